@@ -1,0 +1,5 @@
+import sys
+
+from copes.cli import main
+
+sys.exit(main())

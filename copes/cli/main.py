@@ -1,0 +1,68 @@
+"""The command group, and the one place where errors become exit statuses."""
+
+import importlib
+import logging
+import os
+import sys
+import traceback
+
+import click
+
+from copes import __version__
+from copes.errors import CopesError, UserError
+
+COMMANDS = ("train", "export", "eval", "report", "data", "grade", "index", "search", "plan", "doctor")
+
+
+class _Commands(click.Group):
+    """Each command is the `command` of the module of its name."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"copes.cli.{cmd_name}").command
+        return command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="copes")
+def group() -> None:
+    """Post-train tool-using LLM agents by evolution strategies."""
+
+
+def _fail(message: str, status: int) -> int:
+    click.echo(f"error: {' '.join(message.split())}", err=True)
+    return status
+
+
+def main(arguments: list[str] | None = None) -> int:
+    from copes.logs import log_to_stderr
+
+    log_to_stderr()
+    try:
+        status = group.main(arguments, prog_name="copes", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except click.ClickException as error:
+        return _fail(error.format_message(), 2)
+    except UserError as error:
+        logging.getLogger("copes").debug("traceback", exc_info=True)
+        return _fail(str(error), 2)
+    except CopesError as error:
+        if error.__cause__ is not None:
+            traceback.print_exception(error.__cause__)
+        click.echo(f"error: {error}", err=True)
+        return 1
+    except (click.Abort, KeyboardInterrupt):
+        return _fail("interrupted", 130)
+    except BrokenPipeError:
+        # Otherwise the interpreter's last flush complains about the same pipe.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return _fail(str(error), 2)
+    return status if isinstance(status, int) else 0

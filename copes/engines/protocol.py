@@ -1,0 +1,89 @@
+"""What the trainer needs of an inference engine. Token ids go in and come out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Protocol
+
+from copes.errors import CopesError
+from copes.strategy import Member, Update
+
+
+class EngineError(CopesError):
+    """The engine broke. Never scored as a bad answer."""
+
+
+class Finish(StrEnum):
+    STOP = "stop"
+    """A stop string ends in or at the last token."""
+    END = "end"
+    """The last token is one of the request's end tokens."""
+    LENGTH = "length"
+    LOOP = "loop"
+    """The output was repeating itself exactly."""
+
+
+@dataclass(frozen=True)
+class Request:
+    tokens: tuple[int, ...]
+    max_tokens: int
+    """At least 1, and with `tokens` no more than the engine's context length."""
+    stop: tuple[str, ...] = ()
+    """Looked for in the new text only, decoded with special tokens kept."""
+    end_tokens: tuple[int, ...] = ()
+    """The only tokens that end the output: the engine adds none of its own."""
+    temperature: float = 0.0
+    top_p: float = 1.0
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Completion:
+    tokens: tuple[int, ...]
+    """Every new token, with the end token or the one that completed the stop string."""
+    finish: Finish
+    reused_tokens: int = 0
+    """Tokens of the request that came from a cache instead of being computed."""
+
+
+class Engine(Protocol):
+    """A model that generates in steps and whose weights follow members and updates.
+
+    One thread calls it at a time, though not always the same one. Weights change only while no
+    request is unfinished, and each change drops whatever was cached under the old weights.
+    """
+
+    context_length: int
+    description: str
+    """One line for start-up: the engine, its device and how weights reach it."""
+
+    def submit(self, key: int, request: Request) -> None:
+        """Queue a request; it joins the running batch at the next step."""
+
+    def step(self) -> list[tuple[int, Completion]]:
+        """Advance the unfinished requests; return those that finished, by key."""
+
+    def abort(self) -> None:
+        """Drop every unfinished request."""
+
+    def logprobs(self, tokens: Sequence[int]) -> list[float]:
+        """The log-probability of each token but the first, given those before it."""
+
+    def perturb(self, member: Member) -> None: ...
+
+    def restore(self) -> None: ...
+
+    def apply(self, update: Update) -> float:
+        """Move the base and hold it; return the share of the update that rounding kept."""
+
+    def checksum(self) -> str:
+        """Of the base, in checkpoint coordinates: equal on every engine and device."""
+
+    def save_base(self, path: Path) -> None:
+        """Write the base's trained tensors to one safetensors file."""
+
+    def load_base(self, path: Path) -> None:
+        """Take a file of `save_base` as the base, and hold it."""
+
+    def close(self) -> None: ...

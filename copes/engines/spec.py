@@ -1,0 +1,35 @@
+"""Everything that is needed to start an engine, in a form that can be sent to another machine."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from copes.weights.layout import Layout
+
+EngineName = Literal["vllm", "transformers"]
+
+# With `cut_loops`, an output is cut once it ends in this many copies of a pattern of this length.
+LOOP_COPIES = 16
+LOOP_SHORTEST = 8
+LOOP_LONGEST = 256
+
+
+@dataclass(frozen=True)
+class EngineSpec:
+    engine: EngineName
+    model: str
+    """A folder or a hub name."""
+    layout: Layout
+    """The trained tensors, whatever the engine loads, renames or fuses."""
+    dtype: str
+    """What the engine computes in: bfloat16, float16 or float32."""
+    context_length: int
+    device: str = "auto"
+    """For transformers; vLLM chooses its own."""
+    tensor_parallel: int = 1
+    prefix_cache: bool = True
+    drafts: bool = True
+    """Exact speculative decoding from earlier members' outputs."""
+    cut_loops: bool = False
+    vllm: Mapping[str, Any] = field(default_factory=dict)
+    """The user's own vLLM engine arguments."""

@@ -1,0 +1,126 @@
+"""Algorithm 1 of the paper, as ask and tell."""
+
+import math
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, SupportsFloat
+
+from copes.errors import UserError
+from copes.settings import validate
+from copes.strategy.records import Direction, Member, Rounding, Update
+from copes.strategy.schedule import Schedule
+from copes.strategy.seeds import derive_seed
+from copes.strategy.settings import Shaping, Standardize, StrategySettings
+from copes.strategy.shaping import ranks, z_scores
+
+
+class CoPES:
+    """Cooperative parameter-subspace evolution strategy; with `subspaces=1`, standard ES.
+
+    It keeps no state between steps: `ask` depends on the seed and the step alone.
+    """
+
+    def __init__(
+        self,
+        population: int = 40,
+        subspaces: int = 4,
+        sigma: float = 1e-3,
+        alpha: float = 5e-4,
+        seed: int = 33,
+        *,
+        standardize: Standardize = "joint",
+        rounding: Rounding = "nearest",
+        mirrored: bool = False,
+        shaping: Shaping = "none",
+        sigma_schedule: Schedule | Mapping[str, Any] | None = None,
+        alpha_schedule: Schedule | Mapping[str, Any] | None = None,
+    ) -> None:
+        self.settings = validate(
+            StrategySettings,
+            {
+                "population": population,
+                "subspaces": subspaces,
+                "sigma": sigma,
+                "alpha": alpha,
+                "seed": seed,
+                "standardize": standardize,
+                "rounding": rounding,
+                "mirrored": mirrored,
+                "shaping": shaping,
+                "sigma_schedule": sigma_schedule,
+                "alpha_schedule": alpha_schedule,
+            },
+        )
+
+    def ask(self, step: int) -> list[Member]:
+        """The step's members, subspace by subspace."""
+        step = operator.index(step)
+        if step < 0:
+            raise UserError(f"step {step} is negative: count steps from 0")
+        settings = self.settings
+        sigma = _scheduled(settings.sigma, settings.sigma_schedule, step)
+        scale = math.sqrt(settings.subspaces) * sigma
+        partition_seed = derive_seed(settings.seed, "partition", step)
+        members = []
+        for index in range(settings.population):
+            is_mirror = settings.mirrored and index % 2 == 1
+            members.append(
+                Member(
+                    step=step,
+                    index=index,
+                    seed=derive_seed(settings.seed, "member", step, index - is_mirror),
+                    subspace=index * settings.subspaces // settings.population,
+                    subspaces=settings.subspaces,
+                    partition_seed=partition_seed,
+                    scale=-scale if is_mirror else scale,
+                )
+            )
+        return members
+
+    def tell(self, members: Sequence[Member], rewards: Iterable[SupportsFloat]) -> Update:
+        """The update that the rewards call for. `rewards[i]` belongs to `members[i]`."""
+        members, values = self._in_member_order(members, [float(reward) for reward in rewards])
+        settings, step = self.settings, members[0].step
+        per_subspace = settings.population // settings.subspaces
+        group = settings.population if settings.standardize == "joint" else per_subspace
+        scores: list[float] = []
+        for start in range(0, len(values), group):
+            part = values[start : start + group]
+            scores += z_scores(ranks(part) if settings.shaping == "rank" else part)
+
+        alpha = _scheduled(settings.alpha, settings.alpha_schedule, step)
+        # A mirrored pair shares its noise, so it makes one direction.
+        coefficients: dict[tuple[int, int], float] = {}
+        for member, score in zip(members, scores, strict=True):
+            key = member.seed, member.subspace
+            signed = score if member.scale > 0 else -score
+            coefficients[key] = coefficients.get(key, 0.0) + alpha * signed / per_subspace
+        return Update(
+            step=step,
+            subspaces=settings.subspaces,
+            partition_seed=members[0].partition_seed,
+            directions=tuple(Direction(*key, c) for key, c in coefficients.items() if c),
+            rounding=settings.rounding,
+            rounding_seed=derive_seed(settings.seed, "rounding", step),
+        )
+
+    def _in_member_order(
+        self, members: Sequence[Member], rewards: list[float]
+    ) -> tuple[list[Member], list[float]]:
+        if len(members) != len(rewards):
+            raise UserError(f"{len(rewards)} rewards for {len(members)} members: give one for each")
+        pairs = sorted(zip(members, rewards, strict=True), key=lambda pair: pair[0].index)
+        ordered = [member for member, _ in pairs]
+        if not ordered or ordered != self.ask(ordered[0].step):
+            raise UserError("these are not one step's members: pass the whole list that ask gave")
+        for member, reward in pairs:
+            if not math.isfinite(reward):
+                raise UserError(
+                    f"the reward of member {member.index} at step {member.step} is {reward}: "
+                    "make the reward function return a finite number"
+                )
+        return ordered, [reward for _, reward in pairs]
+
+
+def _scheduled(value: float, schedule: Schedule | None, step: int) -> float:
+    return value if schedule is None else value * schedule.factor(step)

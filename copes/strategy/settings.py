@@ -1,0 +1,55 @@
+"""The strategy's hyperparameters. The defaults are the paper's."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from copes.settings import Settings
+from copes.strategy.records import Rounding
+from copes.strategy.schedule import Schedule
+
+Standardize = Literal["joint", "independent"]
+Shaping = Literal["none", "rank"]
+
+
+class StrategySettings(Settings):
+    population: int = Field(40, ge=2)
+    """N: members a step. A multiple of `subspaces`."""
+    subspaces: int = Field(4, ge=1)
+    """K. With 1 the method is standard ES."""
+    sigma: float = Field(1e-3, gt=0)
+    """The full-space perturbation scale. A member's is sqrt(K) times this."""
+    alpha: float = Field(5e-4, ge=0)
+    """The step size."""
+    seed: int = Field(33, ge=0)
+    """Decides the noise, the partitions and the batches."""
+    standardize: Standardize = "joint"
+    """Take z-scores over all members, or within each subspace."""
+    rounding: Rounding = "nearest"
+    """How the update is rounded to the weights' dtype."""
+    mirrored: bool = False
+    """Members come in pairs with opposite noise."""
+    shaping: Shaping = "none"
+    """With `rank`, z-scores are taken of the rewards' ranks."""
+    sigma_schedule: Schedule | None = None
+    """Scales sigma over the steps."""
+    alpha_schedule: Schedule | None = None
+    """Scales alpha over the steps."""
+
+    @model_validator(mode="after")
+    def _check_population(self) -> Self:
+        unit = self.subspaces * (2 if self.mirrored else 1)
+        if self.population % unit:
+            below = self.population - self.population % unit
+            choices = f"{below} or {below + unit}" if below else str(unit)
+            twice = "twice (for mirrored pairs) " if self.mirrored else ""
+            raise ValueError(
+                f"population {self.population} is not a multiple of {twice}"
+                f"subspaces {self.subspaces}: use {choices}"
+            )
+        if self.standardize == "independent" and self.population == self.subspaces:
+            raise ValueError(
+                "independent z-scores need two members in each subspace: "
+                f"raise population to {2 * self.subspaces}"
+            )
+        return self

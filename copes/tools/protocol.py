@@ -1,0 +1,36 @@
+"""What the agent needs of a tool."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from copes.errors import CopesError
+
+
+class ToolError(CopesError):
+    """The tool itself broke. Never scored as a bad answer."""
+
+
+class InvalidCall(Exception):
+    """The arguments do not fit the tool. The model is shown the message and may try again."""
+
+
+@dataclass(frozen=True)
+class ToolResult:
+    ok: bool
+    output: str
+    """The text that the model is shown."""
+    repeatable: bool = False
+    """The same call would give the same result, so a cache may answer it."""
+
+
+class Tool(Protocol):
+    name: str
+    description: str
+    parameters: dict[str, Any]
+    """A JSON schema of type object."""
+
+    def call(self, arguments: Mapping[str, Any]) -> ToolResult:
+        """Blocks; safe from any thread. Dialects without types pass every value as a string."""
+
+    def close(self) -> None: ...
