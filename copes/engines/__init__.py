@@ -1,0 +1,25 @@
+"""Inference engines behind one protocol. Neither library is imported until an engine starts."""
+
+from copes.engines.protocol import Engine
+from copes.engines.spec import EngineSpec
+
+
+def start_engine(spec: EngineSpec) -> Engine:
+    """An engine that has shown that its logits follow the weights."""
+    from copes.engines.probe import probe
+
+    engine: Engine
+    if spec.engine == "vllm":
+        from copes.engines.vllm.engine import VllmEngine
+
+        engine = VllmEngine(spec)
+    else:
+        from copes.engines.transformers.engine import TransformersEngine
+
+        engine = TransformersEngine(spec)
+    try:
+        probe(engine)
+    except BaseException:
+        engine.close()
+        raise
+    return engine
