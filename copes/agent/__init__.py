@@ -1,0 +1,1 @@
+"""The episode loop, over token ids, in the model's own tool-call dialect."""
