@@ -1,0 +1,31 @@
+"""A model's tokenizer, and the tokens with which the model ends its turn."""
+
+import json
+from typing import Any
+
+from copes.errors import UserError, first_line
+from copes.weights.checkpoint import Checkpoint
+
+
+def load_tokenizer(model: str) -> Any:
+    from transformers import AutoTokenizer
+
+    folder = Checkpoint.open(model).folder
+    mend = "put the model's tokenizer files beside its weights"
+    try:
+        tokenizer = AutoTokenizer.from_pretrained(folder, clean_up_tokenization_spaces=False)
+    except Exception as error:  # The tokenizers library raises plain Exception.
+        raise UserError(f"cannot load the tokenizer of {model} ({first_line(error)}): {mend}") from error
+    # With no files at all, transformers builds an empty tokenizer and says nothing.
+    if len(tokenizer) <= len(tokenizer.added_tokens_decoder) + 1:
+        raise UserError(f"{model} has no tokenizer: {mend}")
+    return tokenizer
+
+
+def end_tokens(model: str, tokenizer: Any) -> tuple[int, ...]:
+    found = {tokenizer.eos_token_id}
+    generation = Checkpoint.open(model).folder / "generation_config.json"
+    if generation.is_file():
+        listed = json.loads(generation.read_bytes()).get("eos_token_id")
+        found.update(listed if isinstance(listed, list) else [listed])
+    return tuple(sorted(found - {None}))

@@ -1,0 +1,55 @@
+"""Keys and values of many sequences in one pool, one slot a token, with shared prefixes."""
+
+from collections.abc import Iterable
+
+import torch
+
+ROOT = -1
+
+
+class TokenCache:
+    def __init__(self) -> None:
+        self.used = 0
+        self._children: dict[tuple[int, int], int] = {}
+        # For each layer its keys and its values, each [heads, slots, head size].
+        self._layers: dict[int, list[torch.Tensor]] = {}
+
+    def find(self, parent: int, token: int) -> int | None:
+        """The slot of `token` where it follows the slot `parent`."""
+        return self._children.get((parent, token))
+
+    def allot(self, parent: int, token: int) -> int:
+        self._children.setdefault((parent, token), self.used)
+        self.used += 1
+        return self.used - 1
+
+    def write(self, layer: int, *fresh: torch.Tensor) -> list[torch.Tensor]:
+        """Store the slots allotted last; return the layer's keys and values."""
+        if layer not in self._layers:
+            self._layers[layer] = [part[:, :0] for part in fresh]
+        pools = self._layers[layer]
+        for index, part in enumerate(fresh):
+            heads, count, size = part.shape
+            start = self.used - count
+            if pools[index].shape[1] < self.used:
+                larger = part.new_empty(heads, self.used * 3 // 2, size)
+                larger[:, :start] = pools[index][:, :start]
+                pools[index] = larger
+            pools[index][:, start : self.used] = part
+        return pools
+
+    def keep_only(self, slots: Iterable[int]) -> dict[int, int]:
+        """Drop every other slot; return where each kept one went."""
+        kept = sorted(set(slots))
+        moved = {old: new for new, old in enumerate(kept)} | {ROOT: ROOT}
+        self._children = {
+            (moved[parent], token): moved[slot]
+            for (parent, token), slot in self._children.items()
+            if slot in moved and parent in moved
+        }
+        self.used = len(kept)
+        if kept:
+            for pools in self._layers.values():
+                for pool in pools:
+                    pool[:, : self.used] = pool[:, kept]
+        return moved

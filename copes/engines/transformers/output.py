@@ -1,0 +1,65 @@
+"""One request's output as it grows: which token comes next, and when it is finished."""
+
+import random
+from collections.abc import Callable, Sequence
+
+import torch
+
+from copes.engines.protocol import Completion, Finish, Request
+from copes.engines.spec import LOOP_COPIES, LOOP_LONGEST, LOOP_SHORTEST
+
+Decode = Callable[[Sequence[int]], str]
+
+
+def ends_in_loop(tokens: Sequence[int]) -> bool:
+    longest = min(LOOP_LONGEST, len(tokens) // LOOP_COPIES)
+    return any(
+        tokens[-1] == tokens[-1 - period]
+        and tokens[-period:] == tokens[-2 * period : -period]
+        and tokens[-period * (LOOP_COPIES - 1) :] == tokens[-period * LOOP_COPIES : -period]
+        for period in range(LOOP_SHORTEST, longest + 1)
+    )
+
+
+class Output:
+    def __init__(self, key: int, request: Request, decode: Decode, cut_loops: bool) -> None:
+        self.key = key
+        self.request = request
+        self.tokens: list[int] = []
+        self.finish: Finish | None = None
+        self.reused_tokens = 0
+        self._decode = decode
+        self._cut_loops = cut_loops
+        # A token is at least one byte, so this many hold any stop string that has just ended.
+        self._window = max((len(stop.encode()) for stop in request.stop), default=0)
+        # A generator of its own: the sample must not depend on what else is in the batch.
+        self._random = random.Random(request.seed)
+
+    def choose(self, logits: torch.Tensor) -> int:
+        if self.request.temperature == 0:
+            return int(logits.argmax())
+        chances = torch.softmax(logits.double() / self.request.temperature, -1)
+        order = None
+        if self.request.top_p < 1:
+            chances, order = chances.sort(descending=True)
+            chances = chances[chances.cumsum(-1) - chances < self.request.top_p]
+        cumulative = chances.cumsum(-1)
+        drawn = torch.searchsorted(cumulative, cumulative[-1] * self._random.random(), right=True)
+        index = min(int(drawn), len(chances) - 1)
+        return index if order is None else int(order[index])
+
+    def add(self, token: int) -> None:
+        self.tokens.append(token)
+        tail = self._decode(self.tokens[-self._window :]) if self._window else ""
+        if token in self.request.end_tokens:
+            self.finish = Finish.END
+        elif any(stop in tail for stop in self.request.stop):
+            self.finish = Finish.STOP
+        elif len(self.tokens) >= self.request.max_tokens:
+            self.finish = Finish.LENGTH
+        elif self._cut_loops and ends_in_loop(self.tokens):
+            self.finish = Finish.LOOP
+
+    def completion(self) -> Completion:
+        assert self.finish is not None
+        return Completion(tuple(self.tokens), self.finish, self.reused_tokens)

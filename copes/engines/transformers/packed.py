@@ -1,0 +1,153 @@
+"""Continuous batching with a prefix cache and exact speculative decoding."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from copes.engines.drafts import Drafts
+from copes.engines.transformers.attention import Packing, UnsupportedAttention, packed_attention
+from copes.engines.transformers.cache import ROOT, TokenCache
+from copes.engines.transformers.output import Output
+
+RUNNING_SEQUENCES = 64
+TOKENS_A_PASS = 1024
+# Slots of finished requests wait for the episode's next turn, until there are this many.
+SPARE_SLOTS = 8192
+LONGEST_DRAFT = 16
+# Drafts pay while a pass is bound by reading the weights, which is up to about this many rows.
+DRAFT_ROWS = {"cpu": 128, "cuda": 512}
+
+
+@dataclass
+class _Sequence:
+    output: Output
+    tokens: list[int]
+    slots: list[int] = field(default_factory=list)
+    """Of the tokens whose keys and values are known, or will be after this pass."""
+    draft: tuple[int, ...] = ()
+
+    @property
+    def last_slot(self) -> int:
+        return self.slots[-1] if self.slots else ROOT
+
+
+class PackedBatch:
+    def __init__(self, model: Any, prefix_cache: bool, drafts: bool) -> None:
+        self._model = model
+        self._prefix_cache = prefix_cache
+        self._drafts = Drafts() if drafts else None
+        self._cache = TokenCache()
+        self._sequences: list[_Sequence] = []
+
+    @classmethod
+    def suits(cls, model: Any) -> bool:
+        """Whether plain causal attention is the only way in which the model's tokens meet."""
+        config = model.config.get_text_config()
+        kinds = set(getattr(config, "layer_types", None) or ["full_attention"])
+        if not model.is_backend_compatible() or kinds != {"full_attention"}:
+            return False
+        cache = TokenCache()
+        packing = Packing(cache, [([cache.allot(ROOT, 0)], 1)], model.device)
+        try:
+            _forward(model, packing, [0], [0], [0])
+        except UnsupportedAttention:
+            return False
+        return packing.layers == list(range(config.num_hidden_layers))
+
+    def add(self, output: Output) -> None:
+        self._sequences.append(_Sequence(output, list(output.request.tokens)))
+
+    @torch.inference_mode()
+    def clear(self) -> None:
+        self._sequences.clear()
+        self._cache.keep_only(())
+
+    @torch.inference_mode()
+    def step(self) -> list[Output]:
+        running = self._sequences[:RUNNING_SEQUENCES]
+        if not running:
+            return []
+        self._make_room(running)
+        draft_limit = DRAFT_ROWS.get(self._model.device.type, 0) // len(running)
+        tokens: list[int] = []
+        positions: list[int] = []
+        scored_rows: list[int] = []
+        spans, scored = [], []
+        for sequence in running:
+            if len(tokens) >= TOKENS_A_PASS:
+                break
+            fresh = self._extend(sequence, TOKENS_A_PASS - len(tokens), draft_limit)
+            tokens += fresh
+            positions += range(len(sequence.slots) - len(fresh), len(sequence.slots))
+            spans.append((sequence.slots, len(fresh)))
+            if len(sequence.slots) >= len(sequence.tokens):
+                scored.append(sequence)
+                scored_rows += range(len(tokens) - 1 - len(sequence.draft), len(tokens))
+        packing = Packing(self._cache, spans, self._model.device)
+        logits = _forward(self._model, packing, tokens, positions, scored_rows)
+        for sequence, rows in zip(
+            scored, logits.split([1 + len(sequence.draft) for sequence in scored]), strict=True
+        ):
+            self._accept(sequence, rows)
+        self._sequences = [each for each in self._sequences if each.output.finish is None]
+        return [sequence.output for sequence in scored if sequence.output.finish is not None]
+
+    def _extend(self, sequence: _Sequence, room: int, draft_limit: int) -> list[int]:
+        """Give slots to the sequence's next tokens; return those that have to be computed."""
+        # A slot allotted earlier in this pass counts: each layer writes all rows before it reads.
+        # The last token is always computed, for its logits.
+        while self._prefix_cache and len(sequence.slots) < len(sequence.tokens) - 1:
+            slot = self._cache.find(sequence.last_slot, sequence.tokens[len(sequence.slots)])
+            if slot is None:
+                break
+            sequence.slots.append(slot)
+            sequence.output.reused_tokens += 1
+        start = len(sequence.slots)
+        fresh = sequence.tokens[start : start + room]
+        request, written = sequence.output.request, sequence.output.tokens
+        sequence.draft = ()
+        if self._drafts and request.temperature == 0 and start + room >= len(sequence.tokens):
+            limit = min(LONGEST_DRAFT, draft_limit, request.max_tokens - len(written))
+            # What follows a draft's last token is not guessed, so that token needs no row.
+            sequence.draft = self._drafts.propose(request.tokens, written, limit)[:-1]
+            fresh += sequence.draft
+        for token in fresh:
+            sequence.slots.append(self._cache.allot(sequence.last_slot, token))
+        return fresh
+
+    def _accept(self, sequence: _Sequence, logits: torch.Tensor) -> None:
+        """Take the model's own tokens for as long as the draft foresaw them."""
+        output = sequence.output
+        for row, guess in zip(logits, (*sequence.draft, None), strict=True):
+            token = output.choose(row)
+            output.add(token)
+            sequence.tokens.append(token)
+            if token != guess or output.finish is not None:
+                break
+        del sequence.slots[len(sequence.tokens) - 1 :]
+        if self._drafts and output.finish is not None and output.request.temperature == 0:
+            self._drafts.remember(output.request.tokens, output.tokens)
+
+    def _make_room(self, running: list[_Sequence]) -> None:
+        held = sum(len(sequence.slots) for sequence in running)
+        # With nothing held, the requests that just came may be next turns of what is cached.
+        if held and self._cache.used > 2 * held + SPARE_SLOTS:
+            moved = self._cache.keep_only(slot for sequence in running for slot in sequence.slots)
+            for sequence in running:
+                sequence.slots = [moved[slot] for slot in sequence.slots]
+
+
+@torch.inference_mode()
+def _forward(
+    model: Any, packing: Packing, tokens: list[int], positions: list[int], rows: list[int]
+) -> torch.Tensor:
+    with packed_attention(model):
+        logits: torch.Tensor = model(
+            input_ids=torch.tensor([tokens], device=model.device),
+            position_ids=torch.tensor([positions], device=model.device),
+            logits_to_keep=torch.tensor(rows, dtype=torch.long, device=model.device),
+            use_cache=False,
+            packing=packing,
+        ).logits
+    return logits[0]

@@ -1,0 +1,70 @@
+"""Batches on the model's own cache, for models that cannot be packed (linear attention, say)."""
+
+from typing import Any
+
+import torch
+
+from copes.engines.transformers.output import Output
+
+COHORT_SIZE = 64
+
+
+class _Cohort:
+    """Requests that started together, padded on the left."""
+
+    def __init__(self, outputs: list[Output], device: torch.device) -> None:
+        self.outputs = outputs
+        prompts = [output.request.tokens for output in outputs]
+        width = max(map(len, prompts))
+        self._fresh = torch.tensor([[0] * (width - len(p)) + [*p] for p in prompts], device=device)
+        self._mask = torch.tensor(
+            [[0] * (width - len(p)) + [1] * len(p) for p in prompts], device=device
+        )
+        self._cache: Any = None
+
+    def step(self, model: Any) -> list[Output]:
+        positions = (self._mask.cumsum(-1) - 1).clamp(min=0)
+        result = model(
+            input_ids=self._fresh,
+            attention_mask=self._mask,
+            position_ids=positions[:, -self._fresh.shape[1] :],
+            past_key_values=self._cache,
+            use_cache=True,
+            logits_to_keep=1,
+        )
+        self._cache = result.past_key_values
+        for output, logits in zip(self.outputs, result.logits[:, -1], strict=True):
+            output.add(output.choose(logits))
+        finished = [output for output in self.outputs if output.finish is not None]
+        rows = [row for row, output in enumerate(self.outputs) if output.finish is None]
+        self.outputs = [self.outputs[row] for row in rows]
+        if rows:
+            if finished:
+                self._cache.reorder_cache(self._mask.new_tensor(rows))
+            self._mask = torch.nn.functional.pad(self._mask[rows], (0, 1), value=1)
+            self._fresh = self._mask.new_tensor([output.tokens[-1:] for output in self.outputs])
+        return finished
+
+
+class PaddedBatches:
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._waiting: list[Output] = []
+        self._cohorts: list[_Cohort] = []
+
+    def add(self, output: Output) -> None:
+        self._waiting.append(output)
+
+    def clear(self) -> None:
+        self._waiting, self._cohorts = [], []
+
+    @torch.inference_mode()
+    def step(self) -> list[Output]:
+        room = COHORT_SIZE - sum(len(cohort.outputs) for cohort in self._cohorts)
+        # Each cohort costs a pass of its own, so a long queue waits until half the seats are free.
+        if self._waiting and room >= min(len(self._waiting), COHORT_SIZE // 2):
+            self._cohorts.append(_Cohort(self._waiting[:room], self._model.device))
+            del self._waiting[:room]
+        finished = [output for cohort in self._cohorts for output in cohort.step(self._model)]
+        self._cohorts = [cohort for cohort in self._cohorts if cohort.outputs]
+        return finished
