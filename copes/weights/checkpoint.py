@@ -1,0 +1,175 @@
+"""A Hugging Face checkpoint on disk, opened without building its model."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from copes.errors import UserError, first_line
+from copes.weights.layout import TensorSpec
+from copes.weights.tensor_file import StoredTensor, stored_tensors
+
+if TYPE_CHECKING:
+    import torch
+
+CONFIG = "config.json"
+INDEX = "model.safetensors.index.json"
+_SINGLE_FILE = "model.safetensors"
+
+# What goes with the weights: configs, tokenizer and chat templates.
+COMPANIONS = (
+    "config.json",
+    "*_config.json",
+    "tokenizer*",
+    "vocab.*",
+    "merges.txt",
+    "added_tokens.json",
+    "special_tokens_map.json",
+    "*.model",
+    "*.tiktoken",
+    "chat_template.*",
+    "additional_chat_templates/*.jinja",
+)
+
+_CONTEXT_KEYS = ("max_position_embeddings", "n_positions", "max_seq_len", "seq_length")
+_HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    folder: Path
+    config: dict[str, Any]
+    stored: Mapping[str, StoredTensor]
+    """Sorted by name."""
+
+    @classmethod
+    def open(cls, model: str | Path) -> Checkpoint:
+        """Open a folder, or fetch a model from the hub by name."""
+        folder = _folder_of(str(model))
+        if not (folder / CONFIG).is_file():
+            raise UserError(f"{model} has no {CONFIG}: name a Hugging Face model's own folder")
+        checkpoint = cls(folder, _read_object(folder / CONFIG), _read_shards(folder, model))
+        if method := checkpoint._quantisation():
+            raise UserError(
+                f"{model} is quantised ({method}), so its weights cannot all be trained: "
+                "use the bfloat16, float16 or float32 model that it was made from"
+            )
+        return checkpoint
+
+    @cached_property
+    def specs(self) -> dict[str, TensorSpec]:
+        """Every stored tensor, trained or not."""
+        return {name: stored.spec for name, stored in self.stored.items()}
+
+    @property
+    def context_length(self) -> int | None:
+        """The most tokens that the model takes, if its config says."""
+        lengths = (self.setting(key) for key in _CONTEXT_KEYS)
+        return next((length for length in lengths if isinstance(length, int)), None)
+
+    def setting(self, key: str) -> Any:
+        """A value of the language model's config, or None."""
+        text = self.config.get("text_config")
+        if isinstance(text, dict) and key in text:
+            return text[key]
+        return self.config.get(key)
+
+    def read(self, name: str) -> torch.Tensor:
+        """A new host tensor, in the stored dtype."""
+        return self.stored[name].read()
+
+    def digest(self) -> str:
+        """SHA-256 of the tensors' names, dtypes, shapes and bytes, however they are sharded."""
+        with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
+            contents = list(pool.map(self.tensor_digest, self.specs))
+        rows = [
+            [spec.name, spec.dtype, spec.shape, content]
+            for spec, content in zip(self.specs.values(), contents, strict=True)
+        ]
+        return hashlib.sha256(json.dumps(rows, separators=(",", ":")).encode()).hexdigest()
+
+    def tensor_digest(self, name: str) -> str:
+        digest = hashlib.sha256()
+        for block in self.stored[name].blocks():
+            digest.update(block)
+        return digest.hexdigest()
+
+    def _quantisation(self) -> str | None:
+        if settings := self.setting("quantization_config") or self.setting("quantization"):
+            method = settings.get("quant_method") if isinstance(settings, dict) else None
+            return str(method or "as its config says")
+        for name, spec in self.specs.items():
+            packed = name.endswith("weight") and "int" in spec.dtype
+            if packed or spec.dtype.startswith("float8"):
+                return f"{name} is {spec.dtype}"
+        return None
+
+
+def _folder_of(model: str) -> Path:
+    path = Path(os.path.expanduser(model))
+    if model and os.path.isdir(path):
+        return path.resolve()
+    if os.path.isfile(path):
+        raise UserError(f"model {model} is a file: name the folder that holds it and {CONFIG}")
+    if not _HUB_NAME.fullmatch(model):
+        raise UserError(f"model {model!r} is not a folder: name a model's folder or a hub model")
+    return _download(model)
+
+
+def _download(name: str) -> Path:
+    from huggingface_hub import snapshot_download
+
+    try:
+        return Path(snapshot_download(name, allow_patterns=["model*.safetensors*", *COMPANIONS]))
+    # The client raises its own errors, its HTTP library's and the file system's.
+    except Exception as error:
+        raise UserError(
+            f"model {name} is not a folder, and the hub did not give it ({first_line(error)}): "
+            "check the name, the network and, for a gated model, HF_TOKEN"
+        ) from error
+
+
+def _read_object(path: Path) -> dict[str, Any]:
+    # Strict UTF-8, as the engines will read it.
+    try:
+        value = json.loads(path.read_text(encoding="utf-8"))
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror}") from error
+    except ValueError as error:
+        raise UserError(
+            f"{path} is not JSON in plain UTF-8 ({first_line(error)}): mend it or fetch it again"
+        ) from error
+    if not isinstance(value, dict):
+        raise UserError(f"{path} is not a JSON object: mend it or fetch it again")
+    return value
+
+
+def _read_shards(folder: Path, model: str | Path) -> dict[str, StoredTensor]:
+    if (folder / _SINGLE_FILE).exists():
+        return stored_tensors(folder / _SINGLE_FILE)
+    if not (folder / INDEX).exists():
+        raise UserError(
+            f"{model} has neither {_SINGLE_FILE} nor {INDEX}: "
+            "load it in transformers and write it again with save_pretrained"
+        )
+    homes = _read_object(folder / INDEX).get("weight_map")
+    if not isinstance(homes, dict) or not all(map(_is_file_name, homes.values())):
+        raise UserError(f"{folder / INDEX} does not map tensors to files beside it: fetch it again")
+    stored: dict[str, StoredTensor] = {}
+    for shard in sorted(set(homes.values())):
+        stored |= stored_tensors(folder / shard)
+    if missing := sorted(homes.keys() - stored.keys()):
+        raise UserError(f"{folder / homes[missing[0]]} lacks {missing[0]}: fetch the model again")
+    return dict(sorted(stored.items()))
+
+
+def _is_file_name(value: object) -> bool:
+    return isinstance(value, str) and Path(value).name == value

@@ -1,0 +1,118 @@
+"""A trained model as a Hugging Face folder, in the image of its base."""
+
+from __future__ import annotations
+
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from copes.errors import UserError, first_line
+from copes.weights.checkpoint import COMPANIONS, CONFIG, INDEX, Checkpoint
+from copes.weights.layout import Layout, TensorSpec
+from copes.weights.tensor_file import byte_size, read_safetensors, sync, write_safetensors
+from copes.weights.trained import tied_duplicates
+
+if TYPE_CHECKING:
+    import torch
+
+__all__ = ["read_safetensors", "write_checkpoint", "write_safetensors"]
+
+
+def write_checkpoint(
+    checkpoint: Checkpoint,
+    destination: Path,
+    tensor_for: Callable[[str], torch.Tensor | None],
+    layout: Layout = (),
+) -> None:
+    """Write the base with its trained tensors replaced, whole or not at all.
+
+    `tensor_for(name)` gives a trained tensor, or None to keep the base's. It is called for one
+    tensor at a time, in any order, and again for an embedding whose tied head is stored too.
+    `layout` is needed where trained tensors have another dtype than the checkpoint's.
+    """
+    target = Path(os.path.realpath(destination))
+    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    try:
+        if target.exists() and (not target.is_dir() or any(target.iterdir())):
+            raise UserError(f"{destination} already exists: export to a new or empty folder")
+        partial.mkdir(parents=True)
+        _copy_companions(checkpoint, partial)
+        _write_dtype(checkpoint, partial, layout)
+        _write_tensors(checkpoint, partial, tensor_for, layout)
+        for path in (*partial.rglob("*"), partial):
+            sync(path)
+        partial.replace(target)
+        sync(target.parent)
+    except OSError as error:
+        raise UserError(
+            f"cannot write {destination} ({error.strerror or first_line(error)}): "
+            "export to a new folder on a writable disk with room for the model"
+        ) from error
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def _write_tensors(
+    checkpoint: Checkpoint,
+    folder: Path,
+    tensor_for: Callable[[str], torch.Tensor | None],
+    layout: Layout,
+) -> None:
+    sources = tied_duplicates(checkpoint)
+    dtypes = {spec.name: spec.dtype for spec in (*checkpoint.specs.values(), *layout)}
+
+    def tensor(name: str) -> torch.Tensor:
+        trained = tensor_for(sources.get(name, name))
+        return checkpoint.read(name) if trained is None else trained
+
+    shards: dict[str, list[TensorSpec]] = {}
+    for name, stored in checkpoint.stored.items():
+        spec = replace(stored.spec, dtype=dtypes[sources.get(name, name)])
+        shards.setdefault(stored.path.name, []).append(spec)
+    for shard, specs in shards.items():
+        write_safetensors(folder / shard, specs, tensor)
+
+    if list(shards) != ["model.safetensors"]:
+        size = sum(byte_size(spec) for specs in shards.values() for spec in specs)
+        homes = {name: stored.path.name for name, stored in checkpoint.stored.items()}
+        _write_json(folder / INDEX, {"metadata": {"total_size": size}, "weight_map": homes})
+
+
+def _copy_companions(checkpoint: Checkpoint, folder: Path) -> None:
+    for pattern in (*COMPANIONS, "LICENSE*", "NOTICE*"):
+        for path in filter(Path.is_file, checkpoint.folder.glob(pattern)):
+            copy = folder / path.relative_to(checkpoint.folder)
+            copy.parent.mkdir(exist_ok=True)
+            shutil.copyfile(path, copy)
+
+
+def _write_dtype(checkpoint: Checkpoint, folder: Path, layout: Layout) -> None:
+    """Loaders cast to the config's dtype, which would round away what a wider base learned."""
+    dtypes = {spec.dtype for spec in layout}
+    if len(dtypes) != 1:
+        return
+    (dtype,) = dtypes
+    stated = checkpoint.setting("dtype") or checkpoint.setting("torch_dtype")
+    if stated in (None, dtype) and all(spec == checkpoint.specs[spec.name] for spec in layout):
+        return
+    config = _with_dtype(checkpoint.config, dtype)
+    _write_json(folder / CONFIG, {"dtype": dtype} | config)
+
+
+def _with_dtype(config: dict[str, Any], dtype: str) -> dict[str, Any]:
+    changed = dict(config)
+    for key, value in config.items():
+        if key in ("dtype", "torch_dtype"):
+            changed[key] = dtype
+        elif key.endswith("_config") and isinstance(value, dict):
+            changed[key] = _with_dtype(value, dtype)
+    return changed
+
+
+def _write_json(path: Path, value: dict[str, Any]) -> None:
+    path.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")

@@ -1,0 +1,128 @@
+"""Which of a checkpoint's tensors train."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING
+
+from copes.errors import UserError
+from copes.weights.checkpoint import CONFIG, Checkpoint
+from copes.weights.layout import Layout
+
+if TYPE_CHECKING:
+    import torch
+
+_FLOATS = ("bfloat16", "float16", "float32")
+
+# Text never passes through these, so no reward could tell how to move them.
+_OTHER_TOWERS = re.compile(
+    r"(^|\.)(visual|vision_(tower|model|encoder)|audio_(tower|model)|embed_(vision|audio)"
+    r"|multi_modal_projector|mm_projector|mtp|mtp_layers)\."
+)
+# Constants that older checkpoints stored beside their parameters.
+_BUFFERS = re.compile(
+    r"\.((attn|attention)\.(bias|masked_bias|causal_mask)|inv_freq|(cos|sin)_cached)$"
+)
+_HEAD = re.compile(r"(^|\.)(lm_head|embed_out)\.weight$")
+_EMBEDDING = re.compile(r"(^|\.)(embed_tokens|wte|word_embeddings|embed_in|embeddings?)\.weight$")
+_LAYER = re.compile(r"(^|\.)layers\.(\d+)\.")
+
+
+def trained_layout(
+    checkpoint: Checkpoint,
+    include: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    dtype: str | None = None,
+) -> Layout:
+    """The language model's parameters that match a glob of `include` and none of `exclude`.
+
+    An empty `include` takes them all. `dtype` is the base's; None keeps each tensor's own.
+    """
+    if dtype is not None and dtype not in _FLOATS:
+        raise UserError(f"cannot train in {dtype}: use bfloat16, float16 or float32")
+    names = _trainable(checkpoint)
+    if not names:
+        raise UserError(f"{checkpoint.folder} holds no language model weights: name another model")
+    chosen = _matching(names, include, "include") if include else set(names)
+    chosen -= _matching(names, exclude, "exclude")
+    if not chosen:
+        raise UserError("the include and exclude patterns leave no tensor to train: widen them")
+    specs = [checkpoint.specs[name] for name in sorted(chosen)]
+    layout = tuple(replace(spec, dtype=dtype or spec.dtype) for spec in specs)
+    for spec in layout:
+        if spec.dtype not in _FLOATS:
+            raise UserError(f"{spec.name} is stored as {spec.dtype}: set dtype to float32")
+    return layout
+
+
+def read_base(checkpoint: Checkpoint, layout: Layout) -> dict[str, torch.Tensor]:
+    """The trained tensors in host memory, in the layout's dtypes."""
+    import torch
+
+    for spec in layout:
+        stored = checkpoint.specs.get(spec.name)
+        if stored is None or stored.shape != spec.shape:
+            raise UserError(
+                f"{checkpoint.folder} has no {spec.name} of shape {spec.shape}: "
+                "use the model that the run began with"
+            )
+    return {spec.name: checkpoint.read(spec.name).to(getattr(torch, spec.dtype)) for spec in layout}
+
+
+def tied_duplicates(checkpoint: Checkpoint) -> dict[str, str]:
+    """Output heads that are stored although they are tied, each with its embedding's name."""
+    tied = checkpoint.config.get("tie_word_embeddings", checkpoint.setting("tie_word_embeddings"))
+    if tied is False:
+        return {}
+    specs = {name: spec for name, spec in checkpoint.specs.items() if _is_text(name, checkpoint)}
+    duplicates = {}
+    for head in filter(_HEAD.search, specs):
+        for embedding in filter(_EMBEDDING.search, specs):
+            if specs[embedding].shape != specs[head].shape:
+                continue
+            # Where the config is silent the default depends on the architecture: the bytes tell.
+            if checkpoint.tensor_digest(head) == checkpoint.tensor_digest(embedding):
+                duplicates[head] = embedding
+            elif tied:
+                raise UserError(
+                    f"{checkpoint.folder / CONFIG} ties {head} to {embedding}, but they differ: "
+                    "set tie_word_embeddings to false there"
+                )
+    return duplicates
+
+
+def _trainable(checkpoint: Checkpoint) -> list[str]:
+    duplicates = tied_duplicates(checkpoint)
+    return [
+        name
+        for name, spec in checkpoint.specs.items()
+        if "float" in spec.dtype
+        and 0 not in spec.shape
+        and _is_text(name, checkpoint)
+        and not _BUFFERS.search(name)
+        and name not in duplicates
+    ]
+
+
+def _is_text(name: str, checkpoint: Checkpoint) -> bool:
+    # DeepSeek and GLM store their multi-token predictor as layers after the last.
+    layer, layers = _LAYER.search(name), checkpoint.setting("num_hidden_layers")
+    if layer and checkpoint.setting("num_nextn_predict_layers") and int(layer[2]) >= layers:
+        return False
+    return not _OTHER_TOWERS.search(name)
+
+
+def _matching(names: list[str], patterns: Sequence[str], option: str) -> set[str]:
+    matched: set[str] = set()
+    for pattern in patterns:
+        found = [name for name in names if fnmatchcase(name, pattern)]
+        if not found:
+            raise UserError(
+                f"{option} pattern {pattern!r} matches no trainable tensor: a pattern covers a "
+                f"whole name, such as {names[len(names) // 2]}, with * for any text"
+            )
+        matched.update(found)
+    return matched
