@@ -80,10 +80,7 @@ class Engine(Protocol):
     def checksum(self) -> str:
         """Of the base, in checkpoint coordinates: equal on every engine and device."""
 
-    def save_base(self, path: Path) -> None:
-        """Write the base's trained tensors to one safetensors file."""
-
     def load_base(self, path: Path) -> None:
-        """Take a file of `save_base` as the base, and hold it."""
+        """Take a safetensors file of the trained tensors as the base, and hold it."""
 
     def close(self) -> None: ...
