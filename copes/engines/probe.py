@@ -1,0 +1,44 @@
+"""The start-up check that an engine's outputs follow the weights that the trainer writes."""
+
+import math
+
+from copes.engines.protocol import Engine, EngineError
+from copes.strategy import Member
+
+# Low ids are in every vocabulary.
+TOKENS = tuple(range(1, 17))
+# Large enough that no dtype rounds it away, whatever the run's own sigma.
+MEMBER = Member(step=0, index=0, seed=1, subspace=0, subspaces=1, partition_seed=0, scale=0.02)
+# Some GPU kernels sum in no fixed order, so restored logits need only be this much nearer.
+LEFT_OVER = 0.01
+
+
+def probe(engine: Engine) -> None:
+    """Raise unless a perturbation moves the logits and restore brings them back."""
+    tokens = TOKENS[: engine.context_length - 1]
+    before = engine.logprobs(tokens)
+    if not all(map(math.isfinite, before)):
+        raise EngineError(
+            "the model's logits are not finite before any training: "
+            "check the checkpoint, or use bfloat16 or float32 as the dtype"
+        )
+    engine.perturb(MEMBER)
+    moved = distance(before, engine.logprobs(tokens))
+    engine.restore()
+    left = distance(before, engine.logprobs(tokens))
+    if moved == 0:
+        raise EngineError(
+            f"a perturbation does not move the logits ({engine.description}): "
+            "widen include and exclude, or use the other engine"
+        )
+    if left == math.inf or left > LEFT_OVER * moved:
+        raise EngineError(
+            f"restoring the weights leaves the log-probabilities off by {left:.3g} "
+            f"({engine.description}): use the other engine"
+        )
+
+
+def distance(first: list[float], second: list[float]) -> float:
+    """The largest difference; infinite if a value is not finite."""
+    gaps = [abs(one - other) for one, other in zip(first, second, strict=True)]
+    return max(gaps) if all(map(math.isfinite, gaps)) else math.inf

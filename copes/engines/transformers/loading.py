@@ -1,0 +1,143 @@
+"""A transformers model, and its weights in the checkpoint's coordinates."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import Any
+
+import torch
+from transformers import AutoModelForCausalLM
+from transformers.conversion_mapping import get_model_conversion_mapping
+from transformers.core_model_loading import (
+    WeightConverter,
+    WeightRenaming,
+    dot_natural_key,
+    rename_source_key,
+)
+from transformers.utils import logging as transformers_logging
+
+from copes.engines.spec import EngineSpec
+from copes.errors import UserError, first_line
+from copes.weights import Weights
+from copes.weights.checkpoint import Checkpoint
+from copes.weights.layout import Layout, Placement
+from copes.weights.tracing import Trace, elements_held, unreached
+from copes.weights.trained import read_base
+
+
+def load(spec: EngineSpec) -> tuple[Any, Weights]:
+    """The model, ready to generate, and the weights through which it is changed."""
+    checkpoint = Checkpoint.open(spec.model)
+    model = load_model(checkpoint, spec.dtype, spec.device)
+    placed = placements(model, checkpoint, spec.layout)
+    weights = Weights.placed(read_base(checkpoint, spec.layout), placed)
+    weights.restore()
+    return model, weights
+
+
+def load_model(checkpoint: Checkpoint, dtype: str, device: str = "auto") -> Any:
+    target = _device(device)
+    try:
+        with _quiet():
+            model, report = AutoModelForCausalLM.from_pretrained(
+                checkpoint.folder,
+                dtype=getattr(torch, dtype),
+                trust_remote_code=False,
+                output_loading_info=True,
+            )
+    except Exception as error:  # Each architecture raises its own kinds.
+        raise UserError(
+            f"transformers cannot load {checkpoint.folder} ({first_line(error)}): "
+            "name a causal language model that the installed transformers supports"
+        ) from error
+    if missing := sorted(report["missing_keys"]):
+        raise UserError(
+            f"{checkpoint.folder} lacks {missing[0]}, which would be left random: "
+            "name a whole causal language model"
+        )
+    try:
+        for parameter in model.parameters():
+            # On the CPU too: loaded tensors map the file, at whatever alignment it gives them.
+            parameter.data = parameter.data.to(target, copy=True)
+        return model.to(target).eval().requires_grad_(False)
+    except torch.OutOfMemoryError as error:
+        raise UserError(
+            f"{checkpoint.folder} does not fit on {target} in {dtype}: "
+            "free the device, or use a smaller model or dtype"
+        ) from error
+
+
+def placements(model: Any, checkpoint: Checkpoint, layout: Layout) -> list[Placement]:
+    """Where `model` keeps the layout's tensors, whatever transformers renamed or fused."""
+    held = model.state_dict()
+    with Trace() as trace:
+        stand_ins = {name: trace.stand_in(spec) for name, spec in checkpoint.specs.items()}
+        for name, converted in _converted(model, held, stand_ins):
+            trace.copy(held[name], converted)
+    trained = {spec.name for spec in layout}
+    found = [each for each in trace.placements(held.values()) if each.name in trained]
+    if lost := unreached(layout, elements_held(found)):
+        raise UserError(
+            f"transformers does not hold {lost[0]} of {checkpoint.folder} as it is stored, so it "
+            f"cannot be trained ({len(lost)} such tensors): leave them out with exclude"
+        )
+    return found
+
+
+def _converted(
+    model: Any, held: dict[str, torch.Tensor], stored: dict[str, torch.Tensor]
+) -> Iterator[tuple[str, torch.Tensor]]:
+    """The stored tensors under the model's names, after the conversions that loading makes."""
+    rules = get_model_conversion_mapping(model)
+    renamings = [rule for rule in rules if isinstance(rule, WeightRenaming)]
+    converters = [rule for rule in rules if isinstance(rule, WeightConverter)]
+    by_pattern = {pattern: rule for rule in converters for pattern in rule.source_patterns}
+    prefix = model.base_model_prefix
+    groups: dict[str, Any] = {}
+    # Experts are stacked in the order in which they are collected.
+    for name in sorted(stored, key=dot_natural_key):
+        target, pattern = rename_source_key(name, renamings, converters, prefix, held)
+        if target not in held:
+            target, pattern = rename_source_key(name, [], [], prefix, held)
+        if target not in held:
+            continue
+        if pattern is None:
+            yield target, stored[name]
+            continue
+        if target not in groups:
+            groups[target] = deepcopy(by_pattern[pattern])
+        groups[target].add_tensor(target, name, pattern, stored[name])
+    for target, group in groups.items():
+        for name, value in group.convert(target, model=model, config=model.config).items():
+            yield name, value[0] if isinstance(value, list) else value
+
+
+def _device(name: str) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise UserError(f"device {name!r} is not supported: use auto, cpu, cuda or cuda:N")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise UserError(
+            f"there is no device {name} (torch finds {torch.cuda.device_count()} GPUs): use auto"
+        )
+    return device
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """No progress bar and no load report: what matters in the report becomes an error."""
+    verbosity = transformers_logging.get_verbosity()
+    bars = transformers_logging.is_progress_bar_enabled()
+    transformers_logging.set_verbosity_error()
+    transformers_logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        transformers_logging.set_verbosity(verbosity)
+        if bars:
+            transformers_logging.enable_progress_bar()
