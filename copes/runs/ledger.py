@@ -1,0 +1,137 @@
+"""The record of every step. With the base checkpoint, it is the model. See docs/run-format.md."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, astuple, dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from copes import __version__
+from copes.errors import UserError
+from copes.runs.chain import Chain, Record, parse
+from copes.strategy import Direction, Update
+from copes.weights.layout import Layout, TensorSpec
+
+RUN_FORMAT = 1
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a run is. It cannot be resumed as anything else."""
+
+    noise_format: int
+    base: str
+    """The digest of the base checkpoint's tensors."""
+    data: str
+    """The digest of the training and validation examples."""
+    settings: Mapping[str, Any]
+    """By dotted key: those that decide what is learned."""
+    layout: Layout
+
+
+@dataclass(frozen=True)
+class StepRecord:
+    step: int
+    """From 1: the weights of step n have had n updates."""
+    rewards: tuple[float, ...]
+    update: Update | None
+    """None for GRPO, whose steps cannot be replayed."""
+    hash: str
+
+
+class Ledger:
+    def __init__(self, chain: Chain, header: Header) -> None:
+        self._chain = chain
+        self._header_hash = chain.head
+        self.header = header
+        self.steps: list[StepRecord] = []
+        self.checksums: dict[int, str] = {}
+
+    @classmethod
+    def create(cls, path: Path, header: Header) -> Self:
+        chain = Chain(path)
+        layout = [[spec.name, spec.shape, spec.dtype] for spec in header.layout]
+        chain.append({"format": RUN_FORMAT, "copes": __version__, **asdict(header), "layout": layout})
+        return cls(chain, header)
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        """Reads only: a torn last line stays in the file until the next line is written."""
+        chain = Chain(path)
+        records, rest = chain.read()
+        _check_format(path, records[0] if records else parse(rest[0]) if rest else None)
+        if not records or any(line.strip() for line in rest[1:]):
+            raise _damaged(path, len(records) + 1)
+        if b"".join(rest).strip():
+            log.warning("dropped the torn last line of %s (line %d)", path, len(records) + 1)
+        ledger = cls(chain, _header_from(records[0]))
+        ledger._header_hash = records[0]["hash"]
+        for record in records[1:]:
+            if "step" in record:
+                ledger.steps.append(_step_from(record))
+            else:
+                ledger.checksums[record["after_step"]] = record["checksum"]
+        return ledger
+
+    @property
+    def last_step(self) -> int:
+        return len(self.steps)
+
+    def anchor(self, step: int) -> str:
+        """Names the whole history up to the weights of `step`."""
+        return self.steps[step - 1].hash if step else self._header_hash
+
+    def append_step(self, rewards: Sequence[float], update: Update | None) -> StepRecord:
+        step = self.last_step + 1
+        stored = None if update is None else _update_record(update)
+        self._chain.append({"step": step, "rewards": list(rewards), "update": stored})
+        self.steps.append(StepRecord(step, tuple(rewards), update, self._chain.head))
+        return self.steps[-1]
+
+    def append_checksum(self, checksum: str) -> None:
+        """A line of its own, since the step's line is on disk before the weights exist."""
+        if self.last_step not in self.checksums:
+            self._chain.append({"after_step": self.last_step, "checksum": checksum})
+            self.checksums[self.last_step] = checksum
+
+
+def _check_format(path: Path, header: Record | None) -> None:
+    from copes.kernels import NOISE_FORMAT
+
+    for key, known in (("format", RUN_FORMAT), ("noise_format", NOISE_FORMAT)):
+        found = (header or {}).get(key)
+        if isinstance(found, int) and found > known:
+            raise UserError(
+                f"{path} has {key.replace('_', ' ')} {found}, newer than the {known} "
+                f"that CoPES {__version__} reads: upgrade CoPES"
+            )
+
+
+def _damaged(path: Path, line: int) -> UserError:
+    fallback = f", or keep its first {line - 1} lines to go on from there" if line > 1 else ""
+    return UserError(f"{path} is damaged at line {line}: restore it from a copy{fallback}")
+
+
+def _header_from(record: Record) -> Header:
+    layout = tuple(TensorSpec(name, tuple(shape), dtype) for name, shape, dtype in record["layout"])
+    return Header(record["noise_format"], record["base"], record["data"], record["settings"], layout)
+
+
+def _update_record(update: Update) -> Record:
+    return {
+        "subspaces": update.subspaces,
+        "partition_seed": update.partition_seed,
+        "rounding": update.rounding,
+        "rounding_seed": update.rounding_seed,
+        "directions": [astuple(direction) for direction in update.directions],
+    }
+
+
+def _step_from(record: Record) -> StepRecord:
+    update = None
+    if stored := record["update"]:
+        directions = tuple(Direction(*direction) for direction in stored["directions"])
+        update = Update(step=record["step"] - 1, **(stored | {"directions": directions}))
+    return StepRecord(record["step"], tuple(record["rewards"]), update, record["hash"])

@@ -1,0 +1,71 @@
+"""The work that is sent to a replica, and what comes back."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from copes.agent.episode import GREEDY, Role, Sampling, Stop
+from copes.strategy import Member
+from copes.tasks.protocol import Example, Grade
+
+
+@dataclass(frozen=True)
+class Job:
+    """One episode for each example, all under the same weights."""
+
+    examples: tuple[Example, ...]
+    member: Member | None = None
+    """None for the base."""
+    sampling: Sampling = GREEDY
+    seeds: tuple[int, ...] = ()
+    """One for each example, when sampling."""
+    transcripts: int = 0
+    """The text of this many of the first episodes comes back."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """Of one episode."""
+
+    grade: Grade
+    stop: Stop
+    calls: Mapping[str, int]
+    invalid_calls: int
+    tokens: Mapping[str, int]
+    """prompt, generated, tool, and reused from a cache."""
+    transcript: list[tuple[Role, str]] | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    results: tuple[Result, ...]
+    """In the order of the job's examples."""
+    seconds: Mapping[str, float]
+    """The job's time, split by what the replica was doing or waiting for."""
+    tool_cache_hits: int = 0
+
+    @property
+    def reward(self) -> float:
+        return math.fsum(result.grade.reward for result in self.results) / len(self.results)
+
+    def tally(self) -> dict[str, float]:
+        """Sums over the episodes, under dotted names, to be added up across jobs."""
+        sums: Counter[str] = Counter(episodes=len(self.results))
+        sums.update({f"time.{part}": seconds for part, seconds in self.seconds.items()})
+        sums.update(tool_cache_hits=self.tool_cache_hits)
+        for result in self.results:
+            sums.update({"score": result.grade.score, f"stops.{result.stop}": 1})
+            sums.update(invalid_calls=result.invalid_calls, used_tool=int(bool(result.calls)))
+            sums.update({f"tool_calls.{tool}": count for tool, count in result.calls.items()})
+            sums.update({f"tokens.{kind}": count for kind, count in result.tokens.items()})
+        return dict(sums)
+
+
+@dataclass(frozen=True)
+class Applied:
+    """What a replica says of an update."""
+
+    kept: float
+    """The share of it that rounding kept."""
+    checksum: str

@@ -1,0 +1,90 @@
+"""One copy of the model that can score any member and follows every update."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+from copes.engines import start_engine
+from copes.engines.protocol import Engine
+from copes.errors import CopesError
+from copes.strategy import Member, Update
+from copes.workers.environment import Environment
+from copes.workers.jobs import Applied, Job, Outcome
+from copes.workers.rollouts import Rollouts, Stopwatch
+from copes.workers.spec import History, ReplicaSpec
+
+# They mostly wait: the sandbox and the math grader bound their own processes.
+BACKGROUND_THREADS = 64
+
+
+class ReplayError(CopesError):
+    """Replay did not give the weights that the ledger names."""
+
+
+class Replica:
+    def __init__(self, spec: ReplicaSpec, history: History) -> None:
+        self.progress = 0
+        """Rises for as long as the replica is not stuck."""
+        self._member: Member | None = None
+        with ExitStack() as opened:
+            self._threads = ThreadPoolExecutor(BACKGROUND_THREADS, "copes")
+            opened.callback(self._threads.shutdown, wait=False, cancel_futures=True)
+            # First, since its mistakes are found in a moment and an engine takes minutes.
+            self.environment = opened.enter_context(Environment(spec.environment))
+            self.engine: Engine = start_engine(spec.engine)
+            opened.callback(self.engine.close)
+            self.checksum = self._catch_up(history)
+            self._opened = opened.pop_all()
+        self.description = f"{self.engine.description}; {self.environment.agent.dialect.name} dialect"
+
+    def run(self, job: Job) -> Outcome:
+        start, hits = time.perf_counter(), self.environment.tool_cache_hits
+        stopwatch = Stopwatch()
+        with stopwatch.timing("weights"):
+            self._become(job.member)
+        try:
+            rollouts = Rollouts(job, self.engine, self.environment, self._threads, stopwatch)
+            while not rollouts.finished:
+                rollouts.advance()
+                self.progress += 1
+        except Exception:
+            self.engine.abort()
+            raise
+        seconds = dict(stopwatch.seconds)
+        seconds["other"] = time.perf_counter() - start - sum(seconds.values())
+        return Outcome(rollouts.results(), seconds, self.environment.tool_cache_hits - hits)
+
+    def apply(self, update: Update) -> Applied:
+        kept = self.engine.apply(update)
+        self._member = None
+        self.checksum = self.engine.checksum()
+        self.progress += 1
+        return Applied(kept, self.checksum)
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def _become(self, member: Member | None) -> None:
+        if member is not None:
+            self.engine.perturb(member)
+        elif self._member is not None:
+            self.engine.restore()
+        self._member = member
+
+    def _catch_up(self, history: History) -> str:
+        done = 0
+        # On another machine the run folder may not be there; the ledger alone will do.
+        if history.snapshot is not None and history.snapshot.is_file():
+            self.engine.load_base(history.snapshot)
+            done = history.snapshot_step
+        for update in history.updates[done:]:
+            if update is None:
+                raise ReplayError(f"cannot read {history.snapshot}, which holds these weights")
+            self.engine.apply(update)
+        checksum = self.engine.checksum()
+        if history.checksum not in (None, checksum):
+            raise ReplayError(
+                f"replay to step {len(history.updates)} gives weights {checksum}, but the ledger "
+                f"has {history.checksum}: run copes doctor on this machine"
+            )
+        return checksum

@@ -1,0 +1,43 @@
+"""Everything that is needed to start a replica, in a form that can be sent to another machine."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from copes.agent.settings import AgentSettings
+from copes.engines.spec import EngineSpec
+from copes.functions import Function
+from copes.strategy import Update
+from copes.tools.settings import PythonSettings, SearchSettings
+
+
+@dataclass(frozen=True)
+class EnvironmentSpec:
+    model: str
+    context_length: int
+    agent: AgentSettings
+    tools: tuple[str | Function, ...]
+    """`python`, `search`, or a user's function."""
+    task: str | Function
+    """`math`, `qa`, or a user's reward."""
+    python: PythonSettings
+    search: SearchSettings
+    tool_cache: bool = True
+
+
+@dataclass(frozen=True)
+class ReplicaSpec:
+    engine: EngineSpec
+    environment: EnvironmentSpec
+
+
+@dataclass(frozen=True)
+class History:
+    """How to get from the base checkpoint to the weights of one step."""
+
+    updates: tuple[Update | None, ...] = ()
+    """Of steps 1, 2, and so on. None for a step of GRPO, which only a snapshot can give."""
+    snapshot: Path | None = None
+    """A short cut: the weights after `snapshot_step`."""
+    snapshot_step: int = 0
+    checksum: str | None = None
+    """What the weights have to come to, where that was recorded."""
