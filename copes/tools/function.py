@@ -1,0 +1,149 @@
+"""A user's typed, documented function as a tool."""
+
+import asyncio
+import functools
+import inspect
+import json
+import re
+import threading
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, PydanticUserError, ValidationError, create_model
+from pydantic.json_schema import GenerateJsonSchema
+from pydantic_core import to_json
+
+from copes.errors import UserError, first_line
+from copes.tools.protocol import InvalidCall, ToolError, ToolResult
+
+
+class FunctionTool:
+    """The function's name, docstring and signature are what the model is told.
+
+    A string that it returns is shown as it is, and any other value as JSON. To tell the model of
+    its mistake, it raises `InvalidCall`. Any other exception means that the tool is broken, and
+    stops the run: scoring it would teach the model to avoid the tool. Results are cached only if
+    the function has the attribute `repeatable = True`. It is called from many threads at once; an
+    async function always runs on the same event loop.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        named = function.func if isinstance(function, functools.partial) else function
+        self.name: str = getattr(named, "__name__", type(named).__name__)
+        if not re.fullmatch(r"\w+", self.name):
+            raise UserError(f"the tool {self.name} has no name: define it with def")
+        self.description = inspect.getdoc(named) or ""
+        if not self.description:
+            raise UserError(f"the tool {self.name} has no docstring: tell the model what it does")
+        try:
+            self._signature = inspect.signature(function, eval_str=True)
+            self._model = _argument_model(self.name, self._signature)
+            self.parameters = self._model.model_json_schema(schema_generator=_Untitled)
+        except (NameError, PydanticUserError) as error:
+            raise UserError(
+                f"the tool {self.name} has a type that a model cannot write "
+                f"({first_line(error):.120}): use str, int, float, bool, lists or dicts"
+            ) from error
+        del self.parameters["title"]
+        self._function = function
+        self._repeatable = getattr(named, "repeatable", False) is True
+        self._lock = threading.Lock()
+        self._loop: _LoopThread | None = None
+
+    def call(self, arguments: Mapping[str, Any]) -> ToolResult:
+        bound = self._signature.bind_partial()
+        values = (value for _, value in self._validate(dict(arguments)))
+        bound.arguments.update(zip(self._signature.parameters, values, strict=True))
+        try:
+            value = self._function(*bound.args, **bound.kwargs)
+            if inspect.isawaitable(value):
+                with self._lock:
+                    loop = self._loop = self._loop or _LoopThread()
+                value = loop.wait_for(value)
+            output = value if isinstance(value, str) else _as_text(value)
+        except InvalidCall:
+            raise
+        except (Exception, SystemExit) as error:
+            raise ToolError(
+                f"the tool {self.name} raised {type(error).__name__} ({first_line(error)}) on "
+                f"{dict(arguments)!r:.300}: mend it, or raise copes.tools.InvalidCall where the "
+                "mistake is the model's"
+            ) from error
+        return ToolResult(True, output, self._repeatable)
+
+    def close(self) -> None:
+        with self._lock:
+            loop, self._loop = self._loop, None
+        if loop:
+            loop.close()
+
+    def _validate(self, arguments: dict[str, Any]) -> BaseModel:
+        try:
+            return self._model.model_validate(arguments)
+        except ValidationError as error:
+            refused = {str(problem["loc"][0]) for problem in error.errors() if problem["loc"]}
+        # Dialects without types write a list, a dict or null as JSON inside a string.
+        for name in refused & arguments.keys():
+            with suppress(TypeError, ValueError, RecursionError):
+                arguments[name] = json.loads(arguments[name])
+        try:
+            return self._model.model_validate(arguments)
+        except ValidationError as error:
+            problems = (f"{'.'.join(map(str, p['loc']))}: {p['msg']}" for p in error.errors()[:3])
+            raise InvalidCall("; ".join(problems)) from None
+
+
+def _argument_model(tool: str, signature: inspect.Signature) -> type[BaseModel]:
+    fields: dict[str, Any] = {}
+    for index, (name, parameter) in enumerate(signature.parameters.items()):
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            raise UserError(f"the tool {tool} takes {parameter}: name each of its arguments")
+        if parameter.annotation is parameter.empty:
+            raise UserError(f"the tool {tool} gives no type for {name}: write, say, {name}: str")
+        default = ... if parameter.default is parameter.empty else parameter.default
+        # Under an alias, since pydantic keeps names such as `json` and `_x` for itself.
+        fields[f"argument_{index}"] = (parameter.annotation, Field(default, alias=name))
+    config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+    return create_model(tool, __config__=config, **fields)
+
+
+def _as_text(value: object) -> str:
+    if hasattr(value, "tolist"):  # NumPy's and torch's numbers and arrays.
+        value = value.tolist()
+    text = to_json(value, fallback=str).decode()
+    return json.loads(text) if text.startswith('"') else text
+
+
+class _Untitled(GenerateJsonSchema):
+    """Titles only repeat the names, and every prompt would pay for them."""
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+class _LoopThread:
+    """One loop for all calls, so that a client or a lock made in one call works in the next."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.new_event_loop()
+        self._closing = asyncio.Event()
+        self._thread = threading.Thread(target=self._run, name="copes-tool-loop", daemon=True)
+        self._thread.start()
+
+    def wait_for(self, awaitable: Awaitable[Any]) -> Any:
+        async def result() -> Any:
+            try:
+                return await awaitable
+            except SystemExit as error:  # It would stop the loop under the other calls.
+                raise RuntimeError(f"exit({error.code!r})") from error
+
+        return asyncio.run_coroutine_threadsafe(result(), self._loop).result()
+
+    def close(self) -> None:
+        self._loop.call_soon_threadsafe(self._closing.set)
+        self._thread.join()
+
+    def _run(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._closing.wait())

@@ -1,0 +1,89 @@
+"""The life of one fork: confine itself, tell the client so, run the program, exit."""
+
+import os
+import resource
+import signal
+import sys
+from contextlib import suppress
+from typing import NamedTuple, NoReturn
+
+from copes.tools.sandbox import kernel, libraries, program
+from copes.tools.sandbox.landlock import Landlock
+from copes.tools.sandbox.messages import CONFINED, REPEATABLE, Limits
+from copes.tools.sandbox.repeatable import is_repeatable
+from copes.tools.sandbox.seccomp import Seccomp
+
+_MAX_OPEN_FILES = 64
+
+
+class Request(NamedTuple):
+    """The descriptors that the client sends."""
+
+    code: int
+    output: int
+    reply: int
+
+
+class Confinement(NamedTuple):
+    limits: Limits
+    landlock: Landlock | None
+    seccomp: Seccomp | None
+
+
+def run(request: Request, scratch: str, confinement: Confinement, server: int) -> NoReturn:
+    ok = False
+    try:
+        os.dup2(request.output, 1)
+        os.dup2(request.output, 2)
+        code = os.pread(request.code, os.fstat(request.code).st_size, 0).decode(errors="replace")
+        _settle(scratch, server)
+        reply = _confine(scratch, confinement, request.reply)
+        os.write(reply, CONFINED)
+        tree = program.parse(code)
+        if is_repeatable(tree):
+            os.write(reply, REPEATABLE)
+        else:
+            libraries.reseed()
+        os.close(reply)  # From here on the program runs, and it must not speak for the server.
+        ok = program.execute(tree)
+    except BaseException as error:
+        program.report(error)
+    finally:
+        with suppress(BaseException):
+            program.flush()
+        os._exit(0 if ok else 1)
+
+
+def _settle(scratch: str, server: int) -> None:
+    signal.set_wakeup_fd(-1)
+    for number in (signal.SIGCHLD, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+    os.setsid()
+    kernel.die_with_parent()
+    if os.getppid() != server:
+        raise ChildProcessError("the server has gone")
+    os.chdir(scratch)
+    os.environ["HOME"] = os.environ["TMPDIR"] = scratch
+    sys.path.append(scratch)
+
+
+def _confine(scratch: str, confinement: Confinement, keep: int) -> int:
+    """Closes every descriptor but the standard three and `keep`, whose new number is returned."""
+    limits, landlock, seccomp = confinement
+    with open("/proc/self/statm", "rb", buffering=0) as statm:
+        loaded = int(statm.read().split()[0]) * resource.getpagesize()
+    if landlock:
+        landlock.enforce(scratch)
+    keep = os.dup2(keep, 3)
+    os.closerange(keep + 1, os.sysconf("SC_OPEN_MAX"))
+    for kind, value in (
+        (resource.RLIMIT_AS, loaded + limits.memory),
+        (resource.RLIMIT_FSIZE, limits.disk),
+        (resource.RLIMIT_NOFILE, _MAX_OPEN_FILES),
+        (resource.RLIMIT_CORE, 0),
+    ):
+        with suppress(ValueError):  # The user's own hard limit is lower.
+            resource.setrlimit(kind, (value, value))
+    if seccomp:
+        seccomp.enforce()
+    return keep

@@ -1,0 +1,135 @@
+"""The sandbox as its callers see it."""
+
+import json
+import logging
+import os
+import re
+import signal
+import socket
+import sys
+import threading
+from typing import Any, Self
+
+from copes.errors import UserError
+from copes.settings import validate
+from copes.tools.protocol import ToolError, ToolResult
+from copes.tools.sandbox import libraries
+from copes.tools.sandbox.launch import Server
+from copes.tools.sandbox.messages import CONFINED, MAX_PACKET, REPEATABLE, Ending, Limits
+from copes.tools.settings import PythonSettings
+
+_SERVER_GRACE_SECONDS = 60
+_UNREPEATABLE_OUTPUT = re.compile(r"0x[0-9a-f]{8}|MemoryError|copes-sandbox-")
+
+
+class PythonSandbox:
+    """Runs untrusted programs, from any number of threads. docs/sandbox.md says what it stops.
+
+    The keyword arguments are the keys of the configuration's `python` table: `memory_mb`,
+    `disk_mb`, `max_output`, `workers` and `allow_unisolated`.
+    """
+
+    def __init__(self, timeout: float = 10.0, **limits: Any) -> None:
+        if sys.platform != "linux":
+            raise UserError("the Python sandbox needs Linux: run in a Linux container")
+        self._settings = settings = validate(PythonSettings, {"timeout": timeout, **limits})
+        self._limits = Limits(settings.timeout, settings.memory_mb << 20, settings.disk_mb << 20)
+        workers = settings.workers or min(max(len(os.sched_getaffinity(0)), 4), 16)
+        self._slots = threading.Semaphore(workers)
+        self._servers: dict[str, Server] = {}
+        # A lock each, so that plain programs run on while SciPy loads.
+        self._locks = {kind: threading.Lock() for kind in libraries.KINDS}
+        self._closed = False
+        layers, missing = self._server("standard").greeting
+        self.isolation = ", ".join(layers)
+        """The kernel's layers that are in force."""
+        if missing:
+            logging.getLogger("copes").warning(
+                "the model's programs are not isolated: this machine lacks %s",
+                " and ".join(missing),
+            )
+
+    def run(self, code: str) -> ToolResult:
+        """A failing program gives `ok=False`. Only a broken sandbox raises, with `ToolError`."""
+        for _ in range(2):  # A server that was killed from outside is replaced.
+            server = self._server(libraries.kind_for(code))
+            try:
+                with self._slots:
+                    return self._run_on(server, code)
+            except OSError as error:
+                server.stop()
+                cause = f"{error}; {server.last_words()}"
+        raise ToolError(f"the Python sandbox failed twice in a row ({cause})")
+
+    def close(self) -> None:
+        self._closed = True
+        for kind, lock in self._locks.items():
+            with lock:
+                if server := self._servers.pop(kind, None):
+                    server.stop()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _server(self, kind: str) -> Server:
+        with self._locks[kind]:
+            if self._closed:
+                raise ToolError("the Python sandbox is closed")
+            if kind not in self._servers or self._servers[kind].stopped:
+                server = Server(kind, self._limits)
+                if server.greeting.missing and not self._settings.allow_unisolated:
+                    server.stop()
+                    raise UserError(
+                        "the model's programs cannot be isolated without "
+                        f"{' and '.join(server.greeting.missing)}: mend that, or accept the risk "
+                        "with python.allow_unisolated=true"
+                    )
+                self._servers[kind] = server
+            return self._servers[kind]
+
+    def _run_on(self, server: Server, code: str) -> ToolResult:
+        reply, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        with (
+            reply,
+            theirs,
+            open(os.memfd_create("code"), "wb") as source,
+            open(os.memfd_create("output"), "rb", buffering=0) as output,
+        ):
+            source.write(code.encode(errors="replace"))
+            source.flush()
+            socket.send_fds(
+                server.control, [b"r"], [source.fileno(), output.fileno(), theirs.fileno()]
+            )
+            theirs.close()
+            reply.settimeout(2 * self._limits.seconds + _SERVER_GRACE_SECONDS)
+            marks = set()
+            while (packet := reply.recv(MAX_PACKET)) in (CONFINED, REPEATABLE):
+                marks.add(packet)
+            if not packet:
+                raise ConnectionError("no reply")
+            text = _excerpt(output.fileno(), self._settings.max_output)
+        status, breach = Ending(*json.loads(packet))
+        if CONFINED not in marks and not breach:
+            raise ChildProcessError(f"a program could not be confined: {text or status}")
+        if breach or status < 0:
+            note = breach or f"The program was killed: {signal.strsignal(-status)}"
+            return ToolResult(False, f"{text}\n{note}".lstrip("\n"))
+        if status and not text:
+            text = f"The program exited with status {status}"
+        repeatable = REPEATABLE in marks and not _UNREPEATABLE_OUTPUT.search(text)
+        return ToolResult(status == 0, text, repeatable)
+
+
+def _excerpt(file: int, limit: int) -> str:
+    """At most `limit` characters, from both ends: an answer or an error comes last."""
+    size, window = os.fstat(file).st_size, 4 * limit + 4
+    head = os.pread(file, window, 0).decode(errors="replace")
+    if size <= window and len(head.rstrip()) <= limit:
+        return head.rstrip()
+    tail = os.pread(file, window, max(size - window, 0)).decode(errors="replace").rstrip()
+    gap = "\n[... output truncated ...]\n"
+    half = (limit - len(gap)) // 2
+    return head[:half] + gap + tail[-half:]
