@@ -1,0 +1,53 @@
+"""A grading process: one JSON pair in and one verdict out, a line each. The kernel bounds it."""
+
+import fcntl
+import json
+import os
+import resource
+import signal
+import sys
+
+from copes.errors import UserError
+from copes.extras import require
+
+MAX_MEMORY = 2**30
+"""Bytes of data."""
+
+
+def main() -> None:
+    lifeline, seconds = int(sys.argv[1]), float(sys.argv[2])
+    _limit_self(lifeline)
+    replies, sys.stdout = sys.stdout, sys.stderr  # A library's print is not a verdict.
+    try:
+        require("math_verify", "math")
+    except UserError as error:
+        print(json.dumps(str(error)), file=replies, flush=True)
+        return
+    from copes.tasks.math.equivalence import equivalent
+
+    # A broken parser would otherwise pass for a model that is always wrong.
+    if not equivalent(r"\frac{\sqrt{8}}{2}", r"\sqrt{2}"):
+        sys.exit("Math-Verify cannot parse LaTeX: reinstall it with its ANTLR runtime")
+    for line in sys.stdin:
+        # Processor time, so that a busy machine does not change a reward. The signal's default
+        # action ends the process even inside one endless multiplication.
+        signal.setitimer(signal.ITIMER_PROF, seconds)
+        try:
+            verdict = equivalent(*json.loads(line))
+        except (MemoryError, RecursionError):
+            verdict = None
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        print(json.dumps(verdict), file=replies, flush=True)
+
+
+def _limit_self(lifeline: int) -> None:
+    for fatal in (signal.SIGIO, signal.SIGPROF):
+        signal.signal(fatal, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGIO, signal.SIGPROF])
+    # SIGIO arrives when the parent's end of this pipe closes, however the parent died.
+    # PR_SET_PDEATHSIG would fire already when the thread that started the worker ends.
+    fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
+    fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+    _, hard = resource.getrlimit(resource.RLIMIT_DATA)
+    limit = MAX_MEMORY if hard == resource.RLIM_INFINITY else min(MAX_MEMORY, hard)
+    resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
