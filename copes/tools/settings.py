@@ -33,7 +33,7 @@ class SearchSettings(Settings):
     max_passage: int = Field(2000, ge=1)
     """Characters of a passage that the model is shown."""
     encoder: str | None = None
-    """The E5 model for a dense index. Default: the one that built it, or intfloat/e5-base-v2."""
+    """The E5 model for a dense index. Default: the one that built it, or E5 v2 of its width."""
     timeout: float = Field(30.0, gt=0, le=86_400)
     """Seconds to wait for the server's answer."""
     retries: int = Field(4, ge=0, le=100)

@@ -14,6 +14,7 @@ from copes.tools.sandbox.repeatable import is_repeatable
 from copes.tools.sandbox.seccomp import Seccomp
 
 _MAX_OPEN_FILES = 64
+_REHEARSALS = 16
 
 
 class Request(NamedTuple):
@@ -26,6 +27,8 @@ class Request(NamedTuple):
 
 class Confinement(NamedTuple):
     limits: Limits
+    loaded: int
+    """Bytes of address space that a fork starts with."""
     landlock: Landlock | None
     seccomp: Seccomp | None
 
@@ -54,6 +57,14 @@ def run(request: Request, scratch: str, confinement: Confinement, server: int) -
         os._exit(0 if ok else 1)
 
 
+def rehearse() -> None:
+    """In the server: what the interpreter builds or specialises on first use, no fork need."""
+    for _ in range(_REHEARSALS):
+        tree = program.parse(" import math\nx = math.sqrt(2) ")
+        is_repeatable(tree)
+        compile(tree, "<rehearsal>", "exec")
+
+
 def _settle(scratch: str, server: int) -> None:
     signal.set_wakeup_fd(-1)
     for number in (signal.SIGCHLD, signal.SIGTERM):
@@ -69,9 +80,7 @@ def _settle(scratch: str, server: int) -> None:
 
 def _confine(scratch: str, confinement: Confinement, keep: int) -> int:
     """Closes every descriptor but the standard three and `keep`, whose new number is returned."""
-    limits, landlock, seccomp = confinement
-    with open("/proc/self/statm", "rb", buffering=0) as statm:
-        loaded = int(statm.read().split()[0]) * resource.getpagesize()
+    limits, loaded, landlock, seccomp = confinement
     if landlock:
         landlock.enforce(scratch)
     keep = os.dup2(keep, 3)

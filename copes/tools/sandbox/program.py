@@ -19,6 +19,8 @@ def parse(code: str) -> ast.Module:
     """Forgives a Markdown fence, an indented block, and a space after the opening tag."""
     if fenced := _FENCED.fullmatch(code.strip()):
         code = fenced[1]
+    if "\n" not in code:
+        code = code.strip()
     try:
         return _parse(code)
     except IndentationError:

@@ -76,16 +76,18 @@ class Seccomp:
         except OSError as error:
             if error.errno != errno.EFAULT:  # A kernel with filters objects to the null pointer.
                 raise
-        self._program = _compile(ctypes.CDLL("libseccomp.so.2"))
+        program = _compile(ctypes.CDLL("libseccomp.so.2"))
+        self._words = (ctypes.c_uint32 * (len(program) // 4)).from_buffer_copy(program)
+        self._pid_places = [place for place, word in enumerate(self._words) if word == _OWN_PID]
+        self._header = struct.pack("HP", len(program) // 8, ctypes.addressof(self._words))
 
     def __str__(self) -> str:
         return "seccomp"
 
     def enforce(self) -> None:
-        program = self._program.replace(struct.pack("I", _OWN_PID), struct.pack("I", os.getpid()))
-        buffer = ctypes.create_string_buffer(program)
-        header = struct.pack("HP", len(program) // 8, ctypes.addressof(buffer))
-        prctl(_PR_SET_SECCOMP, _MODE_FILTER, header)
+        for place in self._pid_places:
+            self._words[place] = os.getpid()
+        prctl(_PR_SET_SECCOMP, _MODE_FILTER, self._header)
 
 
 def _compile(library: ctypes.CDLL) -> bytes:

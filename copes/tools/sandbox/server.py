@@ -43,6 +43,7 @@ def main() -> None:
 def _prepare_interpreter(setup: Setup) -> None:
     sys.path += setup.packages
     libraries.load(setup.kind)
+    child.rehearse()
     os.environ.pop("LD_LIBRARY_PATH", None)
     site.setquit()
     sys.argv = [""]
@@ -68,7 +69,10 @@ def _prepare_confinement(setup: Setup) -> tuple[child.Confinement, Greeting]:
     except OSError as error:
         missing.append(f"seccomp ({error.strerror or 'install the package libseccomp2'})")
     layers = [str(layer) for layer in (landlock, seccomp) if layer]
-    return child.Confinement(Limits(*setup.limits), landlock, seccomp), Greeting(layers, missing)
+    with open("/proc/self/statm", "rb") as statm:
+        loaded = int(statm.read().split()[0]) * os.sysconf("SC_PAGESIZE")
+    confinement = child.Confinement(Limits(*setup.limits), loaded, landlock, seccomp)
+    return confinement, Greeting(layers, missing)
 
 
 def _serve(control: socket.socket, client: int, root: str, confinement: child.Confinement) -> None:

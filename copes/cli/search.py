@@ -1,0 +1,52 @@
+import codecs
+import io
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import closing
+
+import click
+
+from copes.errors import UserError
+
+
+# A query may start with a dash, even with -h.
+@click.command(
+    "search", context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]}
+)
+@click.argument("source", metavar="DIR")
+@click.argument("query", required=False)
+@click.option(
+    "--top-k", type=click.IntRange(1, 1000), default=5, show_default=True, help="Passages a query."
+)
+@click.option("--encoder", metavar="MODEL", help="The E5 model, for a dense index made elsewhere.")
+def command(source: str, query: str | None, top_k: int, encoder: str | None) -> None:
+    """Query a search index.
+
+    DIR is an index folder, or the http address of a /retrieve server. Without QUERY, each line of
+    standard input is a query. Prints one JSON list of {title, text, score} for each.
+    """
+    from copes.settings import validate
+    from copes.tools.search.indexes import open_retriever
+    from copes.tools.search.passages import well_formed
+    from copes.tools.settings import SearchSettings
+
+    if source == "-h":
+        click.echo(click.get_current_context().get_help())
+        return
+    key = "url" if source.startswith(("http://", "https://")) else "index"
+    settings = validate(SearchSettings, {key: source, "encoder": encoder})
+    with closing(open_retriever(settings)) as retriever:
+        for text in _input_lines() if query is None else [query]:
+            hits = retriever.search(well_formed(text), top_k)
+            click.echo(json.dumps([hit._asdict() for hit in hits]))
+
+
+def _input_lines() -> Iterator[str]:
+    """Each as it arrives, so that a program can ask and wait for the answer."""
+    with open(sys.stdin.fileno(), "rb", closefd=False) as stream:
+        wide = stream.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        try:
+            yield from map(str.strip, io.TextIOWrapper(stream, "utf-16" if wide else "utf-8-sig"))
+        except UnicodeDecodeError:
+            raise UserError("the queries are not UTF-8: save them in that encoding") from None

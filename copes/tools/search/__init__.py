@@ -1,0 +1,5 @@
+"""Search over a corpus of passages: BM25, dense, or a Search-R1 server."""
+
+from copes.tools.search.tool import SearchTool
+
+__all__ = ["SearchTool"]

@@ -1,0 +1,95 @@
+"""Dense search: a FAISS index whose hits are row numbers of a corpus file, as in Search-R1."""
+
+import json
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Future
+from itertools import islice
+from pathlib import Path
+from queue import SimpleQueue
+
+import numpy as np
+import torch
+
+from copes.errors import UserError, first_line
+from copes.extras import require
+from copes.tools.search.encoder import Encoder, Vectors
+from copes.tools.search.passages import Hit, Passage
+from copes.tools.search.rows import Rows
+
+VECTORS, PASSAGES = "vectors.index", "passages.jsonl"
+
+_E5_OF_DIMENSION = {384: "small", 768: "base", 1024: "large"}
+_PASSAGES_AT_ONCE = 1024
+
+_Neighbours = list[tuple[int, float]]
+
+
+def build(passages: Iterator[Passage], data: Path, model: str) -> int:
+    faiss = require("faiss", "dense")
+    encoder = Encoder(model, "cuda" if torch.cuda.is_available() else "cpu")
+    index = faiss.IndexFlatIP(encoder.dimension)
+    with open(data / PASSAGES, "w", encoding="utf-8") as file:
+        while batch := list(islice(passages, _PASSAGES_AT_ONCE)):
+            index.add(encoder.passages([passage.contents for passage in batch]))
+            file.writelines(json.dumps(p._asdict(), ensure_ascii=False) + "\n" for p in batch)
+    with open(data / VECTORS, "wb") as vectors:  # Python's errors name the cause; FAISS's do not.
+        faiss.write_index(index, faiss.PyCallbackIOWriter(vectors.write))
+    return int(index.ntotal)
+
+
+class Dense:
+    """Runs on the CPU, to leave the GPU to the model that is trained."""
+
+    def __init__(self, vectors: Path, corpus: Path, model: str | None) -> None:
+        faiss = require("faiss", "dense")
+        try:
+            # Mapped, so that the replicas on a machine share one copy.
+            self._index = faiss.read_index(str(vectors), faiss.IO_FLAG_MMAP_IFC)
+        except RuntimeError as error:
+            raise UserError(
+                f"{vectors} is not a whole FAISS index ({first_line(error):.160}): fetch it again"
+            ) from error
+        self._sign = -1.0 if self._index.metric_type == faiss.METRIC_L2 else 1.0
+        self._rows = Rows(corpus)
+        if len(self._rows) != self._index.ntotal:
+            raise UserError(
+                f"{vectors} has {self._index.ntotal:,} vectors but {corpus} has "
+                f"{len(self._rows):,} rows: use the corpus that the index was built from"
+            )
+        model = model or f"intfloat/e5-{_E5_OF_DIMENSION.get(self._index.d, 'base')}-v2"
+        self._encoder = Encoder(model)
+        if self._encoder.dimension != self._index.d:
+            raise UserError(
+                f"{vectors} has {self._index.d} dimensions but {model} gives "
+                f"{self._encoder.dimension}: name the encoder that built the index"
+            )
+        self._waiting: SimpleQueue[tuple[Vectors, int, Future[_Neighbours]]] = SimpleQueue()
+        self._scanning = threading.Lock()
+
+    def search(self, query: str, top_k: int) -> list[Hit]:
+        if not query.strip():
+            return []
+        answer: Future[_Neighbours] = Future()
+        self._waiting.put((self._encoder.query(query), top_k, answer))
+        with self._scanning:
+            if not answer.done():
+                self._scan_for_all_waiting()
+        return [Hit(*self._rows[row], self._sign * score) for row, score in answer.result()]
+
+    def close(self) -> None:
+        """The files go with this object."""
+
+    def _scan_for_all_waiting(self) -> None:
+        """A flat index is read from end to end, so queries that arrive together share a pass."""
+        batch = [self._waiting.get() for _ in range(self._waiting.qsize())]
+        vectors, counts, answers = zip(*batch, strict=True)
+        try:
+            scores, rows = self._index.search(np.concatenate(vectors), max(counts))
+        except BaseException as error:
+            for answer in answers:
+                answer.set_exception(error)
+            raise
+        for i, answer in enumerate(answers):
+            pairs = zip(rows[i].tolist(), scores[i].tolist(), strict=True)
+            answer.set_result([pair for pair in pairs if pair[0] >= 0][: counts[i]])

@@ -1,0 +1,114 @@
+"""An index folder: a manifest that names one data folder. Renaming the manifest publishes it."""
+
+import fcntl
+import json
+import os
+import re
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from copes.errors import UserError
+
+VERSION = 1
+MANIFEST = "copes-index.json"
+_DATA = r"^copes-index-[0-9a-f]{16}$"
+
+Kind = Literal["bm25", "dense"]
+
+
+class Manifest(BaseModel):
+    version: int
+    kind: Kind
+    passages: int
+    encoder: str | None
+    data: str = Field(pattern=_DATA)
+    sizes: dict[str, int]
+    """Of the data files, so that a copy that was cut short is refused."""
+
+
+def write_index(
+    folder: Path, kind: Kind, encoder: str | None, fill: Callable[[Path], int]
+) -> Manifest:
+    """`fill` writes a data folder and counts its passages. An older index serves until it ends."""
+    if folder.exists() and not folder.is_dir():
+        raise UserError(f"{folder} is a file: name a folder for the index")
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    handle = os.open(folder, os.O_RDONLY)
+    data = folder / f"copes-index-{os.urandom(8).hex()}"
+    try:
+        _lock(handle, folder)
+        try:
+            data.mkdir()
+            passages = fill(data)
+            sizes = {file.name: file.stat().st_size for file in sorted(data.iterdir())}
+            manifest = Manifest(
+                version=VERSION,
+                kind=kind,
+                passages=passages,
+                encoder=encoder,
+                data=data.name,
+                sizes=sizes,
+            )
+            (data / MANIFEST).write_text(manifest.model_dump_json(indent=1))
+            for path in (*data.iterdir(), data):
+                flush_to_disk(path)
+        except BaseException:
+            shutil.rmtree(data, ignore_errors=True)
+            if is_new:
+                with suppress(OSError):
+                    folder.rmdir()
+            raise
+        os.replace(data / MANIFEST, folder / MANIFEST)
+        os.fsync(handle)
+        for other in folder.iterdir():  # The older index, and what killed builds left.
+            if re.match(_DATA, other.name) and other != data:
+                shutil.rmtree(other, ignore_errors=True)
+        return manifest
+    finally:
+        os.close(handle)
+
+
+def read_manifest(folder: Path) -> Manifest:
+    try:
+        values = json.loads((folder / MANIFEST).read_bytes())
+        is_newer = values["version"] > VERSION
+        manifest = None if is_newer else Manifest.model_validate(values)
+    except (ValueError, TypeError, KeyError):
+        raise damaged(folder, f"{MANIFEST} cannot be read") from None
+    if manifest is None:
+        raise UserError(
+            f"the index {folder} has format {values['version']}, and this CoPES reads up to "
+            f"{VERSION}: upgrade CoPES, or build it again with copes index"
+        )
+    for name, size in manifest.sizes.items():
+        file = folder / manifest.data / name
+        if not file.is_file() or file.stat().st_size != size:
+            raise damaged(folder, f"{name} is missing or has changed")
+    return manifest
+
+
+def damaged(folder: Path, cause: str) -> UserError:
+    return UserError(f"the index {folder} is damaged ({cause}): build it again with copes index")
+
+
+def flush_to_disk(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _lock(handle: int, folder: Path) -> None:
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise UserError(f"another copes index is writing {folder}: wait for it") from None
+    except OSError:
+        pass  # Some network file systems have no locks.

@@ -1,0 +1,52 @@
+"""Builds an index, and opens whatever the settings name. The dense modules load torch, so late."""
+
+import os
+from pathlib import Path
+
+from copes.errors import UserError
+from copes.tools.search import bm25, published
+from copes.tools.search.folder import MANIFEST, Manifest, read_manifest, write_index
+from copes.tools.search.passages import Retriever, read_corpus
+from copes.tools.search.remote import Remote
+from copes.tools.settings import SearchSettings
+
+
+def build_index(
+    corpus: Path, folder: Path, encoder: str | None = None, encoding: str | None = None
+) -> Manifest:
+    """BM25, or with an `encoder` a dense index."""
+    passages, folder = read_corpus(corpus, encoding), folder.expanduser()
+    if encoder is None:
+        return write_index(folder, "bm25", None, lambda data: bm25.build(passages, data))
+    from copes.tools.search import dense
+
+    model = os.path.abspath(encoder) if os.path.isdir(encoder) else encoder
+    return write_index(folder, "dense", model, lambda data: dense.build(passages, data, model))
+
+
+def open_retriever(settings: SearchSettings) -> Retriever:
+    if settings.url is not None:
+        return Remote(settings.url, settings.timeout, settings.retries)
+    if settings.index is None:
+        raise UserError(
+            "the search tool has no index: run copes index CORPUS DIR and set search.index=DIR, "
+            "or set search.url"
+        )
+    folder = Path(settings.index).expanduser()
+    if not folder.is_dir():
+        problem = "is a file, not an index folder" if folder.exists() else "does not exist"
+        raise UserError(f"the index {folder} {problem}: build one with copes index CORPUS DIR")
+    if not (folder / MANIFEST).exists():
+        vectors, corpus = published.find_files(folder)
+        from copes.tools.search import dense
+
+        return dense.Dense(vectors, corpus, settings.encoder)
+    manifest = read_manifest(folder)
+    data = folder / manifest.data
+    if manifest.kind == "bm25":
+        return bm25.Bm25(data)
+    from copes.tools.search import dense
+
+    return dense.Dense(
+        data / dense.VECTORS, data / dense.PASSAGES, settings.encoder or manifest.encoder
+    )

@@ -1,0 +1,56 @@
+"""A client for Search-R1's retrieval server."""
+
+import json
+from urllib.parse import urlsplit
+
+from copes.extras import require
+from copes.tools.protocol import ToolError
+from copes.tools.search.passages import Hit, to_passage
+
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+_CONNECTIONS = 16
+
+
+class Remote:
+    def __init__(self, url: str, timeout: float, retries: int) -> None:
+        self._urllib3 = urllib3 = require("urllib3", "search")
+        parts = urlsplit(url)
+        self._url = url if parts.path.strip("/") else parts._replace(path="/retrieve").geturl()
+        self._tries = retries + 1
+        policy = urllib3.Retry(
+            total=retries,
+            allowed_methods=["POST"],  # A search changes nothing, so it is safe to send again.
+            status_forcelist=_PASSING_STATUSES,
+            backoff_factor=0.5,
+            backoff_max=30,
+            respect_retry_after_header=False,
+        )
+        self._pool = urllib3.PoolManager(
+            maxsize=_CONNECTIONS, block=True, timeout=timeout, retries=policy
+        )
+
+    def search(self, query: str, top_k: int) -> list[Hit]:
+        if not query.strip():
+            return []
+        # That server mishandles return_scores=false.
+        request = {"queries": [query], "topk": top_k, "return_scores": True}
+        try:
+            response = self._pool.request("POST", self._url, json=request, redirect=False)
+        except self._urllib3.exceptions.HTTPError as error:
+            raise ToolError(
+                f"the search server {self._url} failed {self._tries} times "
+                f"({getattr(error, 'reason', error)}): check that it is running"
+            ) from None
+        try:
+            if response.status != 200:
+                raise ValueError(f"status {response.status}")
+            (found,) = json.loads(response.data)["result"]
+            return [Hit(*to_passage(hit["document"]), float(hit["score"])) for hit in found[:top_k]]
+        except (ValueError, TypeError, KeyError, RecursionError) as error:
+            raise ToolError(
+                f"{self._url} did not answer as Search-R1's /retrieve does ({error!r}, in "
+                f"{response.data[:100]!r}): check the address"
+            ) from None
+
+    def close(self) -> None:
+        self._pool.clear()
