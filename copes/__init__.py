@@ -7,10 +7,21 @@ from copes.errors import CopesError, UserError
 
 if TYPE_CHECKING:
     from copes.strategy import CoPES, Member, Update
+    from copes.training.api import Trained, export, train
     from copes.weights import Weights
 
 __version__ = "0.1.0"
-__all__ = ["CoPES", "CopesError", "Member", "Update", "UserError", "Weights"]
+__all__ = [
+    "CoPES",
+    "CopesError",
+    "Member",
+    "Trained",
+    "Update",
+    "UserError",
+    "Weights",
+    "export",
+    "train",
+]
 
 # Imported on first use, so that `import copes` does not wait for torch.
 _HOMES = {
@@ -18,6 +29,9 @@ _HOMES = {
     "Member": "copes.strategy",
     "Update": "copes.strategy",
     "Weights": "copes.weights",
+    "Trained": "copes.training.api",
+    "export": "copes.training.api",
+    "train": "copes.training.api",
 }
 
 

@@ -17,7 +17,9 @@ class Codec:
             for token in tokenizer.added_tokens_decoder.values()
             if len(token.content) > 1 and (token.special or token.content[0] in "<[")
         ]
-        self._control_start = re.compile(f"(?={'|'.join(map(re.escape, controls)) or '(?!)'}).", re.S)
+        self._control_start = re.compile(
+            f"(?={'|'.join(map(re.escape, controls)) or '(?!)'}).", re.S
+        )
 
     def quote(self, text: str) -> str:
         """Put a seam into each control token's name; `encode` lets no token span a seam."""
@@ -39,5 +41,3 @@ class Codec:
         """What the tokenizer puts before a plain text: a chat template writes this itself."""
         start = self.tokenizer.bos_token_id
         return [start] if self.tokenizer.encode("a")[:1] == [start] else []
-
-

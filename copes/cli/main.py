@@ -10,8 +10,20 @@ import click
 
 from copes import __version__
 from copes.errors import CopesError, UserError
+from copes.interrupts import Terminated
 
-COMMANDS = ("train", "export", "eval", "report", "data", "grade", "index", "search", "plan", "doctor")
+COMMANDS = (
+    "train",
+    "export",
+    "eval",
+    "report",
+    "data",
+    "grade",
+    "index",
+    "search",
+    "plan",
+    "doctor",
+)
 
 
 class _Commands(click.Group):
@@ -57,8 +69,9 @@ def main(arguments: list[str] | None = None) -> int:
             traceback.print_exception(error.__cause__)
         click.echo(f"error: {error}", err=True)
         return 1
-    except (click.Abort, KeyboardInterrupt):
-        return _fail("interrupted", 130)
+    except (click.Abort, KeyboardInterrupt) as error:
+        was_terminated = Terminated in (type(error), type(error.__cause__))
+        return _fail("terminated", 143) if was_terminated else _fail("interrupted", 130)
     except BrokenPipeError:
         # Otherwise the interpreter's last flush complains about the same pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

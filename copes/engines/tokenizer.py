@@ -15,7 +15,9 @@ def load_tokenizer(model: str) -> Any:
     try:
         tokenizer = AutoTokenizer.from_pretrained(folder, clean_up_tokenization_spaces=False)
     except Exception as error:  # The tokenizers library raises plain Exception.
-        raise UserError(f"cannot load the tokenizer of {model} ({first_line(error)}): {mend}") from error
+        raise UserError(
+            f"cannot load the tokenizer of {model} ({first_line(error)}): {mend}"
+        ) from error
     # With no files at all, transformers builds an empty tokenizer and says nothing.
     if len(tokenizer) <= len(tokenizer.added_tokens_decoder) + 1:
         raise UserError(f"{model} has no tokenizer: {mend}")

@@ -48,8 +48,12 @@ class Chain:
             self._size += len(line)
         return records, lines[len(records) :]
 
+    def trim(self) -> None:
+        """Cut off what follows the last line that holds."""
+        write_at(self.path, self._size, "")
+
     def append(self, record: Mapping[str, Any]) -> None:
-        """After the last line that holds, in place of anything that follows it."""
+        """In place of anything that follows the last line that holds."""
         head = _hash(self.head, record)
         line = json.dumps({**record, "hash": head}, separators=(",", ":"), allow_nan=False) + "\n"
         if self._size == 0:

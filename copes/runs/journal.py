@@ -1,5 +1,6 @@
 """The rewards of the step under way, kept as they arrive."""
 
+import time
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,17 +15,19 @@ class Journal:
         self._chain = Chain(path, anchor)
         self.rewards: dict[int, float] = {}
         self.tally: Counter[str] = Counter()
-        self.seconds = 0.0
-        """Spent on this step up to its latest member, by this process and earlier ones."""
         # A member whose line is damaged is simply run again.
-        for record in self._chain.read()[0]:
-            self._note(record["member"], record["reward"], record["tally"], record["seconds"])
+        records, _ = self._chain.read()
+        for record in records:
+            self.rewards[record["member"]] = record["reward"]
+            self.tally.update(record["tally"])
+        self._start = time.perf_counter() - (records[-1]["seconds"] if records else 0)
 
-    def keep(self, member: int, reward: float, tally: Mapping[str, float], seconds: float) -> None:
-        self._chain.append({"member": member, "reward": reward, "tally": tally, "seconds": seconds})
-        self._note(member, reward, tally, seconds)
+    def elapsed(self) -> float:
+        """Seconds spent on this step, by earlier processes too."""
+        return time.perf_counter() - self._start
 
-    def _note(self, member: int, reward: float, tally: Mapping[str, float], seconds: float) -> None:
+    def keep(self, member: int, reward: float, tally: Mapping[str, float]) -> None:
+        record = {"member": member, "reward": reward, "tally": tally, "seconds": self.elapsed()}
+        self._chain.append(record)
         self.rewards[member] = reward
         self.tally.update(tally)
-        self.seconds = seconds

@@ -53,16 +53,19 @@ class Ledger:
     def create(cls, path: Path, header: Header) -> Self:
         chain = Chain(path)
         layout = [[spec.name, spec.shape, spec.dtype] for spec in header.layout]
-        chain.append({"format": RUN_FORMAT, "copes": __version__, **asdict(header), "layout": layout})
+        chain.append(
+            {"format": RUN_FORMAT, "copes": __version__, **asdict(header), "layout": layout}
+        )
         return cls(chain, header)
 
     @classmethod
     def open(cls, path: Path) -> Self:
-        """Reads only: a torn last line stays in the file until the next line is written."""
+        """Reads only: a torn last line stays in the file until `trim`."""
         chain = Chain(path)
         records, rest = chain.read()
         _check_format(path, records[0] if records else parse(rest[0]) if rest else None)
-        if not records or any(line.strip() for line in rest[1:]):
+        # A write that was cut short leaves no whole JSON object, and nothing after it.
+        if not records or (rest and parse(rest[0])) or b"".join(rest[1:]).strip():
             raise _damaged(path, len(records) + 1)
         if b"".join(rest).strip():
             log.warning("dropped the torn last line of %s (line %d)", path, len(records) + 1)
@@ -82,6 +85,9 @@ class Ledger:
     def anchor(self, step: int) -> str:
         """Names the whole history up to the weights of `step`."""
         return self.steps[step - 1].hash if step else self._header_hash
+
+    def trim(self) -> None:
+        self._chain.trim()
 
     def append_step(self, rewards: Sequence[float], update: Update | None) -> StepRecord:
         step = self.last_step + 1
@@ -116,7 +122,9 @@ def _damaged(path: Path, line: int) -> UserError:
 
 def _header_from(record: Record) -> Header:
     layout = tuple(TensorSpec(name, tuple(shape), dtype) for name, shape, dtype in record["layout"])
-    return Header(record["noise_format"], record["base"], record["data"], record["settings"], layout)
+    return Header(
+        record["noise_format"], record["base"], record["data"], record["settings"], layout
+    )
 
 
 def _update_record(update: Update) -> Record:

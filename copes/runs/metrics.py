@@ -43,6 +43,11 @@ class Metrics:
         validated = [row for row in (*self.rows, *more) if "validation_score" in row]
         return max(validated, key=lambda row: row["validation_score"], default=None)
 
+    def trim(self) -> None:
+        """Cut off a torn last line, and the rows of steps that the ledger does not have."""
+        if self._path.exists():
+            write_at(self._path, self._size, "")
+
     def write(self, row: Mapping[str, Any]) -> None:
         """Add a step's row, or replace the last row with a fuller one of the same step."""
         line = json.dumps(row, allow_nan=False) + "\n"

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from copes.agent.episode import GREEDY, Role, Sampling, Stop
 from copes.strategy import Member
@@ -35,6 +36,21 @@ class Result:
     tokens: Mapping[str, int]
     """prompt, generated, tool, and reused from a cache."""
     transcript: list[tuple[Role, str]] | None = None
+
+    def record(self, example: Example) -> dict[str, Any]:
+        """As it is stored."""
+        return {
+            "question": example.question,
+            "answers": list(example.answers),
+            "extracted": self.grade.extracted,
+            "score": self.grade.score,
+            "reward": self.grade.reward,
+            "metrics": dict(self.grade.metrics),
+            "stop": self.stop.value,
+            "tool_calls": dict(self.calls),
+            "tokens": dict(self.tokens),
+            "transcript": [{"role": role, "text": text} for role, text in self.transcript or ()],
+        }
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,14 @@ from contextlib import ExitStack
 
 from copes.engines import start_engine
 from copes.engines.protocol import Engine
-from copes.errors import CopesError
 from copes.strategy import Member, Update
 from copes.workers.environment import Environment
 from copes.workers.jobs import Applied, Job, Outcome
 from copes.workers.rollouts import Rollouts, Stopwatch
-from copes.workers.spec import History, ReplicaSpec
+from copes.workers.spec import History, ReplayError, ReplicaSpec
 
 # They mostly wait: the sandbox and the math grader bound their own processes.
 BACKGROUND_THREADS = 64
-
-
-class ReplayError(CopesError):
-    """Replay did not give the weights that the ledger names."""
 
 
 class Replica:
@@ -35,7 +30,9 @@ class Replica:
             opened.callback(self.engine.close)
             self.checksum = self._catch_up(history)
             self._opened = opened.pop_all()
-        self.description = f"{self.engine.description}; {self.environment.agent.dialect.name} dialect"
+        self.description = (
+            f"{self.engine.description}; {self.environment.agent.dialect.name} dialect"
+        )
 
     def run(self, job: Job) -> Outcome:
         start, hits = time.perf_counter(), self.environment.tool_cache_hits
@@ -82,9 +79,5 @@ class Replica:
                 raise ReplayError(f"cannot read {history.snapshot}, which holds these weights")
             self.engine.apply(update)
         checksum = self.engine.checksum()
-        if history.checksum not in (None, checksum):
-            raise ReplayError(
-                f"replay to step {len(history.updates)} gives weights {checksum}, but the ledger "
-                f"has {history.checksum}: run copes doctor on this machine"
-            )
+        history.verify(checksum)
         return checksum

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from copes.agent.settings import AgentSettings
 from copes.engines.spec import EngineSpec
+from copes.errors import CopesError
 from copes.functions import Function
 from copes.strategy import Update
 from copes.tools.settings import PythonSettings, SearchSettings
@@ -30,6 +31,10 @@ class ReplicaSpec:
     environment: EnvironmentSpec
 
 
+class ReplayError(CopesError):
+    """Replay did not give the weights that the ledger names."""
+
+
 @dataclass(frozen=True)
 class History:
     """How to get from the base checkpoint to the weights of one step."""
@@ -41,3 +46,10 @@ class History:
     snapshot_step: int = 0
     checksum: str | None = None
     """What the weights have to come to, where that was recorded."""
+
+    def verify(self, checksum: str) -> None:
+        if self.checksum not in (None, checksum):
+            raise ReplayError(
+                f"replay to step {len(self.updates)} gives weights {checksum}, but the ledger "
+                f"has {self.checksum}: run copes doctor on this machine"
+            )

@@ -18,7 +18,9 @@ def choose_dialect(
     name = settings.dialect
     if name == "auto":
         source = template.source if template else ""
-        name = "qwen3.5" if "<function=" in source else "hermes" if "<tool_call>" in source else "tags"
+        name = (
+            "qwen3.5" if "<function=" in source else "hermes" if "<tool_call>" in source else "tags"
+        )
     if name == "tags":
         return Tags(template, tools, settings.describe_tools)
     if template is None:

@@ -14,7 +14,7 @@ from copes.engines.transformers.output import Output
 from copes.engines.transformers.packed import PackedBatch
 from copes.engines.transformers.padded import PaddedBatches
 from copes.strategy import Member, Update
-from copes.weights.export import read_safetensors
+from copes.weights.tensor_file import read_safetensors
 
 
 class TransformersEngine:
@@ -48,7 +48,9 @@ class TransformersEngine:
     def logprobs(self, tokens: Sequence[int]) -> list[float]:
         ids = torch.tensor([tokens], device=self.model.device)
         logits = self.model(input_ids=ids, use_cache=False).logits[0, :-1]
-        picked: list[float] = logits.float().log_softmax(-1).gather(1, ids[0, 1:, None])[:, 0].tolist()
+        picked: list[float] = (
+            logits.float().log_softmax(-1).gather(1, ids[0, 1:, None])[:, 0].tolist()
+        )
         return picked
 
     def perturb(self, member: Member) -> None:
@@ -61,6 +63,8 @@ class TransformersEngine:
 
     def apply(self, update: Update) -> float:
         self._batch.clear()
+        if isinstance(self._batch, PackedBatch):
+            self._batch.forget_drafts()  # The next step asks other questions.
         return self.weights.apply(update)
 
     def checksum(self) -> str:

@@ -63,6 +63,9 @@ class PackedBatch:
         self._sequences.clear()
         self._cache.keep_only(())
 
+    def forget_drafts(self) -> None:
+        self._drafts = self._drafts and Drafts()
+
     @torch.inference_mode()
     def step(self) -> list[Output]:
         running = self._sequences[:RUNNING_SEQUENCES]

@@ -1,0 +1,39 @@
+"""`copes train`."""
+
+import json
+from pathlib import Path
+
+import click
+
+
+@click.command("train")
+@click.argument("source", metavar="PRESET_OR_TOML")
+@click.option("--out", type=click.Path(path_type=Path), metavar="RUN", help="The run's folder.")
+@click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Override a key.")
+@click.option(
+    "--dry-run", is_flag=True, help="Check everything and show one episode; write nothing."
+)
+@click.argument("more", nargs=-1, metavar="[KEY=VALUE]...")
+def command(
+    source: str,
+    out: Path | None,
+    assignments: tuple[str, ...],
+    dry_run: bool,
+    more: tuple[str, ...],
+) -> None:
+    """Train an agent, or resume the run in RUN."""
+    from copes.runs.sources import load_config, parse_overrides
+
+    config = load_config(source, parse_overrides([*assignments, *more]))
+    if out is None and not dry_run:
+        raise click.UsageError("there is nowhere to keep the run: add --out FOLDER")
+    from copes.training import api, launch, preparation
+    from copes.training import dry_run as rehearsal
+
+    order = preparation.Order(config)
+    if dry_run or out is None:
+        for piece in rehearsal.dry_run(order, out):
+            click.echo(piece)
+        return
+    trained = api.Trained.of(launch.launch(order, out))
+    click.echo(json.dumps(vars(trained), default=str))

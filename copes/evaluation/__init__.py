@@ -1,0 +1,1 @@
+"""Repeated sampling, reports and the memory plan."""

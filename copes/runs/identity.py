@@ -1,0 +1,98 @@
+"""What makes a run the run that it is, and so may not change when it is resumed."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from copes.errors import UserError
+from copes.runs.config import Config
+from copes.runs.ledger import Header
+from copes.tasks.protocol import Example
+
+# The model and the data are named by content instead, so they may move.
+FIXED_KEYS = (
+    "method",
+    "task",
+    "reward",
+    "dtype",
+    "context_length",
+    "batch_size",
+    "strategy",
+    "grpo",
+    "weights",
+    "agent",
+    "speed.cut_loops",
+    "python.max_output",
+    "search.top_k",
+    "search.max_passage",
+)
+
+
+def fixed_settings(config: Config) -> dict[str, Any]:
+    values = config.model_dump(
+        mode="json", exclude={"grpo" if config.method == "es" else "strategy"}
+    )
+    # A user's function is known by its name, so that its file may move or be mended.
+    values["reward"] = config.reward and config.reward.rpartition(":")[2]
+    values["agent"]["tools"] = [tool.rpartition(":")[2] for tool in config.agent.tools]
+    return {
+        key: value
+        for key, value in _dotted(values)
+        if key in FIXED_KEYS or key.partition(".")[0] in FIXED_KEYS
+    }
+
+
+def data_digest(*parts: Sequence[Example]) -> str:
+    digest = hashlib.sha256()
+    for examples in parts:
+        for example in examples:
+            row = json.dumps([example.question, example.answers, dict(example.row)], default=_plain)
+            digest.update(row.encode() + b"\n")
+        digest.update(b"\n")
+    return digest.hexdigest()
+
+
+def check_settings(folder: Path, began: Header, settings: Mapping[str, Any]) -> None:
+    # A key that the run's release did not have is no change.
+    for key, before in began.settings.items():
+        if key in settings and settings[key] != before:
+            raise UserError(
+                f"{folder} began with {key} = {json.dumps(before):.60}, not "
+                f"{json.dumps(settings[key]):.60}: set it back, or give a new --out"
+            )
+
+
+def check_base(folder: Path, began: Header, digest: str, model: str) -> None:
+    if digest != began.base:
+        raise UserError(
+            f"{folder} began from another base model than {model} (digest {began.base[:12]}, "
+            f"not {digest[:12]}): name the original"
+        )
+
+
+def check_data(folder: Path, began: Header, digest: str) -> None:
+    if digest != began.data:
+        raise UserError(
+            f"{folder} began with other data, or another validation split: "
+            "set the data keys back and restore the files, or give a new --out"
+        )
+
+
+def _dotted(tables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, table in tables.items():
+        if isinstance(table, Mapping):
+            yield from ((f"{name}.{key}", value) for key, value in table.items())
+        else:
+            yield name, table
+
+
+def _plain(value: Any) -> Any:
+    """The same text in every process, which a set's order and an object's address are not."""
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    text = repr(value)
+    return type(value).__name__ if " at 0x" in text else text

@@ -1,0 +1,84 @@
+"""The usual ways in which a run wastes its GPU-hours, each named with its mend."""
+
+import logging
+import math
+from collections.abc import Sequence
+
+from copes.agent.episode import Stop
+from copes.runs.chain import Record
+from copes.runs.config import Config
+from copes.strategy.shaping import all_equal
+
+STEPS_BETWEEN_REPEATS = 8
+LOWEST_KEPT = 0.5
+# A batch may just be hard: the gap has to be this many standard errors of a batch's mean.
+STANDARD_ERRORS = 2.5
+SMALLEST_RELATIVE_GAP = 0.2
+
+_CUT_OFF = {
+    Stop.TOKEN_LIMIT: "raise agent.max_tokens, or ask for shorter answers",
+    Stop.CONTEXT_LIMIT: "raise context_length, or shorten the prompt and the tools' output",
+    Stop.LOOP: "lower strategy.sigma if the base model does not loop",
+    Stop.TOOL_LIMIT: "raise agent.call_limits",
+    Stop.INVALID_CALLS: "check agent.dialect against an episode from --dry-run",
+}
+
+log = logging.getLogger(__name__)
+
+
+class Adviser:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._said_at: dict[str, int] = {}
+
+    def review(self, rows: Sequence[Record]) -> None:
+        step = rows[-1]["step"]
+        for check in (equal_rewards, cut_off, lost_to_rounding, below_the_base):
+            is_fresh = step - self._said_at.get(check.__name__, -math.inf) >= STEPS_BETWEEN_REPEATS
+            if step and is_fresh and (warning := check(rows, self._config)):
+                log.warning("step %d: %s", step, warning)
+                self._said_at[check.__name__] = step
+
+
+def equal_rewards(rows: Sequence[Record], config: Config) -> str | None:
+    row = rows[-1]
+    if not all_equal([row["reward_min"], row["reward_max"]]):
+        return None
+    more = "batch_size or strategy.sigma" if config.method == "es" else "grpo.temperature"
+    return (
+        f"all rewards were equal ({row['reward_max']:.3g}), so nothing was learned: if this keeps "
+        f"happening, raise {more}, use problems that the model sometimes solves, or give partial credit"
+    )
+
+
+def cut_off(rows: Sequence[Record], config: Config) -> str | None:
+    stops = rows[-1].get("stops")
+    if not stops or (share := 1 - stops[Stop.FINISHED] / sum(stops.values())) <= 0.5:
+        return None
+    reason = max(_CUT_OFF, key=lambda stop: stops[stop])
+    return f"{share:.0%} of episodes were cut off, most by {reason}: {_CUT_OFF[reason]}"
+
+
+def lost_to_rounding(rows: Sequence[Record], config: Config) -> str | None:
+    kept = rows[-1].get("update_kept", 1)
+    if kept >= LOWEST_KEPT or config.strategy.rounding == "stochastic":
+        return None
+    return (
+        f"{1 - kept:.0%} of the update was lost to rounding: set strategy.rounding=stochastic "
+        "or dtype=float32, or raise strategy.alpha"
+    )
+
+
+def below_the_base(rows: Sequence[Record], config: Config) -> str | None:
+    row = rows[-1]
+    base = next((old["validation"] for old in reversed(rows[:-1]) if "validation" in old), None)
+    if base is None or config.method != "es":
+        return None
+    chance = base["reward_std"] * math.sqrt(1 / config.batch_size + 1 / base["episodes"])
+    margin = max(STANDARD_ERRORS * chance, SMALLEST_RELATIVE_GAP * abs(base["reward_mean"]), 1e-9)
+    if base["reward_mean"] - row["reward_mean"] <= margin:
+        return None
+    return (
+        f"members scored far below the base ({row['reward_mean']:.3g} against "
+        f"{base['reward_mean']:.3g} in validation), so sigma may be too large: halve strategy.sigma"
+    )

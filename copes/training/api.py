@@ -1,0 +1,99 @@
+"""`copes.train` and `copes.export`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from copes.errors import UserError
+from copes.functions import Function, reference_to
+from copes.logs import log_to_stderr
+from copes.runs.folder import Run
+from copes.runs.sources import Source, load_config
+from copes.training.launch import launch
+from copes.training.preparation import Order
+from copes.training.problems import Rows
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Trained:
+    folder: Path
+    steps: int
+    best_step: int | None
+    """None without validation."""
+    best_score: float | None
+
+    @classmethod
+    def of(cls, run: Run) -> "Trained":
+        best = run.metrics.best() or {}
+        return cls(run.folder, run.ledger.last_step, best.get("step"), best.get("validation_score"))
+
+
+def train(
+    config: Source = None,
+    out: PathLike | None = None,
+    *,
+    reward: Function | str | None = None,
+    tools: Sequence[Function | str] | None = None,
+    data: Rows | PathLike | Mapping[str, Any] | None = None,
+    validation: Rows | PathLike | None = None,
+    **settings: Any,
+) -> Trained:
+    """Train into the folder `out`, or resume the run that is there.
+
+    `config` is a preset's name, a TOML file or a dict, and `settings` are keys that override it,
+    such as `steps=4, strategy={"population": 16}`. `data` and `validation` are each a file or a
+    list of dicts; `data` may also be the `[data]` table. `tools` replaces `agent.tools`.
+    """
+    if out is None:
+        raise UserError("there is nowhere to keep the run: pass out='some/folder'")
+    log_to_stderr()
+    functions: dict[str, Function] = {}
+
+    def named(function: Function | str) -> str:
+        if isinstance(function, str):
+            return function
+        if not callable(function):
+            raise UserError(f"{function!r:.80} is not a function: pass the function, uncalled")
+        reference = reference_to(function)
+        if functions.setdefault(reference, function) is not function:
+            raise UserError(f"two different functions are called {reference}: rename one")
+        return reference
+
+    if reward is not None:
+        settings["reward"] = named(reward)
+    if tools is not None:
+        listed = [tools] if isinstance(tools, str) or callable(tools) else tools
+        settings["agent.tools"] = [named(tool) for tool in listed]
+    if isinstance(data, Mapping):
+        settings["data"], data = data, None
+    train_rows = _rows(data, "data.train", settings)
+    validation_rows = _rows(validation, "data.validation", settings)
+    order = Order(load_config(config, settings), functions, train_rows, validation_rows)
+    return Trained.of(launch(order, Path(out)))
+
+
+def export(
+    run: PathLike, destination: PathLike, step: int | str = "last", *, model: PathLike | None = None
+) -> int:
+    """Write a step (a number, `best` or `last`) as a Hugging Face folder; return its number.
+
+    `model` is where the base checkpoint is now, if it has moved.
+    """
+    opened = Run.open(Path(run))
+    number = opened.find_step(step)
+    opened.export(number, Path(destination), None if model is None else os.fspath(model))
+    return number
+
+
+def _rows(given: Rows | PathLike | None, key: str, settings: dict[str, Any]) -> Rows | None:
+    if given is None:
+        return None
+    if isinstance(given, str | os.PathLike):
+        settings[key] = given
+        return None
+    settings[key] = None  # The config must not name a file that was not used.
+    return given

@@ -1,0 +1,68 @@
+"""Starting a run or resuming it: one path for both."""
+
+import logging
+import math
+from contextlib import closing
+from pathlib import Path
+
+from copes.interrupts import sigterm_as_interrupt
+from copes.runs.folder import Run
+from copes.runs.lock import locked
+from copes.training import progress
+from copes.training.evolution import Evolution
+from copes.training.preparation import Order, Prepared, earlier_run, prepare
+from copes.training.recorder import Recorder, is_complete
+from copes.training.trackers import Trackers, check_trackers
+from copes.workers.pool import start_pool
+from copes.workers.spec import History
+
+log = logging.getLogger(__name__)
+
+
+def launch(order: Order, folder: Path) -> Run:
+    with sigterm_as_interrupt(), locked(folder):
+        check_trackers(order.config.logging)
+        earlier = earlier_run(folder)
+        prepared = prepare(order, earlier)
+        if earlier:
+            earlier.ledger.trim()
+            earlier.metrics.trim()
+            if is_complete(prepared, earlier):
+                earlier.save_config(prepared.config)
+                log.info(
+                    "%s has ended at step %d: raise steps to go on",
+                    folder,
+                    earlier.ledger.last_step,
+                )
+                return earlier
+            log.info("resuming %s from step %d", folder, earlier.ledger.last_step)
+        try:
+            return _train(prepared, earlier, folder)
+        except KeyboardInterrupt:
+            log.info("stopping: run the same command to go on")
+            raise
+
+
+def _train(prepared: Prepared, earlier: Run | None, folder: Path) -> Run:
+    config = prepared.config
+    history = earlier.history(earlier.ledger.last_step) if earlier else History()
+    with progress.waiting("starting the engine"):
+        pool = start_pool(prepared.spec, history, config.replicas, config.cluster)
+    with closing(pool):
+        log.info("%s", describe(prepared))
+        log.info("%s", pool.description)
+        # Only now, so that a model that does not start leaves no folder behind.
+        run = earlier or Run.create(folder, prepared.header)
+        run.save_config(config)
+        with closing(Trackers(config, run)) as trackers:
+            Evolution(prepared, run, pool, Recorder(prepared, run, trackers)).train()
+        return run
+
+
+def describe(prepared: Prepared) -> str:
+    parameters = sum(math.prod(spec.shape) for spec in prepared.header.layout)
+    return (
+        f"{prepared.config.model}: {parameters:,} parameters train; context "
+        f"{prepared.spec.engine.context_length:,}; {len(prepared.problems.train):,} training and "
+        f"{len(prepared.problems.validation):,} validation problems"
+    )

@@ -1,0 +1,55 @@
+"""From rewards and tallies to the keys of metrics.jsonl."""
+
+import resource
+import statistics
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from copes.agent.episode import Stop
+
+TIME_PARTS = ("generation", "tools", "grading", "weights")
+
+
+def reward_measures(rewards: Sequence[float]) -> dict[str, Any]:
+    if not rewards:
+        return {"reward_mean": None}
+    return {
+        "reward_mean": statistics.fmean(rewards),
+        "reward_std": statistics.pstdev(rewards),
+        "reward_min": min(rewards),
+        "reward_max": max(rewards),
+    }
+
+
+def episode_measures(tally: Mapping[str, float]) -> dict[str, Any]:
+    episodes = tally.get("episodes")
+    if not episodes:
+        return {}
+    return {
+        "episodes": episodes,
+        "score_mean": tally["score"] / episodes,
+        "tool_use": tally["used_tool"] / episodes,
+        "tool_calls": _table(tally, "tool_calls"),
+        "tool_cache_hits": tally["tool_cache_hits"],
+        "invalid_calls": tally["invalid_calls"],
+        "stops": {stop.value: 0 for stop in Stop} | _table(tally, "stops"),
+        "tokens": _table(tally, "tokens"),
+    }
+
+
+def time_split(tally: Mapping[str, float], seconds: float, replicas: int) -> dict[str, float]:
+    """Adds up to the step's seconds. Tools and grading count while the engine waits for them."""
+    parts = {part: tally.get(f"time.{part}", 0) / replicas for part in TIME_PARTS}
+    return parts | {"other": max(seconds - sum(parts.values()), 0)}
+
+
+def peak_memory_mb() -> int:
+    """Resident memory of this process alone."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak // (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _table(tally: Mapping[str, float], name: str) -> dict[str, float]:
+    prefix = f"{name}."
+    return {key.removeprefix(prefix): n for key, n in tally.items() if key.startswith(prefix)}

@@ -1,0 +1,88 @@
+"""A line for each step on standard error, and in a terminal a bar between the lines."""
+
+import logging
+import math
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from copes.runs.chain import Record
+
+SECONDS_BETWEEN_LINES = 60
+RECENT_STEPS = 8
+
+log = logging.getLogger(__name__)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 99.5:
+        return f"{seconds:.1f} s" if seconds < 9.95 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5970 else f"{seconds / 3600:.1f} h"
+
+
+def report(rows: Sequence[Record], steps_left: float, validate_every: int) -> None:
+    row, step = rows[-1], rows[-1]["step"]
+    parts = [f"step {step}" + (f"/{step + steps_left}" if math.isfinite(steps_left) else "")]
+    if step:
+        parts.append(f"reward {row['reward_mean']:.3f} ± {row['reward_std']:.3f}")
+        if "tool_use" in row:
+            parts.append(f"tool use {row['tool_use']:.0%}")
+        parts.append(duration(row["seconds"]))
+    if "validation_score" in row:
+        parts.append(f"validation {row['validation_score']:.3f}")
+    if step and 0 < steps_left < math.inf:
+        parts.append(f"about {duration(_time_left(rows, int(steps_left), validate_every))} left")
+    log.info("  ".join(parts))
+
+
+def _time_left(rows: Sequence[Record], steps_left: int, validate_every: int) -> float:
+    step = rows[-1]["step"]
+    a_step = statistics.fmean(row["seconds"] for row in rows[-RECENT_STEPS:] if row["step"])
+    timed = (row["validation"]["seconds"] for row in reversed(rows) if "validation" in row)
+    validations = math.ceil((step + steps_left) / validate_every) - step // validate_every
+    return float(a_step * steps_left + next(timed, 0) * validations)
+
+
+@contextmanager
+def counting(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
+    """Gives the function to call as each of `total` things is done."""
+    if sys.stderr.isatty():
+        with _bar() as bar:
+            task = bar.add_task(label, total=total, completed=done)
+            yield lambda: bar.advance(task)
+        return
+    last_line = time.monotonic()
+
+    def advance() -> None:
+        nonlocal done, last_line
+        done += 1
+        if done < total and time.monotonic() - last_line > SECONDS_BETWEEN_LINES:
+            log.info("%s: %d of %d", label, done, total)
+            last_line = time.monotonic()
+
+    yield advance
+
+
+@contextmanager
+def waiting(label: str) -> Iterator[None]:
+    if sys.stderr.isatty():
+        with Console(stderr=True).status(label, refresh_per_second=2):
+            yield
+    else:
+        yield
+
+
+def _bar() -> Progress:
+    return Progress(
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=2,
+    )

@@ -1,0 +1,93 @@
+"""What follows each step of any method: validation, the metrics line, progress and warnings."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+from copes.runs.chain import Record
+from copes.runs.folder import Run
+from copes.training import measures, progress
+from copes.training.advice import Adviser
+from copes.training.budget import Budget
+from copes.training.preparation import Prepared
+from copes.training.trackers import Trackers
+from copes.training.validation import validate
+from copes.workers.pool import Pool
+
+
+class Recorder:
+    def __init__(self, prepared: Prepared, run: Run, trackers: Trackers) -> None:
+        self.budget = Budget(prepared.config, run)
+        self._config = prepared.config
+        self._examples = prepared.problems.validation
+        self._run = run
+        self._trackers = trackers
+        self._adviser = Adviser(prepared.config)
+
+    def members(
+        self, step: int, total: int, done: int
+    ) -> AbstractContextManager[Callable[[], None]]:
+        return progress.counting(f"step {step}", total, done)
+
+    def record(self, pool: Pool, seconds: float, tally: Mapping[str, float], **more: Any) -> None:
+        """Of the ledger's last step, whose weights the pool holds."""
+        row = self._row(self._run.ledger.last_step, seconds)
+        if tally:
+            row |= {"time": measures.time_split(tally, seconds, pool.size)}
+            row |= measures.episode_measures(tally) | more
+        self._finish(pool, row)
+
+    def catch_up(self, pool: Pool) -> None:
+        """Measure step 0 of a new run, or what a crash or a lowered `steps` left unmeasured."""
+        metrics, last = self._run.metrics, self._run.ledger.last_step
+        for lost in range(metrics.last_step + 1, last):
+            metrics.write(self._row(lost, 0.0))
+        if metrics.last_step == last:
+            if self._lacks_validation(metrics.rows[-1]):
+                self._finish(pool, metrics.rows[-1])
+        elif last == 0:
+            self.record(pool, 0.0, {})
+        else:
+            journal = self._run.journal(last)
+            self.record(pool, journal.elapsed(), journal.tally)
+
+    def _row(self, step: int, seconds: float) -> Record:
+        return {
+            "step": step,
+            "seconds": seconds,
+            "gpu_hours": self._run.metrics.gpu_hours + self.budget.cost(seconds),
+            **measures.reward_measures(self._run.ledger.steps[step - 1].rewards if step else ()),
+        }
+
+    def _lacks_validation(self, row: Record) -> bool:
+        is_last = self.budget.steps_left(row["gpu_hours"]) == 0
+        is_due = is_last or row["step"] % self._config.validate_every == 0
+        return is_due and bool(self._examples) and "validation_score" not in row
+
+    def _finish(self, pool: Pool, row: Record) -> None:
+        metrics = self._run.metrics
+        if self._lacks_validation(row):
+            with progress.waiting(f"validating step {row['step']}"):
+                row = row | validate(
+                    self._run, pool, self._examples, self._config.logging.trajectories
+                )
+            if row["step"] == 0:
+                row["reward_mean"] = row["validation"]["reward_mean"]
+        if best := metrics.best(row):
+            row["best_step"] = best["step"]
+        row["peak_memory_mb"] = measures.peak_memory_mb()
+        metrics.write(row)
+        self._trackers.log(row)
+        progress.report(metrics.rows, self.budget.steps_left(), self._config.validate_every)
+        self._adviser.review(metrics.rows)
+
+
+def is_complete(prepared: Prepared, run: Run) -> bool:
+    """Whether resuming would have nothing to do, so that no engine need start."""
+    last = run.ledger.last_step
+    return (
+        Budget(prepared.config, run).is_spent()
+        and run.metrics.last_step == last
+        and last in run.ledger.checksums
+        and (not prepared.problems.validation or "validation_score" in run.metrics.rows[-1])
+    )

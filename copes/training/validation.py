@@ -1,0 +1,47 @@
+"""One greedy episode for each held-out problem, spread over the replicas."""
+
+import math
+import statistics
+import time
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from copes.runs.folder import Run
+from copes.tasks.protocol import Example, Grade
+from copes.training.measures import episode_measures
+from copes.workers.jobs import Job
+from copes.workers.pool import Pool
+
+LARGEST_JOB = 1024
+
+
+def validate(run: Run, pool: Pool, examples: Sequence[Example], sampled: int) -> dict[str, Any]:
+    """The metrics of the base that the pool holds. `sampled` episodes are kept whole."""
+    start = time.perf_counter()
+    size = min(math.ceil(len(examples) / pool.size), LARGEST_JOB)
+    jobs = [
+        Job(tuple(examples[first : first + size]), transcripts=0 if first else sampled)
+        for first in range(0, len(examples), size)
+    ]
+    grades: list[Grade] = []
+    tally: Counter[str] = Counter()
+    for index, outcome in pool.run(jobs):
+        run.keep_trajectories(run.ledger.last_step, "validation", jobs[index], outcome)
+        grades += [result.grade for result in outcome.results]
+        tally.update(outcome.tally())
+    metrics = defaultdict(list)
+    for grade in grades:
+        for name, value in grade.metrics.items():
+            metrics[name].append(value)
+    rewards = [grade.reward for grade in grades]
+    return {
+        "validation_score": statistics.fmean(grade.score for grade in grades),
+        "validation": {
+            "seconds": time.perf_counter() - start,
+            "reward_mean": statistics.fmean(rewards),
+            "reward_std": statistics.pstdev(rewards),
+            "metrics": {name: statistics.fmean(values) for name, values in metrics.items()},
+            **episode_measures(tally),
+        },
+    }
