@@ -1,12 +1,63 @@
+import importlib.util
+import logging
+import os
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+REAL_PARTS = ("vllm", "ray")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fail-on-skip", action="store_true", help="a skipped vLLM or Ray test fails")
+
+
+def pytest_runtest_setup(item):
+    for part in REAL_PARTS:
+        if item.get_closest_marker(part) and importlib.util.find_spec(part) is None:
+            pytest.skip(f"{part} is not installed: run scripts/test.sh engines")
+
+
+def _fail_if_skipped(report, config):
+    if report.skipped and config.getoption("--fail-on-skip"):
+        report.outcome = "failed"
+        report.longrepr = f"may not skip here: {report.longrepr}"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if any(map(item.get_closest_marker, REAL_PARTS)):
+        _fail_if_skipped(report, item.config)
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    if any(part in collector.path.stem.split("_") for part in REAL_PARTS):
+        _fail_if_skipped(report, collector.config)
+    return report
+
+
+@pytest.fixture(autouse=True)
+def _log_reaches_caplog():
+    """A command that ran in this process has sent the log to standard error alone."""
+    logger = logging.getLogger("copes")
+    logger.handlers.clear()
+    logger.propagate = True
 
 
 @pytest.fixture(scope="session")
@@ -15,3 +66,19 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public data sets are not in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_model(tmp_path_factory):
+    """Gives the folder of a tiny random model, built once. Tests must not change it."""
+    from tests.support.tiny_models import build
+
+    built = {}
+
+    def folder_of(architecture="gpt2", dtype="float32"):
+        if (architecture, dtype) not in built:
+            folder = tmp_path_factory.mktemp(architecture)
+            built[architecture, dtype] = build(architecture, folder, dtype)
+        return built[architecture, dtype]
+
+    return folder_of

@@ -1,0 +1,24 @@
+#!/usr/bin/env bash
+# Install CoPES from this checkout into .venv, with the extras named in $1. Safe to run again.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+python=${PYTHON:-python3}
+if [ ! -x .venv/bin/pip ]; then
+    "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || {
+        echo "error: CoPES needs Python 3.11 or later: name one with PYTHON=..." >&2
+        exit 2
+    }
+    "$python" -m venv .venv
+fi
+
+# Compiling takes a minute or two, so it is done again only when what it reads has changed.
+wanted=$(find pyproject.toml setup.py CMakeLists.txt csrc bindings -type f -exec cksum {} + | sort | cksum)
+stamp=".venv/copes-installed-${1:-core}"
+if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || ! compgen -G 'copes/kernels/*.so' >/dev/null; then
+    echo "installing CoPES into .venv; this takes a few minutes" >&2
+    # The release that is tested. An environment that has another keeps it.
+    .venv/bin/pip show -q torch 2>/dev/null || .venv/bin/pip install -q torch==2.13.0 >&2
+    .venv/bin/pip install -q -e ".${1:+[$1]}" >&2
+    echo "$wanted" >"$stamp"
+fi
