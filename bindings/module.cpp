@@ -1,0 +1,137 @@
+// The extension module. It takes addresses and trusts them: copes.kernels checks the tensors.
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <memory>
+#include <stdexcept>
+#include <string>
+#include <tuple>
+
+#include "cpu/kernels.h"
+#ifdef COPES_CUDA_ARCHITECTURES
+#include "cuda/kernels.h"
+#endif
+
+namespace py = pybind11;
+
+namespace copes {
+namespace {
+
+// Raised with every change to this file's functions, so that a stale build is noticed.
+constexpr int kInterface = 1;
+
+using WithoutGil = py::call_guard<py::gil_scoped_release>;
+using Directions = std::vector<TermTable::Direction>;
+
+char* pointer(uintptr_t address) { return reinterpret_cast<char*>(address); }
+
+const cpu::Path& path_named(const std::string& name) {
+  for (const auto& [path, available] : cpu::built_paths()) {
+    if (available && name == path->name) return *path;
+  }
+  throw std::invalid_argument("this processor has no path " + name);
+}
+
+// An update that owns its terms.
+struct OwnedUpdate {
+  OwnedUpdate(const Partition& partition, const Directions& directions, bool stochastic,
+              uint64_t rounding_seed)
+      : table(directions, partition.subspaces()),
+        update{partition,  table.terms.data(), table.starts.data(),
+               stochastic, rounding_seed,      table.tally_unit} {}
+  OwnedUpdate(const OwnedUpdate&) = delete;
+
+  TermTable table;
+  Update update;
+};
+
+void bind_work(py::module_& module) {
+  py::enum_<Dtype>(module, "Dtype")
+      .value("bfloat16", Dtype::kBfloat16)
+      .value("float16", Dtype::kFloat16)
+      .value("float32", Dtype::kFloat32);
+
+  py::class_<Tensor>(module, "Tensor")
+      .def(py::init([](uintptr_t base, int64_t size, Dtype dtype, uint64_t key, uint32_t chunk) {
+        return Tensor{pointer(base), size, dtype, key, chunk};
+      }));
+
+  py::class_<Segment>(module, "Segment")
+      .def(py::init([](const Tensor& tensor, int64_t offset, int64_t rows, int64_t columns,
+                       int64_t row_stride, uintptr_t live, Dtype live_dtype,
+                       int64_t live_row_stride, int64_t live_column_stride) {
+        return Segment{tensor,        offset,     rows,            columns,           row_stride,
+                       pointer(live), live_dtype, live_row_stride, live_column_stride};
+      }));
+
+  py::class_<Ranks>(module, "Ranks").def(py::init<uint32_t, uint32_t>());
+
+  py::class_<Partition>(module, "Partition")
+      .def(py::init<uint64_t, uint32_t, uint32_t, int>())
+      .def("ranks_of", &Partition::ranks_of);
+
+  py::class_<Write>(module, "Write")
+      .def(py::init<Partition, Ranks, Ranks, uint64_t, uint32_t, float>());
+
+  py::class_<TermTable::Direction>(module, "Direction")
+      .def(py::init([](uint64_t seed, uint32_t subspace, float coefficient) {
+        return TermTable::Direction{subspace, {seed, coefficient}};
+      }));
+
+  py::class_<OwnedUpdate>(module, "Update")
+      .def(py::init<const Partition&, const Directions&, bool, uint64_t>());
+
+  py::class_<Share>(module, "Share")
+      .def_readonly("kept", &Share::kept)
+      .def_readonly("wanted", &Share::wanted);
+}
+
+void bind_cpu(py::module_& module) {
+  module.def("cpu_paths", [] {
+    std::vector<std::pair<std::string, bool>> paths;
+    for (const auto& [path, available] : cpu::built_paths()) {
+      paths.emplace_back(path->name, available);
+    }
+    return paths;
+  });
+
+  py::class_<cpu::Writer>(module, "CpuWriter")
+      .def(py::init<const std::vector<Segment>&>())
+      .def(
+          "write",
+          [](const cpu::Writer& writer, const Write& write, const std::string& path, int threads) {
+            writer.write(write, path_named(path), threads);
+          },
+          WithoutGil());
+
+  module.def(
+      "cpu_update",
+      [](const std::vector<Tensor>& tensors, const OwnedUpdate& owned, const std::string& path,
+         int threads) { return cpu::update(tensors, owned.update, path_named(path), threads); },
+      WithoutGil());
+
+  module.def(
+      "checksum",
+      [](uintptr_t bytes, int64_t size, int threads) {
+        return cpu::checksum(pointer(bytes), size, threads);
+      },
+      WithoutGil());
+}
+
+#ifdef COPES_CUDA_ARCHITECTURES
+void bind_cuda(py::module_& module) {
+  module.attr("CUDA_ARCHITECTURES") = COPES_CUDA_ARCHITECTURES;
+}
+#else
+void bind_cuda(py::module_& module) { module.attr("CUDA_ARCHITECTURES") = ""; }
+#endif
+
+}  // namespace
+}  // namespace copes
+
+PYBIND11_MODULE(_native, module) {
+  module.attr("INTERFACE") = copes::kInterface;
+  copes::bind_work(module);
+  copes::bind_cpu(module);
+  copes::bind_cuda(module);
+}

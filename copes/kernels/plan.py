@@ -1,0 +1,93 @@
+"""A base and the live views of it, made ready for the kernels."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from copes.errors import UserError
+from copes.kernels.coordinates import Coordinates, tensor_key
+from copes.kernels.devices import Device, open_device
+from copes.kernels.extension import native
+from copes.kernels.segments import PlacementLike, native_dtype, segments
+from copes.kernels.tensors import check_base, check_disjoint, check_tensor
+from copes.kernels.work import MemberLike, UpdateLike, native_update, native_write
+
+
+class Plan:
+    """`base` holds some or all of the tensors that `coordinates` numbers, contiguous on the CPU.
+
+    With a placement on a GPU, the base must be pinned.
+    """
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        base: Mapping[str, torch.Tensor],
+        placements: Sequence[PlacementLike] = (),
+    ) -> None:
+        self._coordinates = coordinates
+        tensors = {name: self._native_tensor(name, tensor) for name, tensor in base.items()}
+        self._tensors = list(tensors.values())
+        by_device: dict[torch.device, list[Any]] = defaultdict(list)
+        for placement in placements:
+            name, live = placement.name, placement.live
+            check_tensor(name, live)
+            if name not in base:
+                raise UserError(f"{name} is placed but not in the base: add it or leave it out")
+            if live.numel():
+                by_device[live.device] += segments(placement, tensors[name], base[name].numel())
+        views = [
+            *((f"the base of {name}", tensor) for name, tensor in base.items()),
+            *((placement.name, placement.live) for placement in placements),
+        ]
+        check_disjoint(views)
+        # The kernels hold bare addresses: these keep the memory alive, and show if it moves.
+        self._views = [tensor for _, tensor in views]
+        self._names = [name for name, _ in views]
+        self._addresses = self._addresses_now()
+        self._devices: list[Device] = [
+            open_device(device, by_device[device])
+            for device in sorted(by_device, key=str) or [torch.device("cpu")]
+        ]
+
+    def write(self, member: MemberLike | None, held: MemberLike | None = None) -> None:
+        """Write the member, or for None the base. What `held` leaves right is not written again."""
+        work = native_write(self._coordinates, member, held)
+        self._check_addresses()
+        for device in self._devices:
+            device.write(work)
+
+    def update(self, update: UpdateLike) -> float:
+        """Add the update to the base alone. Returns the share of it that rounding kept."""
+        work = native_update(self._coordinates, update)
+        self._check_addresses()
+        # A GPU, if there is one, sorts last.
+        share = self._devices[-1].update(self._tensors, work)
+        return float(min(share.kept / share.wanted, 1.0)) if share.wanted > 0 else 1.0
+
+    def _native_tensor(self, name: str, tensor: torch.Tensor) -> Any:
+        check_base(name, tensor)
+        if not tensor.is_contiguous():
+            raise UserError(f"the base of {name} is not contiguous: call contiguous() on it")
+        return native().Tensor(
+            tensor.data_ptr(),
+            tensor.numel(),
+            native_dtype(tensor.dtype),
+            tensor_key(name),
+            self._coordinates.first_chunks[name],
+        )
+
+    def _addresses_now(self) -> list[int]:
+        return list(map(torch.Tensor.data_ptr, self._views))
+
+    def _check_addresses(self) -> None:
+        addresses = self._addresses_now()
+        if addresses == self._addresses:
+            return
+        pairs = zip(self._names, addresses, self._addresses, strict=True)
+        name = next(name for name, now, before in pairs if now != before)
+        raise UserError(
+            f"{name} has moved in memory, as after model.to(...): make the Weights after the move"
+        )

@@ -1,0 +1,155 @@
+"""The base in host memory, and the live tensors that are written from it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Self
+
+import torch
+
+from copes.errors import UserError
+from copes.kernels.plan import Plan
+from copes.kernels.segments import PlacementLike, whole
+from copes.kernels.tensors import check_base, check_disjoint, check_tensor, identity
+from copes.strategy.records import Member, Update
+from copes.weights.layout import Layout, Placement
+from copes.weights.replay import (
+    check_fits,
+    combine_checksums,
+    coordinates_of,
+    spec_of,
+    tensor_checksum,
+)
+
+
+class Weights:
+    """Perturbs and updates a model's tensors in place. One thread may use it at a time.
+
+    `tensors` maps names to bfloat16, float16 or float32 tensors, on the CPU or on GPUs. Their
+    values now become the base. A tensor given under several names trains once.
+    """
+
+    def __init__(self, tensors: Mapping[str, torch.Tensor]) -> None:
+        live = _untied(tensors)
+        check_disjoint(live.items())
+        base = {name: _host_copy(tensor) for name, tensor in live.items()}
+        self._set_up(base, [whole(name, tensor) for name, tensor in live.items()])
+
+    @classmethod
+    def placed(cls, base: Mapping[str, torch.Tensor], placements: Sequence[Placement]) -> Self:
+        """For an engine that fuses, shards or transposes the checkpoint's tensors.
+
+        `base` holds the whole tensors on the CPU. They are taken over, not copied. The placements
+        are first written by `restore`, `perturb`, `apply` or `load_base`.
+        """
+        for name, tensor in base.items():
+            check_base(name, tensor)
+        for placement in placements:
+            check_tensor(placement.name, placement.live)
+        # An engine may load a tied tensor into the same place twice.
+        distinct = {(p.name, p.offset, *p.strides, *identity(p.live)): p for p in placements}
+        weights = cls.__new__(cls)
+        dense = {name: tensor.detach().contiguous() for name, tensor in base.items()}
+        weights._set_up(dense, list(distinct.values()))
+        return weights
+
+    def _set_up(self, base: dict[str, torch.Tensor], placements: Sequence[PlacementLike]) -> None:
+        if not any(tensor.numel() for tensor in base.values()):
+            raise UserError("there are no weights to train: pass dict(model.named_parameters())")
+        self._base = dict(sorted(base.items()))
+        self._layout = tuple(spec_of(name, tensor) for name, tensor in self._base.items())
+        self._coordinates = coordinates_of(self._layout)
+        self._plan = Plan(self._coordinates, self._base, placements)
+        self._versioned = [p.live for p in placements if not p.live.is_inference()]
+        self._versions: list[int] = []
+        self._held: Member | None = None
+
+    @property
+    def layout(self) -> Layout:
+        """The trained tensors, sorted by name."""
+        return self._layout
+
+    @property
+    def base(self) -> Mapping[str, torch.Tensor]:
+        """The base itself, not a copy. Change it through `apply` and `load_base` only."""
+        return MappingProxyType(self._base)
+
+    def perturb(self, member: Member) -> None:
+        """Make the live tensors the member's, whichever member they held before."""
+        _expect(member, Member, "one of the members that ask gave")
+        self._write(member)
+
+    def restore(self) -> None:
+        """Make the live tensors the base, bit for bit."""
+        self._write(None)
+
+    def apply(self, update: Update) -> float:
+        """Add the update to the base and restore it. Returns the share that rounding kept."""
+        _expect(update, Update, "the update that tell gave")
+        self._held = None
+        kept = self._plan.update(update)
+        self.restore()
+        return kept
+
+    def load_base(self, pairs: Iterable[tuple[str, torch.Tensor]]) -> None:
+        """Replace the whole base, one CPU tensor at a time, and restore it.
+
+        After an error the base is part old and part new, until a later call succeeds.
+        """
+        specs = {spec.name: spec for spec in self._layout}
+        missing = set(specs)
+        self._held = None
+        for name, tensor in pairs:
+            check_fits(specs.get(name), name, tensor)
+            with torch.inference_mode():
+                self._base[name].copy_(tensor)
+            missing.discard(name)
+        if missing:
+            raise UserError(f"the new base lacks {min(missing)}: give every trained tensor")
+        self.restore()
+
+    def member_tensor(self, name: str, member: Member | None) -> torch.Tensor:
+        """A new CPU tensor with the member's values of `name`, or for None the base's."""
+        if name not in self._base:
+            raise UserError(f"{name} is not among the trained tensors: take a name from layout")
+        tensor = torch.empty_like(self._base[name])
+        Plan(self._coordinates, {name: self._base[name]}, [whole(name, tensor)]).write(member)
+        return tensor
+
+    def checksum(self) -> str:
+        """Of the base. It is the same however the live tensors are fused, sharded or placed."""
+        return combine_checksums(tensor_checksum(*item) for item in self._base.items())
+
+    def _write(self, member: Member | None) -> None:
+        # Only the subspaces of the old and the new member are written, unless torch has changed
+        # a tensor in between or the last write did not finish.
+        held = self._held if self._versions_now() == self._versions else None
+        self._held = None
+        self._plan.write(member, held)
+        torch.autograd.graph.increment_version(self._versioned)
+        self._held, self._versions = member, self._versions_now()
+
+    def _versions_now(self) -> list[int]:
+        return [tensor._version for tensor in self._versioned]
+
+
+def _untied(tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """Each tensor under one name, which does not depend on the mapping's order."""
+    if not isinstance(tensors, Mapping) or not all(isinstance(name, str) for name in tensors):
+        raise UserError("Weights needs tensors by name: pass dict(model.named_parameters())")
+    names: dict[object, str] = {}
+    # A checkpoint stores a tied output head under its embedding's name.
+    for name in sorted(tensors, key=lambda name: ("lm_head" in name, name)):
+        check_tensor(name, tensors[name])
+        names.setdefault(identity(tensors[name]) if tensors[name].numel() else name, name)
+    return {name: tensors[name] for name in names.values()}
+
+
+def _host_copy(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+
+
+def _expect(value: object, kind: type, mend: str) -> None:
+    if not isinstance(value, kind):
+        raise UserError(
+            f"expected a copes.{kind.__name__}, not {type(value).__name__}: pass {mend}"
+        )

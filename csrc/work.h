@@ -1,0 +1,85 @@
+// What the kernels are asked to do, in terms that the CPU and the GPU share.
+#pragma once
+
+#include <vector>
+
+#include "formats.h"
+#include "partition.h"
+
+namespace copes {
+
+// A checkpoint tensor's base: contiguous, in host memory.
+struct Tensor {
+  char* base;
+  int64_t size;
+  Dtype dtype;
+  uint64_t key;
+  uint32_t first_chunk;
+};
+
+// A matrix of live elements. The one at (row, column) holds the tensor's element number
+// `offset + row * row_stride + column`. Strides count elements.
+struct Segment {
+  Tensor tensor;
+  int64_t offset, rows, columns, row_stride;
+  char* live;
+  Dtype live_dtype;
+  int64_t live_row_stride, live_column_stride;
+};
+
+// Writes a member to the chunks ranked in `perturbed`, and the base to the others in `restored`.
+struct Write {
+  Partition partition;
+  Ranks perturbed, restored;
+  uint64_t seed;
+  uint32_t subspace;
+  float scale;
+};
+
+struct Term {
+  uint64_t seed;
+  float coefficient;
+};
+
+// Adds to each subspace k its terms, which are those from `starts[k]` up to `starts[k + 1]`.
+struct Update {
+  Partition partition;
+  const Term* terms;
+  const uint32_t* starts;
+  bool stochastic;
+  uint64_t rounding_seed;
+  float tally_unit;
+};
+
+// The sums of a `Tally` over all elements.
+struct Share {
+  double kept = 0, wanted = 0;
+};
+
+// Groups an update's terms by subspace, keeping their order within each.
+class TermTable {
+ public:
+  struct Direction {
+    uint32_t subspace;
+    Term term;
+  };
+
+  TermTable(const std::vector<Direction>& directions, uint32_t subspaces)
+      : terms(directions.size()), starts(subspaces + 1) {
+    for (const Direction& direction : directions) ++starts.at(direction.subspace + 1);
+    for (uint32_t k = 0; k < subspaces; ++k) starts[k + 1] += starts[k];
+    std::vector<uint32_t> next = starts;
+    float largest = 0x1p-100f;
+    for (const Direction& direction : directions) {
+      terms[next[direction.subspace]++] = direction.term;
+      largest = fmaxf(largest, fabsf(direction.term.coefficient));
+    }
+    tally_unit = 1 / largest;
+  }
+
+  std::vector<Term> terms;
+  std::vector<uint32_t> starts;
+  float tally_unit;
+};
+
+}  // namespace copes
