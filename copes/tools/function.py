@@ -8,7 +8,7 @@ import re
 import threading
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, PydanticUserError, ValidationError, create_model
 from pydantic.json_schema import GenerateJsonSchema
@@ -103,7 +103,7 @@ def _argument_model(tool: str, signature: inspect.Signature) -> type[BaseModel]:
             raise UserError(f"the tool {tool} gives no type for {name}: write, say, {name}: str")
         default = ... if parameter.default is parameter.empty else parameter.default
         # Under an alias, since pydantic keeps names such as `json` and `_x` for itself.
-        fields[f"argument_{index}"] = (parameter.annotation, Field(default, alias=name))
+        fields[f"argument_{index}"] = (Annotated[parameter.annotation, Field(alias=name)], default)
     config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
     return create_model(tool, __config__=config, **fields)
 

@@ -42,7 +42,11 @@ def run(request: Request, scratch: str, confinement: Confinement, server: int) -
         _settle(scratch, server)
         reply = _confine(scratch, confinement, request.reply)
         os.write(reply, CONFINED)
-        tree = program.parse(code)
+        try:
+            tree = program.parse(code)
+        except SyntaxError:
+            os.write(reply, REPEATABLE)
+            raise
         if is_repeatable(tree):
             os.write(reply, REPEATABLE)
         else:
@@ -67,8 +71,6 @@ def rehearse() -> None:
 
 def _settle(scratch: str, server: int) -> None:
     signal.set_wakeup_fd(-1)
-    for number in (signal.SIGCHLD, signal.SIGTERM):
-        signal.signal(number, signal.SIG_DFL)
     os.setsid()
     kernel.die_with_parent()
     if os.getppid() != server:

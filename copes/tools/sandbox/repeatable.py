@@ -22,7 +22,7 @@ _HARMLESS_NAMES = frozenset({"_", "__name__", "__init__", "__future__"})
 
 
 def is_repeatable(tree: ast.Module) -> bool:
-    variables, used = set(), set()
+    variables, functions, used, called = (set[str]() for _ in range(4))
     for node in ast.walk(tree):
         names: list[str] = []
         if isinstance(node, ast.Name):
@@ -30,7 +30,9 @@ def is_repeatable(tree: ast.Module) -> bool:
         elif isinstance(node, ast.arg):
             variables.add(node.arg)
         elif isinstance(node, ast.FunctionDef):
-            variables.add(node.name)
+            functions.add(node.name)
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            called.add(node.func.id)
         elif isinstance(node, ast.Attribute):
             names = [node.attr]
         elif isinstance(node, ast.ClassDef):
@@ -44,7 +46,7 @@ def is_repeatable(tree: ast.Module) -> bool:
         if any(map(_is_impure, names)):
             return False
     # Word problems are full of variables such as `total_time`.
-    return not any(map(_is_impure, used - variables))
+    return not any(map(_is_impure, ((used - variables) | called) - functions))
 
 
 def _is_impure(name: str) -> bool:

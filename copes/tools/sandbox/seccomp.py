@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import fcntl
+import mmap
 import os
 import socket
 import struct
@@ -17,7 +18,7 @@ _ALLOWED = """
     stat lstat fstat newfstatat statx access faccessat faccessat2 readlink readlinkat
     getdents getdents64 getcwd chdir fchdir umask ftruncate fsync fdatasync
     mkdir mkdirat rmdir unlink unlinkat rename renameat renameat2
-    brk mmap mremap munmap mprotect madvise msync mbind
+    brk mremap munmap mprotect madvise msync mbind
     futex set_robust_list rseq sched_yield sched_getaffinity getcpu exit exit_group
     rt_sigaction rt_sigprocmask rt_sigreturn rt_sigpending rt_sigsuspend rt_sigtimedwait
     sigaltstack restart_syscall alarm setitimer getitimer pause
@@ -52,6 +53,8 @@ def _allowed_calls() -> Iterator[tuple[str, list[tuple[int, int, int]]]]:
     yield "clone", [(0, _CLONE_THREAD | _CLONE_FILES, _CLONE_THREAD | _CLONE_FILES)]
     for name in ("kill", "tgkill"):
         yield name, [(0, _INT, _OWN_PID)]
+    # Shared pages outlive their mapping, and so escape the limits on memory and disk.
+    yield "mmap", [(3, mmap.MAP_SHARED, 0)]
     yield "prlimit64", [(0, _INT, 0)]
     # For asyncio. A datagram pair could send to other sockets; a stream pair cannot.
     yield "socketpair", [(0, _INT, socket.AF_UNIX), (1, 0xF, socket.SOCK_STREAM)]

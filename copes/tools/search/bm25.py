@@ -76,7 +76,7 @@ def _build_segment(tantivy: Any, passages: Iterator[Passage], folder: Path) -> N
         raise
     except ValueError as error:
         raise UserError(
-            f"cannot write the index in {folder.parents[1]} ({first_line(error)}): is the disk full?"
+            f"cannot write to {folder.parents[1]} ({first_line(error)}): is the disk full?"
         ) from error
 
 

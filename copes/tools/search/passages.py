@@ -84,7 +84,7 @@ def _unquoted(title: str) -> str:
 
 
 def read_corpus(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[Passage]:
-    """In flat memory. Unusable lines are counted and reported; a file of nothing else is refused."""
+    """In flat memory. Unusable lines are counted and reported; a file of only those is refused."""
     used, unusable, problems = 0, 0, list[str]()
     reported = time.monotonic()
     for number, line in numbered_lines(path, encoding):

@@ -1,0 +1,124 @@
+import gc
+import os
+import signal
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+
+from copes.tools import PythonSandbox
+from copes.tools.protocol import ToolError
+from tests.support.sandboxes import descendants, is_gone, start_client, wait_until
+
+# A real kernel refusal: this process and its children are told that Landlock does not exist.
+WITHOUT_LANDLOCK = """
+import ctypes, errno
+library = ctypes.CDLL("libseccomp.so.2")
+library.seccomp_init.restype = ctypes.c_void_p
+context = ctypes.c_void_p(library.seccomp_init(0x7FFF0000))
+assert library.seccomp_rule_add(context, 0x50000 | errno.ENOSYS, 444, 0) == 0
+assert library.seccomp_load(context) == 0
+"""
+
+
+@pytest.fixture
+def scratch_root(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    monkeypatch.setattr(tempfile, "tempdir", None)
+    return tmp_path
+
+
+def test_calls_leave_no_process_descriptor_or_file(scratch_root):
+    gc.collect()
+    before, descriptors = descendants(), psutil.Process().num_fds()
+    with PythonSandbox(timeout=0.2) as sandbox:
+        (server,) = descendants() - before
+        sandbox.run("1")
+        for code in ("open('f', 'w')", "1 / 0", "while True: pass", "import os; os.abort()"):
+            sandbox.run(code)
+            assert server.children() == []
+    gc.collect()
+    assert descendants() == before
+    assert psutil.Process().num_fds() == descriptors
+    assert list(scratch_root.iterdir()) == []
+
+
+def test_a_killed_client_leaves_nothing(scratch_root):
+    with start_client("PythonSandbox(timeout=60).run('while True: pass')") as client:
+        wait_until(lambda: len(descendants(client.pid)) == 2)
+        family = descendants(client.pid)
+        client.kill()
+    wait_until(lambda: all(map(is_gone, family)))
+    assert list(scratch_root.iterdir()) == []
+
+
+def test_ctrl_c_reaches_only_the_client():
+    script = """
+        sandbox = PythonSandbox()
+        try:
+            sandbox.run("import time; time.sleep(60)")
+        except KeyboardInterrupt:
+            print(sandbox.run("6 * 7").output)
+    """
+    with start_client(script, start_new_session=True) as client:
+        wait_until(lambda: len(descendants(client.pid)) == 2)
+        family = descendants(client.pid)
+        os.killpg(client.pid, signal.SIGINT)
+        assert client.communicate(timeout=30) == ("42\n", "")
+    assert not any(process.is_running() for process in family)
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_killed_server_is_replaced_and_the_program_is_not_blamed(scratch_root, number):
+    before = descendants()
+    with PythonSandbox() as sandbox, ThreadPoolExecutor(1) as pool:
+        (server,) = descendants() - before
+        running = pool.submit(sandbox.run, "import time; time.sleep(0.5); 'done'")
+        (program,) = wait_until(server.children)
+        server.send_signal(number)
+        assert running.result().output == "done"
+        assert is_gone(program)
+    assert list(scratch_root.iterdir()) == []
+
+
+def test_closing_ends_a_running_call_with_an_error():
+    before = descendants()
+    with ThreadPoolExecutor(1) as pool:
+        with PythonSandbox() as sandbox:
+            running = pool.submit(sandbox.run, "while True: pass")
+            wait_until(lambda: len(descendants() - before) == 2)
+        with pytest.raises(ToolError, match="closed"):
+            running.result()
+    assert descendants() == before
+
+
+def test_without_landlock_it_refuses_unless_told_by_name():
+    script = WITHOUT_LANDLOCK + (
+        "from copes.tools.python import sandbox_strength\n"
+        "print(sandbox_strength().isolated, sandbox_strength())\n"
+        "print(PythonSandbox(allow_unisolated=True).run('6 * 7').output)"
+    )
+    output, warnings = start_client(script).communicate(timeout=60)
+    refusal, answer = output.splitlines()
+    assert refusal.startswith("False") and "Landlock" in refusal
+    assert "python.allow_unisolated=true" in refusal
+    assert answer == "42"
+    assert "not isolated" in warnings
+
+
+def test_it_needs_no_privileges(tmp_path):
+    prefix = ["unshare", "--map-user=1000", "--map-group=1000"] if os.getuid() == 0 else []
+    if subprocess.run(["env", *prefix, "true"], capture_output=True).returncode:
+        pytest.skip("root cannot become an ordinary user here: there are no user namespaces")
+    (tmp_path / "file").touch()
+    script = f"""
+        with PythonSandbox() as sandbox:
+            print(sandbox.run("import os; os.getuid() > 0").output)
+            print(sandbox.run("open('{tmp_path}/file')").output.splitlines()[-1][:15])
+            shut = "import os; os.mkdir('shut', 0o300); open('shut/f', 'w'); os.getcwd()"
+            print(__import__("os").path.exists(sandbox.run(shut).output.splitlines()[0]))
+    """
+    expected = ("True\nPermissionError\nFalse\n", "")
+    assert start_client(script, prefix).communicate(timeout=60) == expected
