@@ -10,10 +10,10 @@ from copes.errors import UserError
 from copes.functions import Function, reference_to
 from copes.logs import log_to_stderr
 from copes.runs.folder import Run
+from copes.runs.problems import Rows
 from copes.runs.sources import Source, load_config
 from copes.training.launch import launch
 from copes.training.preparation import Order
-from copes.training.problems import Rows
 
 PathLike = str | os.PathLike[str]
 

@@ -5,10 +5,10 @@ import math
 from contextlib import closing
 from pathlib import Path
 
+from copes import bars
 from copes.interrupts import sigterm_as_interrupt
 from copes.runs.folder import Run
 from copes.runs.lock import locked
-from copes.training import progress
 from copes.training.evolution import Evolution
 from copes.training.preparation import Order, Prepared, earlier_run, prepare
 from copes.training.recorder import Recorder, is_complete
@@ -46,7 +46,7 @@ def launch(order: Order, folder: Path) -> Run:
 def _train(prepared: Prepared, earlier: Run | None, folder: Path) -> Run:
     config = prepared.config
     history = earlier.history(earlier.ledger.last_step) if earlier else History()
-    with progress.waiting("starting the engine"):
+    with bars.waiting("starting the engine"):
         pool = start_pool(prepared.spec, history, config.replicas, config.cluster)
     with closing(pool):
         log.info("%s", describe(prepared))

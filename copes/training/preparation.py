@@ -9,9 +9,9 @@ from copes.runs import identity
 from copes.runs.config import Config
 from copes.runs.folder import Run, check_unused, is_run
 from copes.runs.ledger import Header
+from copes.runs.problems import Problems, Rows, load_problems
 from copes.runs.specs import Functions, layout_for, replica_spec
 from copes.tasks.custom import RewardTask
-from copes.training.problems import Problems, Rows, load_problems
 from copes.weights.checkpoint import Checkpoint
 from copes.workers.spec import ReplicaSpec
 

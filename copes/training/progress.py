@@ -1,19 +1,12 @@
-"""A line for each step on standard error, and in a terminal a bar between the lines."""
+"""A line for each step on standard error."""
 
 import logging
 import math
 import statistics
-import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
+from collections.abc import Sequence
 
 from copes.runs.chain import Record
 
-SECONDS_BETWEEN_LINES = 60
 RECENT_STEPS = 8
 
 log = logging.getLogger(__name__)
@@ -46,43 +39,3 @@ def _time_left(rows: Sequence[Record], steps_left: int, validate_every: int) -> 
     timed = (row["validation"]["seconds"] for row in reversed(rows) if "validation" in row)
     validations = math.ceil((step + steps_left) / validate_every) - step // validate_every
     return float(a_step * steps_left + next(timed, 0) * validations)
-
-
-@contextmanager
-def counting(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
-    """Gives the function to call as each of `total` things is done."""
-    if sys.stderr.isatty():
-        with _bar() as bar:
-            task = bar.add_task(label, total=total, completed=done)
-            yield lambda: bar.advance(task)
-        return
-    last_line = time.monotonic()
-
-    def advance() -> None:
-        nonlocal done, last_line
-        done += 1
-        if done < total and time.monotonic() - last_line > SECONDS_BETWEEN_LINES:
-            log.info("%s: %d of %d", label, done, total)
-            last_line = time.monotonic()
-
-    yield advance
-
-
-@contextmanager
-def waiting(label: str) -> Iterator[None]:
-    if sys.stderr.isatty():
-        with Console(stderr=True).status(label, refresh_per_second=2):
-            yield
-    else:
-        yield
-
-
-def _bar() -> Progress:
-    return Progress(
-        *Progress.get_default_columns(),
-        MofNCompleteColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-        refresh_per_second=2,
-    )

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
+from copes import bars
 from copes.runs.chain import Record
 from copes.runs.folder import Run
 from copes.training import measures, progress
@@ -27,7 +28,7 @@ class Recorder:
     def members(
         self, step: int, total: int, done: int
     ) -> AbstractContextManager[Callable[[], None]]:
-        return progress.counting(f"step {step}", total, done)
+        return bars.counting(f"step {step}", total, done)
 
     def record(self, pool: Pool, seconds: float, tally: Mapping[str, float], **more: Any) -> None:
         """Of the ledger's last step, whose weights the pool holds."""
@@ -67,7 +68,7 @@ class Recorder:
     def _finish(self, pool: Pool, row: Record) -> None:
         metrics = self._run.metrics
         if self._lacks_validation(row):
-            with progress.waiting(f"validating step {row['step']}"):
+            with bars.waiting(f"validating step {row['step']}"):
                 row = row | validate(
                     self._run, pool, self._examples, self._config.logging.trajectories
                 )
