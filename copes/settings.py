@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic.fields import FieldInfo
@@ -27,7 +27,8 @@ def dotted_fields(table: type[Settings], prefix: str = "") -> Iterator[tuple[str
         kinds = (field.annotation, *get_args(field.annotation))
         inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Settings)]
         if inner:
-            yield from dotted_fields(inner[0], f"{prefix}{name}.")
+            each = "NAME." if get_origin(field.annotation) is dict else ""
+            yield from dotted_fields(inner[0], f"{prefix}{name}.{each}")
         else:
             yield prefix + name, field
 
