@@ -1,0 +1,131 @@
+import random
+from dataclasses import replace
+
+import pytest
+import torch
+
+from copes import CoPES
+from copes.engines import start_engine
+from copes.engines.protocol import Finish, Request
+from copes.engines.spec import LOOP_COPIES, EngineSpec
+from copes.engines.transformers import packed
+from copes.engines.transformers.output import Output, ends_in_loop
+from copes.weights.checkpoint import Checkpoint
+from copes.weights.trained import trained_layout
+
+ARCHITECTURES = ["gpt2", "qwen2", "qwen3", "llama", "qwen3_moe", "qwen3_5"]
+
+
+@pytest.fixture
+def start(tiny_model):
+    def engine(architecture="gpt2", **options):
+        folder = str(tiny_model(architecture))
+        layout = trained_layout(Checkpoint.open(folder))
+        return start_engine(EngineSpec("transformers", folder, layout, "float32", 4096, **options))
+
+    return engine
+
+
+def requests(count, max_tokens=10, **options):
+    draw = random.Random(0)
+    prefix = draw.choices(range(256), k=20)
+    return [
+        Request((*prefix, *draw.choices(range(256), k=1 + n % 7)), max_tokens + n % 3, **options)
+        for n in range(count)
+    ]
+
+
+def generate(engine, wanted, staggered=False):
+    done, passes = {}, 0
+    for key, request in enumerate(wanted):
+        engine.submit(key, request)
+        if staggered:
+            done.update(engine.step())
+    while len(done) < len(wanted):
+        done.update(engine.step())
+        passes += 1
+    return [done[key] for key in range(len(wanted))], passes
+
+
+@torch.no_grad()
+def plainly(model, request):
+    """Greedy, with no cache and no batch."""
+    tokens = list(request.tokens)
+    for _ in range(request.max_tokens):
+        tokens.append(int(model(torch.tensor([tokens]), use_cache=False).logits[0, -1].argmax()))
+    return tuple(tokens[len(request.tokens) :])
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_members_write_what_the_plain_model_writes(start, architecture):
+    engine, wanted, seen = start(architecture), requests(4, 6), set()
+    # The second member's drafts come from the first, and some of them are wrong.
+    for member in CoPES(population=2, subspaces=1, sigma=1e-2).ask(0):
+        engine.perturb(member)
+        completions, _ = generate(engine, wanted, staggered=bool(member.index))
+        written = tuple(completion.tokens for completion in completions)
+        assert written == tuple(plainly(engine.model, request) for request in wanted)
+        seen.add(written)
+    assert len(seen) == 2
+
+
+def test_long_prompts_and_a_full_cache_change_nothing(start, monkeypatch):
+    wanted = requests(24)
+    expected, _ = generate(start(prefix_cache=False, drafts=False), wanted)
+    monkeypatch.setattr(packed, "TOKENS_A_PASS", 16)
+    monkeypatch.setattr(packed, "SPARE_SLOTS", 0)
+    monkeypatch.setattr(packed, "RUNNING_SEQUENCES", 3)
+    found, _ = generate(start(), wanted)
+    assert [each.tokens for each in found] == [each.tokens for each in expected]
+
+
+def test_a_shared_prefix_is_computed_once_for_each_member(start):
+    engine = start()
+    for member in CoPES(population=2, subspaces=1).ask(0):
+        engine.perturb(member)
+        completions, _ = generate(engine, requests(4))
+        assert [completion.reused_tokens for completion in completions] == [0, 20, 20, 20]
+
+
+def test_drafts_save_passes(start):
+    engine = start()
+    (first, slow), (second, quick) = (generate(engine, requests(2, 30)) for _ in range(2))
+    assert [each.tokens for each in first] == [each.tokens for each in second]
+    assert quick <= slow / 2
+
+
+def test_a_sample_depends_on_its_seed_and_not_on_its_batch(start):
+    engine = start()
+    wanted = [replace(requests(1, temperature=1.0)[0], seed=seed) for seed in range(4)]
+    together, _ = generate(engine, wanted)
+    assert len({completion.tokens for completion in together}) == 4
+    assert generate(engine, wanted[2:3])[0][0].tokens == together[2].tokens
+
+
+def test_samples_follow_the_temperature_and_top_p():
+    logits = torch.tensor([0.5, 0.3, 0.15, 0.05]).log() * 0.5
+    output = Output(0, Request((0,), 1, temperature=0.5, top_p=0.9), str, cut_loops=False)
+    drawn = torch.tensor([output.choose(logits) for _ in range(4000)]).bincount(minlength=4) / 4000
+    assert drawn.tolist() == pytest.approx([0.5 / 0.95, 0.3 / 0.95, 0.15 / 0.95, 0], abs=0.025)
+
+
+def test_an_end_token_ends_the_output(start):
+    engine, (request,) = start(), requests(1)
+    free = generate(engine, [request])[0][0]
+    ended = generate(engine, [replace(request, end_tokens=(free.tokens[4],))])[0][0]
+    assert (free.finish, ended.finish) == (Finish.LENGTH, Finish.END)
+    assert ended.tokens == free.tokens[: free.tokens.index(free.tokens[4]) + 1]
+
+
+def test_a_stop_string_may_span_tokens_and_end_inside_one():
+    pieces = ["a</", "python", "><"]
+    request = Request((0,), 9, stop=("</python>",))
+    output = Output(0, request, lambda tokens: "".join(pieces[t] for t in tokens), cut_loops=False)
+    finishes = [output.add(token) or output.finish for token in range(3)]
+    assert finishes == [None, None, Finish.STOP]
+
+
+def test_only_an_exact_loop_is_cut():
+    loop = list(range(11)) * LOOP_COPIES
+    assert ends_in_loop([99, *loop])
+    assert not ends_in_loop([99, *loop[1:]])

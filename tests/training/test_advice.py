@@ -1,0 +1,38 @@
+import pytest
+
+from tests.support import hashed_task
+from tests.support.hashed_task import train
+
+
+@pytest.fixture
+def warnings_of(tiny_model, tmp_path, capsys):
+    def run(overrides=None, dtype="float32", **options):
+        train(tiny_model("gpt2", dtype), tmp_path, overrides, **options)
+        return "\n".join(line for line in capsys.readouterr().err.splitlines() if "warning" in line)
+
+    return run
+
+
+def test_equal_rewards_are_named_once(warnings_of):
+    assert warnings_of(reward=lambda: 1.0).count("all rewards were equal") == 1
+
+
+def test_episodes_that_are_cut_off_are_named_and_nothing_else(warnings_of):
+    assert warnings_of() == (
+        "warning: step 1: 100% of episodes were cut off, most by token_limit: "
+        "raise agent.max_tokens, or ask for shorter answers"
+    )
+
+
+def test_an_update_lost_to_rounding_is_named(warnings_of):
+    assert "lost to rounding" in warnings_of({"strategy.alpha": 1e-6}, "bfloat16")
+
+
+def test_a_sigma_that_wrecks_the_members_is_named(warnings_of):
+    seen = []
+
+    def reward(output, question):
+        seen.append(question)
+        return hashed_task.reward(output, question) / 100 + (len(seen) <= 4)
+
+    assert "sigma may be too large" in warnings_of(reward=reward)

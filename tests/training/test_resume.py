@@ -1,0 +1,159 @@
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from copes import UserError
+from copes.runs.lock import locked
+from tests.support import hashed_task
+from tests.support.full_disk import files_limited_to
+from tests.support.hashed_task import ROWS, contents, final_checksum, lines, train
+from tests.support.tiny_models import build
+
+
+@pytest.fixture(scope="module")
+def model(tiny_model):
+    return tiny_model()
+
+
+@pytest.fixture(scope="module")
+def unbroken(model, tmp_path_factory):
+    return train(model, tmp_path_factory.mktemp("unbroken") / "run").folder
+
+
+@pytest.fixture
+def run(unbroken, tmp_path):
+    return shutil.copytree(unbroken, tmp_path / "run")
+
+
+def counted(calls, interrupt_at=None):
+    def reward(output, question):
+        calls.append(question)
+        if len(calls) == interrupt_at:
+            raise KeyboardInterrupt
+        return hashed_task.reward(output, question)
+
+    return reward
+
+
+def test_raising_steps_gives_the_ledger_of_an_unbroken_run(model, unbroken, tmp_path):
+    for steps in (0, 1, 3):
+        assert train(model, tmp_path, {"steps": steps}).steps == steps
+    assert (tmp_path / "ledger.jsonl").read_bytes() == (unbroken / "ledger.jsonl").read_bytes()
+    assert [row["step"] for row in lines(tmp_path / "metrics.jsonl")] == [0, 1, 2, 3]
+
+
+def test_an_interruption_costs_only_the_member_in_flight(model, unbroken, tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        # Validation, the first step, and two and a half members of the second.
+        train(model, tmp_path, reward=counted([], interrupt_at=4 + 8 + 5))
+    calls = []
+    train(model, tmp_path, reward=counted(calls))
+    assert len(calls) == 4 + 4 + 8 + 4
+    assert final_checksum(tmp_path) == final_checksum(unbroken)
+    assert lines(tmp_path / "metrics.jsonl")[2]["episodes"] == 8
+
+
+def test_an_interrupted_validation_is_made_up_for(model, unbroken, tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        train(model, tmp_path, reward=counted([], interrupt_at=4 + 8 + 8 + 1))
+    train(model, tmp_path)
+    for key in ("validation_score", "reward_mean", "tokens"):
+        found, expected = (lines(run / "metrics.jsonl")[2][key] for run in (tmp_path, unbroken))
+        assert found == expected
+
+
+def test_a_run_that_is_ended_early_is_validated_at_its_end(model, tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        train(model, tmp_path, reward=counted([], interrupt_at=4 + 8 + 1))
+    train(model, tmp_path, {"steps": 1})
+    assert ["validation_score" in row for row in lines(tmp_path / "metrics.jsonl")] == [True, True]
+
+
+def test_a_finished_run_is_left_as_it_is(model, run):
+    before = contents(run)
+    assert train(model, run).steps == 3
+    assert contents(run) == before
+
+
+@pytest.mark.parametrize("lost", [5, 200])
+def test_a_torn_ledger_ends_as_an_unbroken_one(model, run, lost):
+    whole = (run / "ledger.jsonl").read_bytes()
+    (run / "ledger.jsonl").write_bytes(whole[:-lost])
+    train(model, run)
+    assert (run / "ledger.jsonl").read_bytes() == whole
+    assert [row["step"] for row in lines(run / "metrics.jsonl")] == [0, 1, 2, 3]
+
+
+def test_lost_metrics_are_rebuilt_from_the_ledger(model, run):
+    rewards = [row["reward_mean"] for row in lines(run / "metrics.jsonl")]
+    (run / "metrics.jsonl").unlink()
+    train(model, run)
+    assert [row["reward_mean"] for row in lines(run / "metrics.jsonl")][1:] == rewards[1:]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"strategy.sigma": 0.03}, "began with strategy.sigma = 0.02, not 0.03"),
+        ({"batch_size": 3}, "began with batch_size = 2, not 3"),
+        ({"agent.system": "Hello."}, "began with agent.system"),
+        ({"data.split_seed": 1}, "other data"),
+    ],
+)
+def test_changed_settings_are_refused_and_harm_nothing(model, run, overrides, message):
+    before = contents(run)
+    with pytest.raises(UserError, match=message):
+        train(model, run, {"steps": 4, **overrides})
+    assert contents(run) == before
+
+
+def test_changed_data_is_refused(model, run):
+    with pytest.raises(UserError, match="other data"):
+        train(model, run, rows=[*ROWS[:-1], {"question": "Another?"}])
+
+
+def test_the_base_may_move_but_not_change(model, run, tmp_path):
+    with pytest.raises(UserError, match="another base model"):
+        train(build("gpt2", tmp_path / "other", seed=1), run, {"steps": 4})
+    assert train(shutil.copytree(model, tmp_path / "moved"), run, {"steps": 4}).steps == 4
+
+
+def test_a_folder_with_files_of_ours_but_no_ledger_is_not_written_over(model, run):
+    (run / "ledger.jsonl").unlink()
+    before = contents(run)
+    with pytest.raises(UserError, match=r"but no ledger\.jsonl"):
+        train(model, run)
+    assert contents(run) == before
+
+
+def test_a_second_process_is_refused(model, run):
+    holding = "import sys, pathlib, copes.runs.lock as lock\n"
+    holding += "with lock.locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
+    command = [sys.executable, "-c", holding, run]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        with pytest.raises(UserError, match=f"in use by process {holder.pid}"):
+            train(model, run, {"steps": 4})
+        holder.kill()
+    assert train(model, run, {"steps": 4}).steps == 4
+    with locked(run), pytest.raises(UserError, match="in use by this process"):
+        train(model, run)
+
+
+def test_a_full_disk_stops_the_run_and_loses_nothing(model, unbroken, tmp_path):
+    with files_limited_to(100_000), pytest.raises(UserError, match=r"cannot write .*safetensors"):
+        train(model, tmp_path, {"snapshots.every": 2})
+    assert not list((tmp_path / "snapshots").iterdir())
+    train(model, tmp_path, {"snapshots.every": 2})
+    assert final_checksum(tmp_path) == final_checksum(unbroken)
+
+
+def test_snapshots_are_pruned_and_a_damaged_one_is_passed_over(model, unbroken, tmp_path):
+    train(model, tmp_path, {"steps": 2, "snapshots.every": 1})
+    last = tmp_path / "snapshots" / "step-000002.safetensors"
+    last.write_bytes(last.read_bytes()[:-4] + b"\1\2\3\4")
+    train(model, tmp_path, {"snapshots.every": 1})
+    assert final_checksum(tmp_path) == final_checksum(unbroken)
+    assert sorted(path.stem for path in last.parent.iterdir()) == ["step-000002", "step-000003"]
