@@ -15,8 +15,12 @@ from typing import Any
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from copes.weights.layout import Placement, TensorSpec
+
+Parts = dict[str, set[tuple[int, int]]]
+"""For each tensor its distinct parts, as first element and size. Sets of several ranks unite."""
 
 _ATEN = torch.ops.aten
 _COPIES = (_ATEN.clone.default, _ATEN._to_copy.default)
@@ -50,11 +54,13 @@ class Trace(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self._pieces: dict[StorageWeakRef, list[_Piece]] = defaultdict(list)
+        self.read: set[str] = set()
+        """The tensors whose values the loader used, whether or not they could be followed."""
 
     def stand_in(self, spec: TensorSpec) -> torch.Tensor:
         tensor = torch.empty(spec.shape, dtype=getattr(torch, spec.dtype), device="meta")
         walk = _Walk.of(tensor)
-        self._pieces[_storage(tensor)].append(_Piece(spec.name, spec.shape, walk, walk))
+        self._pieces[storage_of(tensor)].append(_Piece(spec.name, spec.shape, walk, walk))
         return tensor
 
     def copy(self, target: torch.Tensor, source: torch.Tensor) -> None:
@@ -64,8 +70,8 @@ class Trace(TorchDispatchMode):
             read = _Walk.of(source.expand(shape))
         if 0 in shape:
             return
-        pieces = self._pieces[_storage(target)]
-        for piece in tuple(self._pieces.get(_storage(source), ())):
+        pieces = self._pieces[storage_of(target)]
+        for piece in tuple(self._pieces.get(storage_of(source), ())):
             if origin := _translate(shape, read, piece.shape, piece.stored, piece.source):
                 moved = _Piece(piece.name, shape, written, origin)
             elif stored := _translate(piece.shape, piece.stored, shape, read, written):
@@ -74,6 +80,10 @@ class Trace(TorchDispatchMode):
                 continue
             if moved not in pieces:
                 pieces.append(moved)
+
+    def names_in(self, tensor: torch.Tensor) -> set[str]:
+        """The checkpoint tensors that have elements in this one's memory."""
+        return {piece.name for piece in self._pieces.get(storage_of(tensor), ())}
 
     def placements(self, tensors: Iterable[torch.Tensor]) -> list[Placement]:
         """What was copied into these tensors' memory. Tied tensors count once."""
@@ -84,7 +94,7 @@ class Trace(TorchDispatchMode):
                 piece.source.offset,
                 piece.source.strides,
             )
-            for storage, tensor in {_storage(tensor): tensor for tensor in tensors}.items()
+            for storage, tensor in {storage_of(tensor): tensor for tensor in tensors}.items()
             for piece in self._pieces.get(storage, ())
         ]
 
@@ -92,6 +102,8 @@ class Trace(TorchDispatchMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
+        if not func.is_view:
+            self.read.update(*(self.names_in(each) for each in tensors_in(args) if each.is_meta))
         if func is _ATEN.copy_.default and args[1].is_meta:
             self.copy(args[0], args[1])
             return args[0]
@@ -106,7 +118,7 @@ class Trace(TorchDispatchMode):
                 self.copy(slot, part)
         elif func._schema.is_mutable and args and getattr(args[0], "is_meta", False):
             # Arithmetic in place: what the storage holds is no longer the checkpoint's.
-            self._pieces.pop(_storage(args[0]), None)
+            self._pieces.pop(storage_of(args[0]), None)
         return result
 
 
@@ -115,15 +127,14 @@ def source_view(placement: Placement, tensor: torch.Tensor) -> torch.Tensor:
     return tensor.as_strided(placement.live.shape, placement.strides, placement.offset)
 
 
-def elements_held(placements: Iterable[Placement]) -> dict[str, set[tuple[int, int]]]:
-    """Each tensor's distinct parts, as first element and size. Sets of several ranks unite."""
+def elements_held(placements: Iterable[Placement]) -> Parts:
     parts = defaultdict(set)
     for placement in placements:
         parts[placement.name].add((placement.offset, placement.live.numel()))
     return dict(parts)
 
 
-def unreached(layout: Iterable[TensorSpec], held: dict[str, set[tuple[int, int]]]) -> list[str]:
+def unreached(layout: Iterable[TensorSpec], held: Parts) -> list[str]:
     """The tensors of which some element is held nowhere."""
     return [
         spec.name
@@ -132,7 +143,11 @@ def unreached(layout: Iterable[TensorSpec], held: dict[str, set[tuple[int, int]]
     ]
 
 
-def _storage(tensor: torch.Tensor) -> StorageWeakRef:
+def tensors_in(values: Any) -> list[torch.Tensor]:
+    return [value for value in tree_leaves(values) if isinstance(value, torch.Tensor)]
+
+
+def storage_of(tensor: torch.Tensor) -> StorageWeakRef:
     # The weak reference also keeps the storage's address from being used again.
     return StorageWeakRef(tensor.untyped_storage())
 

@@ -1,0 +1,147 @@
+"""The program in vLLM's process: it starts vLLM and answers the trainer's calls, one at a time."""
+
+import dataclasses
+import difflib
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any
+
+from copes.engines.protocol import Completion, EngineError, Request
+from copes.engines.spec import EngineSpec
+from copes.engines.vllm.arguments import PROPOSER, engine_arguments
+from copes.engines.vllm.reach import choose_way
+from copes.errors import CopesError, UserError, first_line
+from copes.extras import require
+
+# With asynchronous scheduling, batches of finished requests are in flight for this many steps.
+DRAINING_STEPS = 3
+
+
+class Host:
+    def __init__(self) -> None:
+        self._llm: Any = None
+
+    def start(self, spec: EngineSpec) -> str:
+        """Returns the engine's description."""
+        vllm = require("vllm", "vllm")
+        from vllm.platforms import current_platform
+
+        from copes.engines.vllm.requests import Requests
+
+        _check_names(spec, vllm.EngineArgs)
+        try:
+            memory = require("psutil", "vllm").virtual_memory().available
+            arguments = engine_arguments(spec, memory if current_platform.is_cpu() else None)
+            self._llm = vllm.LLMEngine.from_engine_args(vllm.EngineArgs(**arguments))
+        except Exception as error:  # vLLM raises every kind.
+            raise UserError(
+                f"vLLM cannot start with {spec.model} ({_gist(error)}): mend the vllm arguments "
+                "or use engine=transformers; COPES_DEBUG=1 shows vLLM's log"
+            ) from error
+        self._requests = Requests(self._llm, spec.cut_loops)
+        reason = choose_way(spec, self._ask("copes_survey", spec.layout))
+        self._ask("copes_adopt", reason is None)
+        self.change("restore")
+        speculation = self._llm.vllm_config.speculative_config
+        self._drafting = speculation is not None and speculation.model == PROPOSER
+        return (
+            f"vLLM {vllm.__version__} on {current_platform.device_type} in {spec.dtype}"
+            + (f", tensor-parallel {spec.tensor_parallel}" if spec.tensor_parallel > 1 else "")
+            + (f", weights reloaded ({reason})" if reason else ", weights written in place")
+            + (", with drafts" if self._drafting else "")
+        )
+
+    def step(self, submitted: list[tuple[int, Request]]) -> list[tuple[int, Completion]]:
+        for key, request in submitted:
+            self._requests.add(key, request)
+        finished = self._requests.step()
+        if self._drafting and finished:
+            greedy = [(r.tokens, c.tokens) for _, r, c in finished if r.temperature == 0]
+            self._ask("copes_remember", greedy)
+        return [(key, completion) for key, _, completion in finished]
+
+    def abort(self) -> None:
+        self._requests.abort()
+
+    def logprobs(self, tokens: list[int]) -> list[float]:
+        return self._requests.logprobs(tokens)
+
+    def change(self, method: str, *arguments: Any) -> Any:
+        self._drop_cache()
+        return self.on_weights(method, *arguments)[0]
+
+    def on_weights(self, method: str, *arguments: Any) -> list[Any]:
+        return self._ask("copes_weights", method, arguments)
+
+    def on_workers(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
+        self._drop_cache()
+        return self._ask(function, *arguments)
+
+    def shut_down(self) -> None:
+        if self._llm is not None:
+            self._llm.engine_core.shutdown()
+
+    def _drop_cache(self) -> None:
+        if not self._llm.has_unfinished_requests():
+            for _ in range(DRAINING_STEPS):
+                self._llm.step()
+        # vLLM reports a refusal by this value and a warning alone.
+        if not self._llm.reset_prefix_cache():
+            raise EngineError(
+                "vLLM did not drop its prefix cache, so the weights were left as they were: "
+                "finish or abort every request first"
+            )
+
+    def _ask(self, method: str | Callable[..., Any], *arguments: Any) -> list[Any]:
+        results: list[Any] = self._llm.collective_rpc(method, args=arguments)
+        for result in results:
+            if isinstance(result, CopesError):
+                raise result
+        return results
+
+
+def _check_names(spec: EngineSpec, engine_args: Any) -> None:
+    known = [field.name for field in dataclasses.fields(engine_args)]
+    for name in spec.vllm:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            mend = f"did you mean {close[0]}?" if close else "see vLLM's EngineArgs"
+            raise UserError(f"vllm.{name} is not an argument of the installed vLLM: {mend}")
+
+
+def _gist(error: Exception) -> str:
+    # vLLM checks its arguments with pydantic, whose first line only counts the faults.
+    if isinstance(error, ValueError) and hasattr(error, "errors"):
+        fault = error.errors()[0]
+        words = [*map(str, fault["loc"]), fault["msg"].removeprefix("Value error, ")]
+        return ": ".join(words).splitlines()[0][:400]
+    return first_line(error)[:400]
+
+
+def serve(connection: Connection) -> None:
+    host = Host()
+    while True:
+        try:
+            method, arguments = connection.recv()
+        except EOFError:
+            break
+        try:
+            result = getattr(host, method)(*arguments)
+        except Exception as error:
+            traceback.print_exc()
+            failure = f"vLLM failed in {method} ({_gist(error)}): COPES_DEBUG=1 shows vLLM's log"
+            result = error if isinstance(error, CopesError) else EngineError(failure)
+        connection.send(result)
+    host.shut_down()
+
+
+if __name__ == "__main__":
+    descriptor = int(sys.argv[1])
+    # A worker that kept it open would hide this process's death from the trainer.
+    os.set_inheritable(descriptor, False)
+    serve(Connection(descriptor))
+    # Tearing down the interpreter takes seconds and frees nothing that exiting does not.
+    os._exit(0)

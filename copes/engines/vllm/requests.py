@@ -1,0 +1,106 @@
+"""The protocol's requests and completions, in vLLM's terms."""
+
+import bisect
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from vllm.sampling_params import RepetitionDetectionParams, RequestOutputKind, SamplingParams
+
+from copes.engines.protocol import Completion, EngineError, Finish, Request
+from copes.engines.spec import LOOP_COPIES, LOOP_LONGEST, LOOP_SHORTEST
+
+_FINISHES = {"length": Finish.LENGTH, "repetition": Finish.LOOP}
+# More tokens than any one step adds to a request.
+_OVERRUN = 128
+
+
+class Requests:
+    def __init__(self, llm: Any, cut_loops: bool) -> None:
+        self._llm = llm
+        self._ids = map(str, itertools.count())
+        self._unfinished: dict[str, tuple[int, Request]] = {}
+        self._outputs: dict[str, Any] = {}
+        self._loops = (
+            RepetitionDetectionParams(
+                max_pattern_size=LOOP_LONGEST, min_pattern_size=LOOP_SHORTEST, min_count=LOOP_COPIES
+            )
+            if cut_loops
+            else None
+        )
+
+    def add(self, key: int, request: Request) -> None:
+        request_id = self._send(
+            request.tokens,
+            max_tokens=request.max_tokens,
+            temperature=request.temperature,
+            top_p=request.top_p,
+            # vLLM takes a signed 64-bit seed.
+            seed=request.seed % 2**63 if request.temperature else None,
+            stop=list(request.stop),
+            stop_token_ids=list(request.end_tokens),
+            detokenize=bool(request.stop),
+            skip_special_tokens=False,
+            spaces_between_special_tokens=False,
+            repetition_detection=self._loops,
+        )
+        self._unfinished[request_id] = key, request
+
+    def step(self) -> list[tuple[int, Request, Completion]]:
+        self._advance()
+        outputs, self._outputs = self._outputs, {}
+        finished = []
+        for request_id, output in outputs.items():
+            key, request = self._unfinished.pop(request_id)
+            finished.append((key, request, self._completion(request, output)))
+        return finished
+
+    def abort(self) -> None:
+        self._llm.abort_request(list(self._unfinished))
+        self._unfinished.clear()
+        self._outputs.clear()
+
+    def logprobs(self, tokens: Sequence[int]) -> list[float]:
+        request_id = self._send(
+            tokens, max_tokens=1, temperature=0, prompt_logprobs=0, detokenize=False
+        )
+        while request_id not in self._outputs:
+            self._advance()
+        rows = self._outputs.pop(request_id).prompt_logprobs
+        return [row[token].logprob for token, row in zip(tokens[1:], rows[1:], strict=True)]
+
+    def _send(self, tokens: Sequence[int], **options: Any) -> str:
+        request_id = next(self._ids)
+        sampling = SamplingParams(
+            ignore_eos=True, output_kind=RequestOutputKind.FINAL_ONLY, **options
+        )
+        prompt = {"type": "token", "prompt_token_ids": list(tokens)}
+        self._llm.add_request(request_id, prompt, sampling)
+        return request_id
+
+    def _advance(self) -> None:
+        self._outputs |= {out.request_id: out for out in self._llm.step() if out.finished}
+
+    def _completion(self, request: Request, output: Any) -> Completion:
+        tokens, reason = tuple(output.outputs[0].token_ids), output.outputs[0].finish_reason
+        if reason != "stop" and reason not in _FINISHES:
+            raise EngineError(f"vLLM gave up a request ({reason}): COPES_DEBUG=1 shows its log")
+        if request.stop:
+            tokens = through_first_stop(tokens, request.stop, self._llm.tokenizer.decode)
+        ended = tokens[-1] in request.end_tokens
+        finish = Finish.END if ended else _FINISHES.get(reason, Finish.STOP)
+        return Completion(tokens, finish, output.num_cached_tokens or 0)
+
+
+def through_first_stop(
+    tokens: tuple[int, ...], stops: Sequence[str], decode: Callable[..., str]
+) -> tuple[int, ...]:
+    """A step that accepts a draft can run past a stop string, and vLLM trims only the text."""
+    # A token is at least one byte, so a stop string that began before these ended too early.
+    start = max(0, len(tokens) - _OVERRUN - max(len(stop.encode()) for stop in stops))
+
+    def stopped(end: int) -> bool:
+        text = decode(list(tokens[start:end]), skip_special_tokens=False)
+        return any(stop in text for stop in stops)
+
+    return tokens[: bisect.bisect_left(range(len(tokens)), True, lo=start, key=stopped)]

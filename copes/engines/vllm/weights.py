@@ -1,0 +1,114 @@
+"""One rank's weights, changed in place or through vLLM's reload."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from copes.engines.vllm.arguments import wants_reload
+from copes.engines.vllm.loader import LOADINGS
+from copes.engines.vllm.reach import Reach
+from copes.strategy import Member, Update
+from copes.weights import Weights
+from copes.weights.checkpoint import Checkpoint
+from copes.weights.layout import Layout, Placement
+from copes.weights.tensor_file import read_safetensors
+from copes.weights.tracing import elements_held, source_view
+from copes.weights.trained import read_base, tied_duplicates
+
+
+class Survey:
+    """Where this rank holds the trained tensors, now that vLLM has finished with them."""
+
+    def __init__(self, worker: Any, layout: Layout) -> None:
+        self.checkpoint = Checkpoint.open(worker.model_config.model)
+        self.layout = layout
+        model = worker.get_model()
+        self._loading = LOADINGS[model]
+        self._forced = wants_reload(worker.vllm_config.additional_config)
+        self._trained = {spec.name for spec in layout}
+        self._duplicates = tied_duplicates(self.checkpoint)
+        tensors = itertools.chain(model.parameters(), model.buffers())
+        self._traced = self._loading.trace.placements(tensors)
+        self.placements = [each for each in self._traced if each.name in self._trained]
+
+    def reach(self) -> Reach:
+        loaded = self._trained if self._loading.failure else self._loading.trace.read
+        return Reach(frozenset(loaded), elements_held(self.placements), self._obstacle())
+
+    def _obstacle(self) -> str | None:
+        if self._forced:
+            return "as asked"
+        if self._loading.failure:
+            return f"its loader cannot be traced: {self._loading.failure}"
+        if derived := self._loading.derivations.lasting() & self._trained:
+            return f"vLLM repacks {min(derived)}"
+        places = {each.live.data_ptr() for each in self.placements}
+        for each in self._traced:
+            if (
+                self._duplicates.get(each.name) in self._trained
+                and each.live.data_ptr() not in places
+            ):
+                return f"vLLM does not tie {each.name}"
+        return next((f"vLLM converts {name}" for name in self._altered()), None)
+
+    def _altered(self) -> Iterator[str]:
+        by_name: dict[str, list[Placement]] = defaultdict(list)
+        for placement in self.placements:
+            by_name[placement.name].append(placement)
+        for name, placements in by_name.items():
+            stored = self.checkpoint.read(name)
+            for each in placements:
+                if not torch.equal(each.live.cpu(), source_view(each, stored).to(each.live.dtype)):
+                    yield name
+
+
+class RankWeights:
+    def __init__(self, worker: Any, survey: Survey, in_place: bool) -> None:
+        self._runner = worker.model_runner
+        self._device: torch.device = worker.device
+        self._checkpoint = survey.checkpoint
+        self._duplicates = tied_duplicates(survey.checkpoint)
+        self._in_place = in_place
+        base = read_base(survey.checkpoint, survey.layout)
+        self._weights = Weights.placed(base, survey.placements if in_place else [])
+
+    def perturb(self, member: Member) -> None:
+        if self._in_place:
+            self._weights.perturb(member)
+        self._publish(member)
+
+    def restore(self) -> None:
+        self._weights.restore()
+        self._publish(None)
+
+    def apply(self, update: Update) -> float:
+        kept = self._weights.apply(update)
+        self._publish(None)
+        return kept
+
+    def load_base(self, path: Path) -> None:
+        self._weights.load_base(read_safetensors(path))
+        self._publish(None)
+
+    def checksum(self) -> str:
+        return self._weights.checksum()
+
+    def _publish(self, member: Member | None) -> None:
+        if not self._in_place:
+            self._runner.reload_weights(weights_iterator=self._tensors(member))
+        if self._device.type == "cuda":
+            # vLLM may run its next pass on another stream than the kernels'.
+            torch.cuda.synchronize(self._device)
+
+    def _tensors(self, member: Member | None) -> Iterator[tuple[str, torch.Tensor]]:
+        # Frozen tensors too: vLLM rebuilds a fused layer from nothing.
+        for name in self._checkpoint.specs:
+            source = self._duplicates.get(name, name)
+            if source in self._weights.base:
+                yield name, self._weights.member_tensor(source, member)
+            else:
+                yield name, self._checkpoint.read(name)

@@ -1,0 +1,46 @@
+"""The methods that vLLM adds to each of its workers. Importing this registers the loader."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from vllm.config import set_current_vllm_config
+
+from copes.engines.vllm.proposer import Proposer
+from copes.engines.vllm.reach import Reach
+from copes.engines.vllm.weights import RankWeights, Survey
+from copes.errors import CopesError
+from copes.weights.layout import Layout
+
+
+class Extension:
+    """Its names share a class with the worker's own, hence the prefix."""
+
+    device: torch.device
+    model_runner: Any
+    vllm_config: Any
+
+    def copes_survey(self, layout: Layout) -> Reach:
+        self._copes_survey = Survey(self, layout)
+        return self._copes_survey.reach()
+
+    def copes_adopt(self, in_place: bool) -> None:
+        self._copes_weights = RankWeights(self, self._copes_survey, in_place)
+        del self._copes_survey
+        if isinstance(drafter := getattr(self.model_runner, "drafter", None), Proposer):
+            drafter.runner = self.model_runner
+        if self.device.type == "cpu" and self.vllm_config.model_config.enforce_eager:
+            # Even then vLLM compiles a few small helpers, which takes a minute and a C++ compiler.
+            torch.compiler.set_stance("force_eager")
+
+    def copes_weights(self, method: str, arguments: Sequence[Any]) -> Any:
+        """An error of ours is returned, since vLLM would pass on only its text."""
+        try:
+            with torch.no_grad(), set_current_vllm_config(self.vllm_config):
+                return getattr(self._copes_weights, method)(*arguments)
+        except CopesError as error:
+            return error
+
+    def copes_remember(self, outputs: Sequence[tuple[Sequence[int], Sequence[int]]]) -> None:
+        for prompt, output in outputs:
+            self.model_runner.drafter.drafts.remember(prompt, output)
