@@ -14,6 +14,7 @@ _FORM = 'each line must be a JSON object with "contents", or with "title" and "t
 _LINES_REPORTED = 10
 _LINES_TO_GIVE_UP = 1000
 _PROGRESS_SECONDS = 10
+_DECODER = json.JSONDecoder(strict=False)  # Lets a raw tab stand in a string.
 
 logger = logging.getLogger("copes")
 
@@ -42,13 +43,13 @@ class Retriever(Protocol):
 
 def well_formed(text: str) -> str:
     """Without lone surrogates, which JSON can spell and no library downstream accepts."""
-    return text.encode(errors="replace").decode()
+    return text if text.isascii() else text.encode(errors="replace").decode()
 
 
-def parse_passage(line: str | bytes) -> Passage:
+def parse_passage(line: str) -> Passage:
     """Raises ValueError with the reason."""
     try:
-        return to_passage(json.loads(line, strict=False))
+        return to_passage(_DECODER.decode(line))
     except json.JSONDecodeError:
         raise ValueError("not JSON") from None
     except RecursionError:
@@ -65,7 +66,7 @@ def to_passage(record: object) -> Passage:
     title = "" if title is None else str(title)
     if isinstance(contents, str):
         first, newline, text = contents.partition("\n")
-        if newline and title in ("", first.strip(), _unquoted(first)):
+        if newline and (not title or title in (first.strip(), _unquoted(first))):
             title = title or _unquoted(first)
         else:
             text = contents

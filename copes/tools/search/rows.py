@@ -36,7 +36,7 @@ class Rows:
     def __getitem__(self, row: int) -> Passage:
         try:
             start, stop = int(self._starts[row]), int(self._stops[row])
-            return parse_passage(os.pread(self._file, stop - start, start))
+            return parse_passage(os.pread(self._file, stop - start, start).decode("utf-8-sig"))
         except (IndexError, ValueError) as error:
             raise ToolError(f"row {row + 1} of {self._path} is unusable ({error})") from None
 
