@@ -1,0 +1,80 @@
+"""`copes eval`."""
+
+import json
+import math
+from pathlib import Path
+
+import click
+
+
+class _Command(click.Command):
+    """Once the model is named, `--data` and `--set` each take all the values that follow."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spelt_out: list[str] = []
+        for argument in args:
+            follows_a_value = spelt_out[-2:-1] in (["--data"], ["--set"])
+            if follows_a_value and not argument.startswith("-") and not args[0].startswith("-"):
+                spelt_out.append(spelt_out[-2])
+            spelt_out.append(argument)
+        return super().parse_args(ctx, spelt_out)
+
+
+@click.command("eval", cls=_Command)
+@click.argument("name", metavar="MODEL_OR_RUN")
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    required=True,
+    metavar="DIR",
+    help="The evaluation's folder.",
+)
+@click.option("--task", type=click.Choice(["math", "qa"]), help="Default: the config's.")
+@click.option(
+    "--data",
+    multiple=True,
+    metavar="[NAME=]FILE...",
+    help="Benchmarks: files, hub data sets, or names from the config. Default: all of those.",
+)
+@click.option("--validation", is_flag=True, help="Score the config's validation split, greedily.")
+@click.option("--step", metavar="N|best|last", help="Of a run. 0 is the base. Default: last.")
+@click.option(
+    "--config", "source", metavar="PRESET_OR_TOML", help="The agent. Default: the run's or task's."
+)
+@click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE...", help="Override a key.")
+@click.option(
+    "--samples",
+    type=click.IntRange(1),
+    metavar="N",
+    help="For each problem. Default: 32, and 256 for AIME.",
+)
+@click.option("--size", type=click.IntRange(1), metavar="N", help="Take a subset of N problems.")
+@click.option("--temperature", type=click.FloatRange(0), metavar="T", help="Default: 0.3.")
+@click.option("--json", "as_json", is_flag=True, help="Print every figure as JSON, not a table.")
+def command(
+    name: str,
+    out: Path,
+    task: str | None,
+    data: tuple[str, ...],
+    validation: bool,
+    step: str | None,
+    source: str | None,
+    assignments: tuple[str, ...],
+    samples: int | None,
+    size: int | None,
+    temperature: float | None,
+    as_json: bool,
+) -> None:
+    """Score a model or a run's step by repeated sampling, or resume the evaluation in DIR."""
+    if temperature is not None and not math.isfinite(temperature):
+        raise click.UsageError(f"the temperature cannot be {temperature}: give a number from 0 up")
+    from copes.evaluation.benchmarks import Choice
+    from copes.evaluation.results import markdown
+    from copes.evaluation.sampling import evaluate
+    from copes.evaluation.subject import Subject
+    from copes.runs.sources import parse_overrides
+
+    overrides = parse_overrides(assignments) | ({"task": task} if task else {})
+    subject = Subject.find(name, source, overrides, step)
+    results = evaluate(subject, Choice(data, validation, samples, size, temperature), out)
+    click.echo(json.dumps(results) if as_json else markdown(results))

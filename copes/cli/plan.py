@@ -1,0 +1,27 @@
+"""`copes plan`."""
+
+import json
+
+import click
+
+
+@click.command("plan")
+@click.argument("model")
+@click.option(
+    "--context",
+    metavar="TOKENS",
+    help="Such as 131072 or 128K. Default: 128K, or the model's limit if that is lower.",
+)
+@click.option("--gpu", metavar="[Nx]GB", help="Say whether this is enough, such as 24 or 4x48.")
+@click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON.")
+def command(model: str, context: str | None, gpu: str | None, as_json: bool) -> None:
+    """Work out the memory that each method needs.
+
+    MODEL is a folder, its config.json, or a hub name. Only the config is read.
+    """
+    from copes.evaluation import plan
+
+    tokens = None if context is None else plan.parse_tokens(context)
+    gpu_gb = None if gpu is None else plan.parse_gpus(gpu)
+    figures = plan.make_plan(model, tokens, gpu_gb)
+    click.echo(json.dumps(figures) if as_json else plan.describe(figures))

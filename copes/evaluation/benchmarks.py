@@ -1,0 +1,145 @@
+"""Which problems are asked, how often, and at what temperature."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from copes.agent.episode import Sampling
+from copes.errors import UserError
+from copes.evaluation.subject import Subject
+from copes.runs.config import Config
+from copes.runs.eval_settings import BenchmarkSettings
+from copes.runs.identity import data_digest
+from copes.runs.problems import load_problems, read_source
+from copes.tasks.data import ReadOptions, subset
+from copes.tasks.protocol import Example
+
+SAMPLES = 32
+AIME_SAMPLES = 256
+VALIDATION = "validation"
+
+# A benchmark's name is also that of its file of generations.
+NAME = re.compile(r"\w[\w.-]{0,59}")
+_AIME = re.compile(r"(?<![a-z])aime(?![a-z])", re.IGNORECASE)
+_SUFFIX = re.compile(r"(\.(jsonl?|ndjson|[ct]sv|txt|parquet))?(\.gz)?$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    name: str
+    source: str
+    examples: tuple[Example, ...]
+    samples: int
+    sampling: Sampling
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the command line asks for. It goes before anything in the config."""
+
+    data: Sequence[str] = ()
+    """Each `SOURCE`, `NAME=SOURCE`, or the name of one of the config's benchmarks."""
+    validation: bool = False
+    samples: int | None = None
+    size: int | None = None
+    temperature: float | None = None
+
+
+def load_benchmarks(subject: Subject, choice: Choice) -> list[Benchmark]:
+    config = subject.config
+    tables = _chosen(config, choice)
+    benchmarks = [_benchmark(name, table, config, choice) for name, table in tables.items()]
+    return [_validation(subject, choice), *benchmarks] if choice.validation else benchmarks
+
+
+def _chosen(config: Config, choice: Choice) -> dict[str, BenchmarkSettings]:
+    known = config.eval.benchmarks
+    named = list(known.items())
+    if choice.data or choice.validation:
+        defaults = Counter(map(_name_of, choice.data))
+        named = [_named(given, known, defaults[_name_of(given)] > 1) for given in choice.data]
+    elif not named:
+        raise UserError(
+            "there is nothing to evaluate on: add --data FILE or --validation, "
+            "or set eval.benchmarks.NAME.data"
+        )
+    # Some file systems do not tell cases apart.
+    taken = {VALIDATION} if choice.validation else set()
+    for name, _ in named:
+        if not NAME.fullmatch(name):
+            raise UserError(
+                f"{name!r:.80} cannot name a benchmark: use up to 60 letters, digits, _, - and ."
+            )
+        if name.casefold() in taken:
+            raise UserError(f"two benchmarks are called {name}: name them with --data NAME=FILE")
+        taken.add(name.casefold())
+    return dict(named)
+
+
+def _named(
+    given: str, known: dict[str, BenchmarkSettings], is_ambiguous: bool
+) -> tuple[str, BenchmarkSettings]:
+    if given in known:
+        return given, known[given]
+    name, equals, source = given.partition("=")
+    if not equals or os.path.exists(given) or not NAME.fullmatch(name):
+        name = _name_of(given)
+        if is_ambiguous:
+            name = _name_of(f"{Path(given).absolute().parent.name}-{name}")
+        return name, BenchmarkSettings(data=given)
+    table = known.get(name) or BenchmarkSettings(data=source)
+    return name, table.model_copy(update={"data": source})
+
+
+def _name_of(source: str) -> str:
+    stem = _SUFFIX.sub("", Path(source.removeprefix("builtin:")).name, count=1)
+    return re.sub(r"[^\w.-]+", "-", stem).strip(".-")[:60] or "data"
+
+
+def _benchmark(name: str, table: BenchmarkSettings, config: Config, choice: Choice) -> Benchmark:
+    settings = config.eval
+    options = {
+        key: getattr(table, key) or getattr(config.data, key) for key in ReadOptions.model_fields
+    }
+    examples = read_source(table.data, config.task, ReadOptions(**options))
+    examples = subset(examples, choice.size or table.size or settings.size, settings.seed)
+    temperature = settings.temperature if choice.temperature is None else choice.temperature
+    samples = choice.samples or table.samples or settings.samples
+    return Benchmark(
+        name,
+        table.data,
+        tuple(examples),
+        samples or _usual_samples(name, temperature),
+        Sampling(temperature, settings.top_p),
+    )
+
+
+def _validation(subject: Subject, choice: Choice) -> Benchmark:
+    """As training measures it: greedily, once."""
+    config = subject.config
+    problems = load_problems(config)
+    if not problems.validation:
+        raise UserError("the config holds no problems out for validation: use --data FILE")
+    digest = data_digest(problems.train, problems.validation)
+    if subject.run and digest != subject.run.ledger.header.data:
+        raise UserError(
+            f"{subject.run.folder} was trained with other data, or another validation split: "
+            "set the data keys back and restore the files, or use --data FILE"
+        )
+    temperature = choice.temperature or 0.0
+    return Benchmark(
+        VALIDATION,
+        config.data.validation or f"held out of {config.data.train}",
+        tuple(subset(problems.validation, choice.size, config.eval.seed)),
+        choice.samples or _usual_samples(VALIDATION, temperature),
+        Sampling(temperature, config.eval.top_p if temperature else 1.0),
+    )
+
+
+def _usual_samples(name: str, temperature: float) -> int:
+    if temperature == 0:
+        return 1
+    return AIME_SAMPLES if _AIME.search(name) else SAMPLES

@@ -1,0 +1,112 @@
+"""An evaluation's folder: what was evaluated and how, its results, and every generation."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from copes import __version__
+from copes.errors import UserError
+from copes.runs.chain import Record
+from copes.runs.files import replace_file
+from copes.runs.folder import is_run
+from copes.textfiles import read_text
+
+EVAL_FORMAT = 1
+MANIFEST = "eval.json"
+GENERATIONS = "generations"
+
+_SHAPE = {"format": int, "label": str, "weights": str, "settings": dict, "benchmarks": dict}
+
+
+def is_evaluation(folder: Path) -> bool:
+    return (folder / MANIFEST).exists()
+
+
+class Evaluation:
+    """Whoever writes to it holds its folder's lock."""
+
+    def __init__(self, folder: Path, manifest: Record) -> None:
+        self.folder = folder
+        self.manifest = manifest
+
+    @classmethod
+    def open(cls, folder: Path) -> Self:
+        path = folder / MANIFEST
+        try:
+            manifest = json.loads(read_text(path))
+        except (json.JSONDecodeError, RecursionError):
+            manifest = None
+        found = manifest.get("format") if isinstance(manifest, dict) else None
+        if isinstance(found, int) and found > EVAL_FORMAT:
+            raise UserError(
+                f"{path} has format {found}, newer than the {EVAL_FORMAT} "
+                f"that CoPES {__version__} reads: upgrade CoPES"
+            )
+        if found is None or not all(
+            isinstance(manifest.get(k), kind) for k, kind in _SHAPE.items()
+        ):
+            raise UserError(f"{path} is damaged: restore it from a copy, or give another folder")
+        return cls(folder, manifest)
+
+    @classmethod
+    def start(cls, folder: Path, label: str, weights: str, settings: Mapping[str, Any]) -> Self:
+        """A new one, which is not yet on disk; or the one that is there, if it is the same."""
+        has_episodes = any((folder / GENERATIONS).glob("*.jsonl"))
+        if is_run(folder):
+            raise UserError(f"{folder} is a run: give another --out, such as {folder / 'eval'}")
+        if not is_evaluation(folder) and has_episodes:
+            raise UserError(f"{folder} holds {GENERATIONS} but no {MANIFEST}: give a new --out")
+        earlier = cls.open(folder) if is_evaluation(folder) else None
+        if earlier is None or not has_episodes:
+            known = {"format": EVAL_FORMAT, "copes": __version__, "label": label}
+            return cls(folder, known | {"weights": weights, "settings": settings, "benchmarks": {}})
+        if earlier.manifest["weights"] != weights:
+            raise UserError(
+                f"{folder} began with other weights ({earlier.label}) than those of {label}: "
+                "name that model or step, or give a new --out"
+            )
+        _check_same(f"{folder}", earlier.manifest["settings"], settings)
+        return earlier
+
+    @property
+    def label(self) -> str:
+        return str(self.manifest["label"])
+
+    @property
+    def results(self) -> dict[str, Record]:
+        """Of the benchmarks that are finished."""
+        entries = self.manifest["benchmarks"].items()
+        return {name: entry["results"] for name, entry in entries if "results" in entry}
+
+    def generations(self, name: str) -> Path:
+        return self.folder / GENERATIONS / f"{name}.jsonl"
+
+    def add(self, name: str, problems: str, settings: Mapping[str, Any]) -> None:
+        """`problems` is their digest."""
+        entries = self.manifest["benchmarks"]
+        if not self.generations(name).exists():
+            entries[name] = {"problems": problems, "settings": settings}
+        elif entries.get(name, {}).get("problems") != problems:
+            raise UserError(
+                f"{name} in {self.folder} began with other problems: "
+                "set its data and size back, or give it another name, or a new --out"
+            )
+        else:
+            _check_same(f"{name} in {self.folder}", entries[name]["settings"], settings)
+
+    def finish(self, name: str, results: Record) -> None:
+        self.manifest["benchmarks"][name]["results"] = results
+        self.save()
+
+    def save(self) -> None:
+        replace_file(self.folder / MANIFEST, json.dumps(self.manifest, indent=1) + "\n")
+
+
+def _check_same(what: str, began: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+    for key, before in began.items():
+        if key in settings and settings[key] != before:
+            raise UserError(
+                f"{what} began with {key} = {json.dumps(before):.60}, not "
+                f"{json.dumps(settings[key]):.60}: set it back, or give a new --out"
+            )

@@ -1,0 +1,68 @@
+"""Whether a run will fit this machine, said before an engine spends minutes finding out."""
+
+import math
+
+from copes.evaluation.plan import machine
+from copes.evaluation.plan.accounting import ADAMW_BYTES, GB, USABLE_SHARE
+from copes.evaluation.plan.shape import Shape
+from copes.runs.config import Config
+from copes.weights.checkpoint import Checkpoint
+from copes.weights.layout import Layout, TensorSpec
+from copes.weights.trained import trained_layout
+
+_BYTES = {"bfloat16": 2, "float16": 2, "float32": 4}
+
+
+def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tuple[str, list[str]]:
+    """A line that says what a replica needs at the least, and warnings if that is not here."""
+    value_bytes = _BYTES[max(layout, key=_size).dtype]
+    trains_all = not (config.weights.include or config.weights.exclude)
+    state = value_bytes * sum(map(_size, layout if trains_all else trained_layout(checkpoint)))
+    context = min(config.context_length, checkpoint.context_length or config.context_length)
+    cache = Shape(checkpoint.config).cache_bytes(context, value_bytes)
+    held, base, smaller = "weights", 0, "use a smaller model"
+    if config.method == "es":
+        base = sum(_size(spec) * _BYTES[spec.dtype] for spec in layout)
+        smaller = "raise tensor_parallel, or use a smaller model"
+    elif not config.grpo.lora:
+        state += (ADAMW_BYTES - value_bytes) * sum(map(_size, layout))
+        held, smaller = "weights and optimiser", "set grpo.lora=true or method=es"
+    summary = (
+        f"a replica needs {_gb(state)} for {held} and {_gb(cache)} for an episode of "
+        f"{context:,} tokens" + (f", and {_gb(base)} of host memory for the base" if base else "")
+    )
+    if config.cluster.address is not None:
+        return summary, []  # The replicas are on other machines.
+    gpus = [] if config.device == "cpu" else machine.free_gpu_bytes()
+    warnings = []
+    room = _gpu_room(config, gpus) if gpus else math.inf
+    if state + cache > room:
+        mend = smaller if state >= room else "lower context_length"
+        warnings.append(
+            f"this will not fit: a replica needs {_gb(state + cache)} of GPU memory, "
+            f"and can have {_gb(room)}: {mend}"
+        )
+    needed, there = config.replicas * (base if gpus else base + state), machine.host_bytes()
+    if needed > there:
+        mend = "lower replicas" if config.replicas > 1 else "use a smaller model"
+        warnings.append(
+            f"this will not fit: it needs {_gb(needed)} of host memory, "
+            f"and there is {_gb(there)}: {mend}"
+        )
+    return summary, warnings
+
+
+def _gpu_room(config: Config, free: list[int]) -> float:
+    each = config.cluster.gpus_per_replica or config.tensor_parallel
+    number = config.device.partition("cuda:")[2]
+    first = int(number) if number.isdecimal() and int(number) < len(free) else 0
+    used = free[first : first + math.ceil(each * config.replicas)]
+    return USABLE_SHARE * min(used) * each
+
+
+def _size(spec: TensorSpec) -> int:
+    return math.prod(spec.shape)
+
+
+def _gb(size: float) -> str:
+    return f"{size / GB:.2f} GB" if size >= GB / 10 else f"{size / 2**20:.1f} MB"

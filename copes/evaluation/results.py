@@ -1,0 +1,93 @@
+"""From a benchmark's episodes to its figures, and from those to a table."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from statistics import fmean
+
+from copes.evaluation.benchmarks import Benchmark
+from copes.evaluation.estimates import Estimate, estimate, largest_k, pass_at_k
+from copes.evaluation.generations import Place, Sample
+from copes.runs.chain import Record
+
+_HEADINGS = {"accuracy": "Acc", "em": "EM", "f1": "F1"}
+
+
+def summarise(benchmark: Benchmark, samples: Mapping[Place, Sample]) -> Record:
+    """Every mean is taken over a problem's samples first, and then over the problems."""
+    count = benchmark.samples
+    problems = [
+        [samples[problem, sample] for sample in range(count)]
+        for problem in range(len(benchmark.examples))
+    ]
+    episodes = [sample for problem in problems for sample in problem]
+    names = dict.fromkeys(name for sample in episodes for name in sample.metrics)
+    correct = [sum(sample.is_correct for sample in problem) for problem in problems]
+    return {
+        "data": benchmark.source,
+        "problems": len(problems),
+        "samples": count,
+        "temperature": benchmark.sampling.temperature,
+        "top_p": benchmark.sampling.top_p,
+        "score": estimate([fmean(sample.score for sample in problem) for problem in problems]),
+        "metrics": {name: _metric(problems, name) for name in names},
+        "pass_at_k": {
+            str(k): estimate([pass_at_k(count, each, k) for each in correct])
+            for k in range(1, largest_k(count) + 1)
+        },
+        "tool_use": fmean(sample.used_tool for sample in episodes),
+        "generated_tokens": fmean(sample.tokens for sample in episodes),
+        "stops": dict(Counter(sample.stop for sample in episodes)),
+    }
+
+
+def _metric(problems: Sequence[Sequence[Sample]], name: str) -> Estimate:
+    """A user's reward need not give every metric every time."""
+    given = (
+        [each.metrics[name] for each in problem if name in each.metrics] for problem in problems
+    )
+    return estimate([fmean(values) for values in given if values])
+
+
+def headline(result: Record) -> dict[str, str]:
+    """A benchmark's main figures as text, by heading."""
+    passes, metrics = result["pass_at_k"], result["metrics"]
+    figures = {_HEADINGS.get(name, name): each for name, each in metrics.items()}
+    # For math the score is pass@1, and for QA it is F1.
+    if abs(result["score"]["mean"] - metrics.get("f1", passes["1"])["mean"]) > 1e-9:
+        figures = {"score": result["score"]} | figures
+    if "accuracy" not in metrics:
+        figures["pass@1"] = passes["1"]
+    if len(passes) > 1:
+        figures[f"pass@{len(passes)}"] = passes[str(len(passes))]
+    shares = {*_HEADINGS.values(), *(f"pass@{k}" for k in passes)}
+    return {
+        "problems": str(result["problems"]),
+        "samples": str(result["samples"]),
+        **{name: _interval(each, name in shares) for name, each in figures.items()},
+    }
+
+
+def _interval(figure: Estimate, is_share: bool) -> str:
+    if is_share:
+        return f"{figure['mean']:.2%} ({100 * figure['low']:.1f} to {100 * figure['high']:.1f})"
+    return f"{figure['mean']:.4g} ({figure['low']:.3g} to {figure['high']:.3g})"
+
+
+def headings_of(rows: Iterable[Mapping[str, str]]) -> list[str]:
+    """Every row's, with those of pass@k last and in order."""
+    headings = dict.fromkeys(heading for row in rows for heading in row)
+    return sorted(headings, key=_k_of)
+
+
+def _k_of(heading: str) -> int:
+    k = heading.removeprefix("pass@")
+    return int(k) if k.isdecimal() else 0
+
+
+def markdown(results: Mapping[str, Record]) -> str:
+    rows = [{"benchmark": name} | headline(result) for name, result in results.items()]
+    headings = headings_of(rows)
+    cells = [headings, *([row.get(heading, "") for heading in headings] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in cells)

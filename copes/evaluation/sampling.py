@@ -1,0 +1,116 @@
+"""Repeated sampling: starting an evaluation or resuming it, on one path."""
+
+import logging
+import math
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from copes import bars
+from copes.evaluation.benchmarks import Benchmark, Choice, load_benchmarks
+from copes.evaluation.folder import Evaluation
+from copes.evaluation.generations import Generations, Place
+from copes.evaluation.results import summarise
+from copes.evaluation.subject import Loaded, Subject
+from copes.interrupts import sigterm_as_interrupt
+from copes.runs.chain import Record
+from copes.runs.config import Config
+from copes.runs.identity import data_digest, fixed_settings
+from copes.runs.lock import locked
+from copes.strategy.seeds import derive_seed
+from copes.workers.jobs import Job
+from copes.workers.pool import start_pool
+
+_OF_TRAINING_ALONE = ("method", "batch_size", "strategy", "grpo", "weights")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Work:
+    benchmark: Benchmark
+    generations: Generations
+
+    def missing(self) -> list[Place]:
+        return self.generations.missing(len(self.benchmark.examples), self.benchmark.samples)
+
+    def finish(self, evaluation: Evaluation) -> None:
+        evaluation.finish(self.benchmark.name, summarise(self.benchmark, self.generations.samples))
+
+
+def evaluate(subject: Subject, choice: Choice, folder: Path) -> dict[str, Record]:
+    """The results of the chosen benchmarks. Episodes that `folder` holds are not run again."""
+    with sigterm_as_interrupt(), locked(folder):
+        benchmarks = load_benchmarks(subject, choice)
+        loaded = subject.load()
+        settings = _fixed_settings(subject.config, loaded)
+        evaluation = Evaluation.start(folder, subject.label, loaded.weights, settings)
+        for each in benchmarks:
+            evaluation.add(each.name, data_digest(each.examples), asdict(each.sampling))
+        waiting = []
+        for each in benchmarks:
+            work = Work(each, Generations(evaluation.generations(each.name)))
+            if work.missing():
+                waiting.append(work)
+            else:
+                work.finish(evaluation)
+        try:
+            if waiting:
+                _sample(subject.config, loaded, waiting, evaluation)
+        except KeyboardInterrupt:
+            log.info("stopping: run the same command to go on")
+            raise
+        return {each.name: evaluation.results[each.name] for each in benchmarks}
+
+
+def _fixed_settings(config: Config, loaded: Loaded) -> dict[str, Any]:
+    """Those that decide what an episode comes to. The number of samples does not."""
+    settings = {
+        key: value
+        for key, value in fixed_settings(config).items()
+        if key.partition(".")[0] not in _OF_TRAINING_ALONE
+    }
+    engine = loaded.spec.engine
+    resolved = {"dtype": engine.dtype, "context_length": engine.context_length}
+    return settings | resolved | {"eval.seed": config.eval.seed}
+
+
+def _sample(config: Config, loaded: Loaded, works: Sequence[Work], evaluation: Evaluation) -> None:
+    batches = [(work, places) for work in works for places in _batches(work, config)]
+    jobs = [_job(work.benchmark, places, config.eval.seed) for work, places in batches]
+    left = {work.benchmark.name: len(work.missing()) for work in works}
+    total = sum(len(work.benchmark.examples) * work.benchmark.samples for work in works)
+    with bars.waiting("starting the engine"):
+        pool = start_pool(loaded.spec, loaded.history, config.replicas, config.cluster)
+    with closing(pool), bars.counting("episodes", total, total - sum(left.values())) as advance:
+        log.info("%s", pool.description)
+        log.info("%s: %s episodes to run", evaluation.label, f"{sum(left.values()):,}")
+        # Only now, so that a model that does not start leaves no folder behind.
+        evaluation.save()
+        for index, outcome in pool.run(jobs):
+            work, places = batches[index]
+            pairs = zip(outcome.results, jobs[index].examples, strict=True)
+            records = (result.record(example) for result, example in pairs)
+            work.generations.append(zip(places, records, strict=True))
+            for _ in places:
+                advance()
+            left[work.benchmark.name] -= len(places)
+            if not left[work.benchmark.name]:
+                work.finish(evaluation)
+
+
+def _batches(work: Work, config: Config) -> list[list[Place]]:
+    places = work.missing()
+    size = min(config.eval.batch_size, math.ceil(len(places) / config.replicas))
+    return [places[first : first + size] for first in range(0, len(places), size)]
+
+
+def _job(benchmark: Benchmark, places: Sequence[Place], seed: int) -> Job:
+    return Job(
+        tuple(benchmark.examples[problem] for problem, _ in places),
+        sampling=benchmark.sampling,
+        seeds=tuple(derive_seed(seed, "sample", *place) for place in places),
+        transcripts=len(places),
+    )
