@@ -9,13 +9,12 @@ from copes.interrupts import sigterm_as_interrupt
 from copes.runs.folder import is_run
 from copes.tasks.protocol import Example
 from copes.tools.python import sandbox_strength
-from copes.training.launch import describe
+from copes.training.grpo.checks import check_grpo
+from copes.training.launch import describe, start_method
 from copes.training.preparation import Order, Prepared, earlier_run, prepare
 from copes.training.trackers import check_trackers
 from copes.workers.environment import Environment
 from copes.workers.jobs import Job, Result
-from copes.workers.pool import start_pool
-from copes.workers.spec import History
 
 GOLDS_TRIED = 16
 
@@ -25,6 +24,7 @@ def dry_run(order: Order, folder: Path | None) -> Iterator[str]:
     with sigterm_as_interrupt():
         config = order.config
         check_trackers(config.logging)
+        check_grpo(config)
         earlier = earlier_run(folder) if folder else None
         prepared = prepare(order, earlier)
         resuming = f"; {folder} would be resumed" if folder and is_run(folder) else ""
@@ -35,7 +35,8 @@ def dry_run(order: Order, folder: Path | None) -> Iterator[str]:
             yield from _try_tools(environment, example)
             if config.reward is None:
                 yield _try_golds(environment, prepared)
-        with closing(start_pool(prepared.spec, History(), 1, config.cluster)) as pool:
+        pool, _ = start_method(prepared, None, replicas=1)
+        with closing(pool):
             yield f"engine   {pool.description}"
             ((_, outcome),) = pool.run([Job((example,), transcripts=1)])
         yield _render(example, outcome.results[0])

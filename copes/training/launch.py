@@ -2,26 +2,34 @@
 
 import logging
 import math
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
+from typing import Protocol
 
 from copes import bars
 from copes.interrupts import sigterm_as_interrupt
 from copes.runs.folder import Run
 from copes.runs.lock import locked
 from copes.training.evolution import Evolution
+from copes.training.grpo.checks import check_grpo
 from copes.training.preparation import Order, Prepared, earlier_run, prepare
 from copes.training.recorder import Recorder, is_complete
 from copes.training.trackers import Trackers, check_trackers
-from copes.workers.pool import start_pool
+from copes.workers.pool import Pool, start_pool
 from copes.workers.spec import History
 
 log = logging.getLogger(__name__)
 
 
+class Loop(Protocol):
+    def train(self) -> None: ...
+
+
 def launch(order: Order, folder: Path) -> Run:
     with sigterm_as_interrupt(), locked(folder):
         check_trackers(order.config.logging)
+        check_grpo(order.config)
         earlier = earlier_run(folder)
         prepared = prepare(order, earlier)
         if earlier:
@@ -45,9 +53,8 @@ def launch(order: Order, folder: Path) -> Run:
 
 def _train(prepared: Prepared, earlier: Run | None, folder: Path) -> Run:
     config = prepared.config
-    history = earlier.history(earlier.ledger.last_step) if earlier else History()
     with bars.waiting("starting the engine"):
-        pool = start_pool(prepared.spec, history, config.replicas, config.cluster)
+        pool, loop = start_method(prepared, earlier, config.replicas)
     with closing(pool):
         log.info("%s", describe(prepared))
         log.info("%s", pool.description)
@@ -55,8 +62,21 @@ def _train(prepared: Prepared, earlier: Run | None, folder: Path) -> Run:
         run = earlier or Run.create(folder, prepared.header)
         run.save_config(config)
         with closing(Trackers(config, run)) as trackers:
-            Evolution(prepared, run, pool, Recorder(prepared, run, trackers)).train()
+            loop(prepared, run, pool, Recorder(prepared, run, trackers)).train()
         return run
+
+
+def start_method(
+    prepared: Prepared, earlier: Run | None, replicas: int
+) -> tuple[Pool, Callable[..., Loop]]:
+    """The method's pool, at the last step of `earlier`, and the class of its step loop."""
+    if prepared.config.method == "grpo":
+        from copes.training.grpo.loop import Grpo
+        from copes.training.grpo.pool import LearningPool
+
+        return LearningPool(prepared, earlier), Grpo
+    history = earlier.history(earlier.ledger.last_step) if earlier else History()
+    return start_pool(prepared.spec, history, replicas, prepared.config.cluster), Evolution
 
 
 def describe(prepared: Prepared) -> str:

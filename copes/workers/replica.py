@@ -3,6 +3,7 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from pathlib import Path
 
 from copes.engines import start_engine
 from copes.engines.protocol import Engine
@@ -17,7 +18,9 @@ BACKGROUND_THREADS = 64
 
 
 class Replica:
-    def __init__(self, spec: ReplicaSpec, history: History) -> None:
+    def __init__(
+        self, spec: ReplicaSpec, history: History, environment: type[Environment] = Environment
+    ) -> None:
         self.progress = 0
         """Rises for as long as the replica is not stuck."""
         self._member: Member | None = None
@@ -25,7 +28,7 @@ class Replica:
             self._threads = ThreadPoolExecutor(BACKGROUND_THREADS, "copes")
             opened.callback(self._threads.shutdown, wait=False, cancel_futures=True)
             # First, since its mistakes are found in a moment and an engine takes minutes.
-            self.environment = opened.enter_context(Environment(spec.environment))
+            self.environment = opened.enter_context(environment(spec.environment))
             self.engine: Engine = start_engine(spec.engine)
             opened.callback(self.engine.close)
             self.checksum = self._catch_up(history)
@@ -57,6 +60,12 @@ class Replica:
         self.checksum = self.engine.checksum()
         self.progress += 1
         return Applied(kept, self.checksum)
+
+    def load(self, snapshot: Path) -> None:
+        """Take a snapshot's weights as the base."""
+        self.engine.load_base(snapshot)
+        self._member = None
+        self.checksum = self.engine.checksum()
 
     def close(self) -> None:
         self._opened.close()

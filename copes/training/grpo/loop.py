@@ -1,0 +1,76 @@
+"""The step loop of GRPO."""
+
+import time
+from typing import cast
+
+from copes import bars
+from copes.agent.episode import Sampling
+from copes.runs.folder import JOURNAL, Run
+from copes.strategy.seeds import derive_seed
+from copes.training.grpo.pool import LearningPool
+from copes.training.grpo.samples import SampledResult
+from copes.training.grpo.state import States
+from copes.training.preparation import Prepared
+from copes.training.recorder import Recorder
+from copes.workers.jobs import Job, Outcome
+
+
+class Grpo:
+    def __init__(
+        self, prepared: Prepared, run: Run, pool: LearningPool, recorder: Recorder
+    ) -> None:
+        self.prepared = prepared
+        self.run = run
+        self.pool = pool
+        self.recorder = recorder
+        self.states = States(run)
+
+    def train(self) -> None:
+        self.run.ledger.append_checksum(self.pool.checksum)
+        self.recorder.catch_up(self.pool)
+        self.prune()
+        while not self.recorder.budget.is_spent():
+            self.run_step(self.run.ledger.last_step + 1)
+            self.prune()
+
+    def run_step(self, step: int) -> None:
+        # A step that was cut short is run again whole, so its journal must not count.
+        (self.run.folder / JOURNAL).unlink(missing_ok=True)
+        journal, learner = self.run.journal(step), self.pool.learner
+        outcome = self.sample(step)
+        samples = [cast(SampledResult, result).sample for result in outcome.results]
+        learning = time.perf_counter()
+        with bars.waiting(f"step {step}: updating"):
+            measures = learner.learn(samples)
+            self.run.snapshots.write(step, learner.policy.tensor)
+            self.pool.replica.load(self.run.snapshots.path(step))
+            tally = outcome.tally() | {"time.weights": time.perf_counter() - learning}
+            journal.keep(0, outcome.reward, tally)
+            seconds = journal.elapsed()  # Saving for a resume is no more counted than under ES.
+            self.states.write(step, learner.state())
+        # Last: a step cannot be replayed, so its line promises that its files are whole.
+        self.run.ledger.append_step([sample.reward for sample in samples], None)
+        self.run.ledger.append_checksum(self.pool.checksum)
+        self.recorder.record(self.pool, seconds, tally, grpo=measures)
+
+    def sample(self, step: int) -> Outcome:
+        settings = self.prepared.config.grpo
+        batch = self.prepared.problems.batch(step)
+        examples = tuple(example for example in batch for _ in range(settings.group))
+        job = Job(
+            examples,
+            sampling=Sampling(settings.temperature),
+            seeds=tuple(
+                derive_seed(settings.seed, "sample", step, n) for n in range(len(examples))
+            ),
+            transcripts=self.prepared.config.logging.trajectories,
+        )
+        with bars.waiting(f"step {step}: sampling"):
+            outcome = self.pool.replica.run(job)
+        self.run.keep_trajectories(step, "training", job, outcome)
+        return outcome
+
+    def prune(self) -> None:
+        best = self.run.metrics.best() or {}
+        self.run.snapshots.prune(self.prepared.config.snapshots.keep, spare=best.get("step"))
+        self.states.keep_only(self.run.ledger.last_step)

@@ -1,0 +1,48 @@
+"""An ordinary replica that samples the episodes, and beside it the learner."""
+
+from dataclasses import replace
+
+from copes.runs.folder import Run
+from copes.training.grpo.learner import Learner
+from copes.training.grpo.samples import SamplingEnvironment
+from copes.training.grpo.state import States
+from copes.training.preparation import Prepared
+from copes.weights.replay import combine_checksums, tensor_checksum
+from copes.weights.tensor_file import read_safetensors
+from copes.workers.pool import LocalPool
+from copes.workers.replica import Replica
+from copes.workers.spec import History
+
+# Left to itself, vLLM takes nearly the whole GPU.
+VLLM_DEFAULTS = {"gpu_memory_utilization": 0.3}
+
+
+class LearningPool(LocalPool):
+    def __init__(self, prepared: Prepared, earlier: Run | None = None) -> None:
+        """At the last step of `earlier`, or else at the base."""
+        spec, settings = prepared.spec, prepared.config.grpo
+        step = earlier.ledger.last_step if earlier else 0
+        history, state = History(), iter(())
+        if earlier and step:
+            state = States(earlier).read(step)
+            _add_lost_checksum(earlier)
+            history = earlier.history(step)
+        engine = replace(spec.engine, vllm={**VLLM_DEFAULTS, **spec.engine.vllm})
+        super().__init__(Replica(replace(spec, engine=engine), history, SamplingEnvironment))
+        try:
+            self.learner = Learner(prepared.base, engine, settings)
+            self.learner.load_state(state)
+        except BaseException:
+            self.close()
+            raise
+        count = sum(each.numel() for each in self.learner.policy.parameters.values())
+        kind = "in LoRA adapters" if settings.lora else "directly"
+        self.description += f"; GRPO trains {count:,} parameters {kind}"
+
+
+def _add_lost_checksum(run: Run) -> None:
+    """After a crash between a step's two lines. Its snapshot was whole before the first."""
+    step = run.ledger.last_step
+    if step not in run.ledger.checksums:
+        pairs = read_safetensors(run.snapshots.path(step))
+        run.ledger.append_checksum(combine_checksums(tensor_checksum(*pair) for pair in pairs))
