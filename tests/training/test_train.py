@@ -5,9 +5,9 @@ from safetensors.torch import load_file
 
 import copes
 from copes.runs.folder import Run
+from copes.runs.problems import load_problems
 from copes.runs.sources import load_config
 from copes.tasks.protocol import GraderError
-from copes.training.problems import load_problems
 from tests.support.hashed_task import ROWS, lines, train
 
 

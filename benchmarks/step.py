@@ -1,0 +1,175 @@
+"""One quickstart step, from a driver written as the public ES trainers are to CoPES's own.
+
+    python benchmarks/step.py [--engine transformers|vllm] [--population 8] [KEY=VALUE ...]
+
+Each row turns on one more measure. So that every row generates the same tokens, the baseline's
+torch noise goes into a scratch copy of the weights, and the engine gets CoPES's member off the clock.
+"""
+
+import argparse
+import re
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from copes import CoPES, Member
+from copes.agent.episode import Episode
+from copes.runs.problems import load_problems
+from copes.runs.sources import load_config, parse_overrides
+from copes.runs.specs import layout_for, replica_spec
+from copes.tasks.protocol import Example
+from copes.tools.protocol import Tool, ToolResult
+from copes.weights.checkpoint import Checkpoint
+from copes.weights.trained import read_base
+from copes.workers.environment import Environment
+from copes.workers.jobs import Job, Outcome
+from copes.workers.replica import Replica
+from copes.workers.rollouts import Stopwatch
+from copes.workers.spec import History, ReplicaSpec
+
+MEASURES = ("prefix cache", "kernels", "warm sandbox", "no barrier", "tool cache", "drafts")
+
+
+class NewInterpreter:
+    """It has no sandbox, so it is given plain arithmetic only; the real tool does the rest."""
+
+    def __init__(self, tool: Tool) -> None:
+        self.name, self._tool = tool.name, tool
+
+    def call(self, arguments: Mapping[str, Any]) -> ToolResult:
+        if not re.fullmatch(r"[1-9]\d{0,8}( *[-+*] *[1-9]\d{0,8}){0,9}", arguments["code"]):
+            return self._tool.call(arguments)
+        command = [sys.executable, "-c", f"print({arguments['code']})"]
+        return ToolResult(True, subprocess.check_output(command, text=True))
+
+
+def add_noise(tensors: Sequence[torch.Tensor], seed: int, scale: float) -> None:
+    generator = torch.Generator(tensors[0].device).manual_seed(seed)
+    for tensor in tensors:
+        tensor.add_(torch.empty_like(tensor).normal_(generator=generator), alpha=scale)
+    if tensors[0].is_cuda:
+        torch.cuda.synchronize()
+
+
+def in_lockstep(replica: Replica, batch: Sequence[Example], watch: Stopwatch) -> Outcome:
+    """A barrier after each turn and after its tool calls; grading in series at the end."""
+    episodes = [Episode(replica.environment.agent, example.question) for example in batch]
+    while running := [episode for episode in episodes if episode.stop is None]:
+        with watch.timing("generation"):
+            for key, episode in enumerate(running):
+                replica.engine.submit(key, episode.request())
+            completions = {}
+            while len(completions) < len(running):
+                completions.update(replica.engine.step())
+        with watch.timing("tools"), ThreadPoolExecutor(len(running)) as threads:
+            for key, episode in enumerate(running):
+                episode.take(completions[key])
+            list(threads.map(Episode.act, [each for each in running if each.stop is None]))
+    with watch.timing("grading"):
+        return Outcome(tuple(map(replica.environment.grade, batch, episodes)), {})
+
+
+def score(
+    replica: Replica, job: Job, on: Sequence[str], scratch: list[torch.Tensor], watch: Stopwatch
+) -> Outcome:
+    member = job.member
+    assert member is not None
+    if "no barrier" in on:
+        outcome = replica.run(job)
+        for part, seconds in outcome.seconds.items():
+            watch.seconds[part] += seconds
+        return outcome
+    if "kernels" not in on:
+        replica.engine.perturb(member)
+    with watch.timing("weights"):
+        if "kernels" in on:
+            replica.engine.perturb(member)
+        else:
+            add_noise(scratch, member.seed, member.scale)
+            add_noise(scratch, member.seed, -member.scale)
+    return in_lockstep(replica, job.examples, watch)
+
+
+def one_step(
+    replica: Replica,
+    strategy: CoPES,
+    batch: tuple[Example, ...],
+    on: Sequence[str],
+    scratch: list[torch.Tensor],
+) -> tuple[dict[str, float], list[Outcome]]:
+    watch, members = Stopwatch(), strategy.ask(0)
+    outcomes = [score(replica, Job(batch, member), on, scratch, watch) for member in members]
+    with watch.timing("weights"):
+        if "kernels" in on:
+            replica.apply(strategy.tell(members, range(len(members))))
+        else:
+            for member in members:
+                add_noise(scratch, member.seed, strategy.settings.alpha)
+    return watch.seconds, outcomes
+
+
+def warmed_up(spec: ReplicaSpec, member: Member, batch: tuple[Example, ...]) -> Replica:
+    replica = Replica(spec, History())
+    replica.run(Job(batch, member))
+    return replica
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--engine", choices=["transformers", "vllm"], default="transformers")
+    parser.add_argument("--population", type=int, default=8)
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
+    options = parser.parse_args()
+    overrides = parse_overrides([f"engine={options.engine}", *options.overrides])
+    config = load_config("quickstart", overrides)
+    base, problems = Checkpoint.open(config.model), load_problems(config)
+    spec = replica_spec(config, base, layout_for(config, base))
+    # An update too small to move a weight costs as much as any, and leaves the next row the same.
+    strategy = CoPES(options.population, config.strategy.subspaces, config.strategy.sigma, 1e-20)
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    scratch = [tensor.to(device) for tensor in read_base(base, spec.engine.layout).values()]
+
+    print(
+        "| driver | seconds | times faster | weights | tools | not generating | tokens | other rewards |"
+    )
+    print("| --- " * 8 + "|")
+    replica, started_with, baseline = None, None, None
+    for count in range(len(MEASURES) + 1):
+        on = MEASURES[:count]
+        engine = replace(spec.engine, prefix_cache="prefix cache" in on, drafts="drafts" in on)
+        if replica is None or engine != started_with:
+            if replica is not None:
+                replica.close()
+            replica = warmed_up(replace(spec, engine=engine), strategy.ask(1)[0], problems.batch(2))
+            started_with = engine
+        with Environment(replace(spec.environment, tool_cache="tool cache" in on)) as environment:
+            replica.environment, tools = environment, environment.agent.tools
+            tools["python"].call({"code": "1"})
+            if "warm sandbox" not in on:
+                tools["python"] = NewInterpreter(tools["python"])
+            seconds, outcomes = one_step(replica, strategy, problems.batch(1), on, scratch)
+        total = sum(seconds.values())
+        results = [result for outcome in outcomes for result in outcome.results]
+        baseline = baseline or (total, results)
+        other = sum(
+            a.grade.reward != b.grade.reward for a, b in zip(results, baseline[1], strict=True)
+        )
+        print(
+            f"| {f'+ {on[-1]}' if on else 'baseline'} | {total:.1f} | {baseline[0] / total:.1f} "
+            f"| {seconds['weights']:.2f} s | {seconds['tools']:.2f} s "
+            f"| {1 - seconds['generation'] / total:.1%} "
+            f"| {sum(result.tokens['generated'] for result in results)} "
+            f"| {other} of {len(results)} |",
+            flush=True,
+        )
+    print(f"\n{replica.description}; {options.population} members, batch {problems.batch_size}")
+    replica.close()
+
+
+if __name__ == "__main__":
+    main()

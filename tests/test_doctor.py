@@ -1,0 +1,43 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import copes
+
+pytestmark = pytest.mark.slow
+
+
+def doctor(folder):
+    # Optional packages take long to import, and are not what is tested.
+    script = "import sys, copes.cli, copes.diagnosis as d\n"
+    script += "d.PACKAGES = {'tantivy': None, 'no_such_extra': 'extra'}\n"
+    script += "sys.exit(copes.cli.main(['doctor']))"
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert "Traceback" not in done.stderr
+    return done.returncode, {line.split()[1]: line for line in done.stdout.splitlines()}
+
+
+def test_a_sound_install_passes():
+    status, lines = doctor(Path(copes.__file__).parents[1])
+    assert status == 0
+    assert all(lines[name].startswith("ok") for name in ("kernels", "self-check", "sandbox"))
+    assert lines["no_such_extra"].startswith("absent")
+    assert "pip install '.[extra]'" in lines["no_such_extra"]
+
+
+def test_a_broken_install_is_explained(tmp_path):
+    shutil.copytree(Path(copes.__file__).parent, tmp_path / "copes")
+    for library in (tmp_path / "copes" / "kernels").glob("*.so"):
+        library.write_bytes(b"not a library")
+    (tmp_path / "tantivy.py").write_text("raise OSError('libgone.so is missing')")
+    status, lines = doctor(tmp_path)
+    assert status == 1
+    assert lines["kernels"].startswith("BROKEN")
+    assert "pip install" in lines["kernels"]
+    assert "libgone.so is missing" in lines["tantivy"]

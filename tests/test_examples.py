@@ -1,0 +1,53 @@
+import json
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from copes.cli import main
+from copes.functions import load_function
+from copes.runs.folder import Run
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+COUNTDOWN = EXAMPLES / "countdown"
+
+
+def run(script, *arguments, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+    runpy.run_path(str(EXAMPLES / script), run_name="__main__")
+
+
+def test_the_bare_loop_fits_its_curve(monkeypatch, capsys):
+    run("ask_and_tell.py", monkeypatch=monkeypatch)
+    before, after = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
+    assert after < before / 10
+
+
+@pytest.mark.slow
+def test_the_driver_trains_and_exports(tiny_model, tmp_path, monkeypatch):
+    run("driver.py", tmp_path, tiny_model(), monkeypatch=monkeypatch)
+    assert Run.open(tmp_path).ledger.last_step == 2
+    assert (tmp_path / "best" / "model.safetensors").is_file()
+
+
+@pytest.mark.parametrize(
+    ("answer", "expected"),
+    [("7 * 3 + 5", 1), ("7 + 3 + 5", 0.3), ("26", 0.1), ("1 / 0", 0), ("exit()", 0), ("9**9", 0)],
+)
+def test_countdowns_reward(answer, expected):
+    reward = load_function(f"{COUNTDOWN}/task.py:reward")
+    assert reward(answer, [5, 7, 3], 26)["reward"] == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_countdown_trains_gpt2_with_its_own_tool(tmp_path):
+    data = tmp_path / "countdown.jsonl"
+    data.write_bytes(subprocess.check_output([sys.executable, COUNTDOWN / "generate.py"]))
+    small = ["steps=1", "batch_size=2", "strategy.population=4", "data.validation_size=2"]
+    command = ["train", f"{COUNTDOWN}/countdown.toml", "--out", f"{tmp_path}/run"]
+    assert main([*command, "--set", f"data.train={data}", *small]) == 0
+    row = json.loads((tmp_path / "run" / "metrics.jsonl").read_text().splitlines()[-1])
+    assert row["tool_calls"]["calculate"] > 0
+    assert row["reward_mean"] > 0
