@@ -28,6 +28,8 @@ _SOLUTIONS = ("solution",)
 _ALIASES = ("answer_aliases", "aliases")
 _SUBJECTS = ("subject", "type", "category", "topic", "data_source")
 _INNER_ANSWERS = ("target", "text", "value", "aliases")  # Search-R1, SQuAD and TriviaQA.
+# JSON reads a \frac with one backslash as a form feed and "rac".
+_SWALLOWED = re.compile(r"\f(?=rac)|\t(?=ext|frac|imes|heta)|\r(?=ight)|\x08(?=oxed|egin|inom|eta)")
 
 
 class UnusableRow(Exception):
@@ -93,6 +95,8 @@ class Columns:
         cell = _listed(cell)
         if isinstance(cell, list | tuple):
             return [gold for item in cell for gold in self._golds(item)]
+        if self._task == "math" and isinstance(cell, str):
+            cell = _SWALLOWED.sub(lambda found: json.dumps(found[0])[1:-1], cell)
         text = _text(cell)
         if self._task != "custom" and (final := _final_answer(text)) is not None:
             text = final

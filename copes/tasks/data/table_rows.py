@@ -25,7 +25,7 @@ def table_rows(
     (_, header), *records = _records(lines, start, delimiter, name)
     header = [cell.strip() for cell in header]
     for cell in header:
-        if known_names([cell]) and header.count(cell) > 1:
+        if known_names([cell]) and [other.lower() for other in header].count(cell.lower()) > 1:
             raise UserError(f"{name} line {start + 1} has two columns named {cell}: rename one")
     width = max((index for index, cell in enumerate(header, 1) if cell), default=0)
     for number, cells in records:

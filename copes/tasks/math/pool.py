@@ -74,7 +74,15 @@ class _Worker:
             stack.callback(os.close, our_end)
             try:
                 self._process = subprocess.Popen(
-                    [sys.executable, "-c", _START, str(lifeline), str(seconds), *sys.path],
+                    [
+                        sys.executable,
+                        "-Wignore",
+                        "-c",
+                        _START,
+                        str(lifeline),
+                        str(seconds),
+                        *sys.path,
+                    ],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=self._log,
@@ -98,15 +106,16 @@ class _Worker:
             self.stop()
             raise
         if not isinstance(reply, bool):
+            cause = f"failed ({said})" if (said := self._last_words()) else "took too long"
             self.stop()
         if reply is None:
-            logger.debug("%.200r is too costly to compare with %.200r: wrong", answer, gold)
+            logger.warning("%.80r counts as wrong: comparing it with %.80r %s", answer, gold, cause)
         elif isinstance(reply, str):
             raise UserError(reply)
         return bool(reply)
 
     def _exchange(self, request: bytes) -> Any:
-        """The verdict; None if the answer ran out of time or memory; or why no worker can run."""
+        """The verdict; None if this answer defeated the worker; or why no worker can run."""
         assert self._process.stdin and self._process.stdout
         with suppress(BrokenPipeError):  # Its last words or its status say why.
             self._process.stdin.write(request)
@@ -118,6 +127,8 @@ class _Worker:
             return json.loads(reply)
         if (status := self._process.wait()) == -signal.SIGPROF:
             return None
+        raise _WorkerLost(f"ended with status {status} ({self._last_words() or 'no message'})")
+
+    def _last_words(self) -> str:
         self._log.seek(0)
-        last_words = self._log.read().decode(errors="replace").strip().rpartition("\n")[2]
-        raise _WorkerLost(f"ended with status {status} ({last_words or 'no message'})")
+        return self._log.read().decode(errors="replace").strip().rpartition("\n")[2][:200]

@@ -19,10 +19,14 @@ _STATEMENT = re.compile(r"\banswer(?: is\b:?|:)|####", re.IGNORECASE)
 class MathTask:
     """`seconds` is the processor time that one comparison may take before it counts as wrong."""
 
-    def __init__(self, workers: int | None = None, seconds: float = 3.0) -> None:
+    def __init__(self, workers: int | None = None, seconds: float = 5.0) -> None:
         self._pool = WorkerPool(workers, seconds)
         # A step's members give mostly the same answers to the same problems.
         self._compare = functools.lru_cache(maxsize=2**14)(self._pool.compare)
+
+    def check(self, example: Example) -> None:
+        """Start a worker now, so that a missing extra is named before training and not during it."""
+        self._pool.compare(example.answers[0], example.answers[0])
 
     def grade(self, example: Example, outputs: Sequence[str], used_tool: bool) -> Grade:
         extraction = extract(outputs)

@@ -6,6 +6,7 @@ import os
 import resource
 import signal
 import sys
+import traceback
 
 from copes.errors import UserError
 from copes.extras import require
@@ -19,23 +20,25 @@ def main() -> None:
     _limit_self(lifeline)
     replies, sys.stdout = sys.stdout, sys.stderr  # A library's print is not a verdict.
     try:
-        require("math_verify", "math")
+        require("latex2sympy2_extended", "math")
     except UserError as error:
         print(json.dumps(str(error)), file=replies, flush=True)
         return
     from copes.tasks.math.equivalence import equivalent
 
-    # A broken parser would otherwise pass for a model that is always wrong.
-    if not equivalent(r"\frac{\sqrt{8}}{2}", r"\sqrt{2}"):
+    # A broken library fails here, in the open. Later it would pass for a model that is never right.
+    if not equivalent(r"\frac{\sqrt{8}}{2}x", r"x\sqrt{2}"):
         sys.exit("Math-Verify cannot parse LaTeX: reinstall it with its ANTLR runtime")
     for line in sys.stdin:
         # Processor time, so that a busy machine does not change a reward. The signal's default
         # action ends the process even inside one endless multiplication.
         signal.setitimer(signal.ITIMER_PROF, seconds)
+        gold, answer = json.loads(line)
+        verdict: bool | None = None
         try:
-            verdict = equivalent(*json.loads(line))
-        except (MemoryError, RecursionError):
-            verdict = None
+            verdict = equivalent(gold, answer)
+        except Exception:  # Out of memory, or a text that SymPy cannot work with.
+            traceback.print_exc(limit=-3)
         signal.setitimer(signal.ITIMER_PROF, 0)
         print(json.dumps(verdict), file=replies, flush=True)
 
