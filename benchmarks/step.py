@@ -3,7 +3,8 @@
     python benchmarks/step.py [--engine transformers|vllm] [--population 8] [KEY=VALUE ...]
 
 Each row turns on one more measure. So that every row generates the same tokens, the baseline's
-torch noise goes into a scratch copy of the weights, and the engine gets CoPES's member off the clock.
+torch noise goes into a scratch copy of the weights, and the engine is given CoPES's member off the
+clock.
 """
 
 import argparse
@@ -134,9 +135,7 @@ def main() -> None:
     device = "cuda" if torch.cuda.is_available() else "cpu"
     scratch = [tensor.to(device) for tensor in read_base(base, spec.engine.layout).values()]
 
-    print(
-        "| driver | seconds | times faster | weights | tools | not generating | tokens | other rewards |"
-    )
+    print("| driver | seconds | speed-up | weights | tools | not generating | tokens | changed |")
     print("| --- " * 8 + "|")
     replica, started_with, baseline = None, None, None
     for count in range(len(MEASURES) + 1):

@@ -27,13 +27,12 @@ def command(
     config = load_config(source, parse_overrides([*assignments, *more]))
     if out is None and not dry_run:
         raise click.UsageError("there is nowhere to keep the run: add --out FOLDER")
-    from copes.training import api, launch, preparation
-    from copes.training import dry_run as rehearsal
+    from copes.training.api import Trained
+    from copes.training.dry_run import print_dry_run
+    from copes.training.launch import launch
+    from copes.training.preparation import Order
 
-    order = preparation.Order(config)
     if dry_run or out is None:
-        for piece in rehearsal.dry_run(order, out):
-            click.echo(piece)
-        return
-    trained = api.Trained.of(launch.launch(order, out))
-    click.echo(json.dumps(vars(trained), default=str))
+        print_dry_run(Order(config), out)
+    else:
+        click.echo(json.dumps(vars(Trained.of(launch(Order(config), out))), default=str))

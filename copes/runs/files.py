@@ -1,4 +1,4 @@
-"""Writes that are on disk when they return, and that a crash or a full disk cannot leave half done."""
+"""Writes that are on disk when they return, and that a full disk cannot leave half done."""
 
 import os
 from collections.abc import Iterator

@@ -47,7 +47,8 @@ def equal_rewards(rows: Sequence[Record], config: Config) -> str | None:
     more = "batch_size or strategy.sigma" if config.method == "es" else "grpo.temperature"
     return (
         f"all rewards were equal ({row['reward_max']:.3g}), so nothing was learned: if this keeps "
-        f"happening, raise {more}, use problems that the model sometimes solves, or give partial credit"
+        f"happening, raise {more}, use problems that the model sometimes solves, "
+        "or give partial credit"
     )
 
 

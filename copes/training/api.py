@@ -12,6 +12,7 @@ from copes.logs import log_to_stderr
 from copes.runs.folder import Run
 from copes.runs.problems import Rows
 from copes.runs.sources import Source, load_config
+from copes.training.dry_run import print_dry_run
 from copes.training.launch import launch
 from copes.training.preparation import Order
 
@@ -40,6 +41,7 @@ def train(
     tools: Sequence[Function | str] | None = None,
     data: Rows | PathLike | Mapping[str, Any] | None = None,
     validation: Rows | PathLike | None = None,
+    dry_run: bool = False,
     **settings: Any,
 ) -> Trained:
     """Train into the folder `out`, or resume the run that is there.
@@ -47,6 +49,7 @@ def train(
     `config` is a preset's name, a TOML file or a dict, and `settings` are keys that override it,
     such as `steps=4, strategy={"population": 16}`. `data` and `validation` are each a file or a
     list of dicts; `data` may also be the `[data]` table. `tools` replaces `agent.tools`.
+    With `dry_run`, it prints its checks and one episode, and writes nothing.
     """
     if out is None:
         raise UserError("there is nowhere to keep the run: pass out='some/folder'")
@@ -73,6 +76,9 @@ def train(
     train_rows = _rows(data, "data.train", settings)
     validation_rows = _rows(validation, "data.validation", settings)
     order = Order(load_config(config, settings), functions, train_rows, validation_rows)
+    if dry_run:
+        print_dry_run(order, Path(out))
+        return Trained(Path(out), 0, None, None)
     return Trained.of(launch(order, Path(out)))
 
 

@@ -1,6 +1,6 @@
 """Everything that a run needs, tried once, with nothing written."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from pathlib import Path
 
@@ -19,8 +19,14 @@ from copes.workers.jobs import Job, Result
 GOLDS_TRIED = 16
 
 
-def dry_run(order: Order, folder: Path | None) -> Iterator[str]:
-    """The report, a piece as each check passes."""
+def print_dry_run(order: Order, folder: Path | None) -> None:
+    with closing(_report(order, folder)) as pieces:
+        for piece in pieces:
+            print(piece, flush=True)
+
+
+def _report(order: Order, folder: Path | None) -> Generator[str, None, None]:
+    """A piece as each check passes."""
     with sigterm_as_interrupt():
         config = order.config
         check_trackers(config.logging)

@@ -1,0 +1,55 @@
+import re
+import runpy
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from copes.runs.config import Config
+from copes.runs.identity import FIXED_KEYS
+from copes.settings import dotted_fields
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def test_the_configuration_page_matches_the_code():
+    script = runpy.run_path(str(ROOT / "scripts" / "write_config_docs.py"))
+    assert script["PAGE"].read_text() == script["page"](), "run scripts/write_config_docs.py"
+
+
+def test_the_keys_that_a_resumed_run_keeps_are_listed():
+    page = (ROOT / "docs" / "runs.md").read_text()
+    assert [key for key in FIXED_KEYS if f"`{key}`" not in page and f"`[{key}]`" not in page] == []
+
+
+@EACH_PAGE
+def test_links_lead_to_files_and_headings_that_exist(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@EACH_PAGE
+def test_keys_after_set_exist(page):
+    known = tuple(f"{key}." for key, _ in dotted_fields(Config))
+    used = set(re.findall(r"--set '?([a-z][\w.]*)=", page.read_text())) - {"key"}
+    assert [key for key in used if not f"{key}.".startswith(known)] == []
+
+
+def test_every_page_is_listed_in_the_readme():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_every_extra_that_an_error_names_exists():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    source = "".join(path.read_text() for path in (ROOT / "copes").rglob("*.py"))
+    named = set(re.findall(r'require\([^,()]+, "(\w+)"\)', source))
+    assert named and named <= extras.keys()
