@@ -1,4 +1,4 @@
-"""The `[grpo]` table. The defaults are the paper's, and VeRL's where the paper gives none."""
+"""The `[grpo]` table. The defaults are the paper's, where it gives one."""
 
 from pydantic import Field
 

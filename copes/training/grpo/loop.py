@@ -57,14 +57,9 @@ class Grpo:
         settings = self.prepared.config.grpo
         batch = self.prepared.problems.batch(step)
         examples = tuple(example for example in batch for _ in range(settings.group))
-        job = Job(
-            examples,
-            sampling=Sampling(settings.temperature),
-            seeds=tuple(
-                derive_seed(settings.seed, "sample", step, n) for n in range(len(examples))
-            ),
-            transcripts=self.prepared.config.logging.trajectories,
-        )
+        seeds = tuple(derive_seed(settings.seed, "sample", step, n) for n in range(len(examples)))
+        kept = self.prepared.config.logging.trajectories
+        job = Job(examples, sampling=Sampling(settings.temperature), seeds=seeds, transcripts=kept)
         with bars.waiting(f"step {step}: sampling"):
             outcome = self.pool.replica.run(job)
         self.run.keep_trajectories(step, "training", job, outcome)

@@ -141,7 +141,7 @@ def _arguments(settings: GrpoSettings, device: torch.device, folder: str) -> GRP
         epsilon=1 - settings.clip_low,
         epsilon_high=settings.clip_high - 1,
         beta=0.0,
-        # The next four make the loss VeRL's: a mean over tokens, and a plain k3 estimate of KL.
+        # A mean over tokens, with the GRPO paper's estimate of KL and no other term.
         loss_type="dapo",
         scale_rewards="group",
         use_bias_correction_kl=False,

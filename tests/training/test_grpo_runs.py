@@ -1,0 +1,210 @@
+"""Whole GRPO runs of a tiny model."""
+
+import shutil
+import sys
+
+import pytest
+import torch
+
+pytest.importorskip("trl", reason="the grpo extra is not installed")
+
+import copes
+from copes.agent.agent import Agent
+from copes.agent.episode import Episode
+from copes.agent.settings import AgentSettings
+from copes.engines.protocol import Completion, Finish
+from copes.errors import UserError
+from copes.runs.folder import Run
+from copes.runs.ledger import Ledger
+from copes.runs.metrics import Metrics
+from copes.runs.sources import load_config
+from copes.tools.function import FunctionTool
+from copes.training.dry_run import dry_run
+from copes.training.grpo.learner import Learner
+from copes.training.grpo.samples import Sample
+from copes.training.grpo.state import States
+from copes.training.preparation import Order
+from copes.weights.checkpoint import Checkpoint
+from tests.support import tiny_models
+
+ROWS = [{"question": f"Say {'a' * n}"} for n in range(1, 9)]
+
+
+def letters(output):
+    return sum(map(str.islower, output)) / max(len(output), 1)
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    return str(tiny_models.build("gpt2", tmp_path_factory.mktemp("model")))
+
+
+def train(model, out, *, lora=False, **more):
+    settings = {
+        "model": model,
+        "method": "grpo",
+        "engine": "transformers",
+        "steps": 3,
+        "batch_size": 3,
+        "validate_every": 1,
+        "agent": {"chat": False, "dialect": "tags", "max_tokens": 6},
+        "logging": {"tensorboard": False},
+        "grpo": {
+            "lora": lora,
+            "group": 4,
+            "mini_batch": 2,
+            "full_learning_rate": 3e-3,
+            "lora_learning_rate": 3e-3,
+        },
+    }
+    copes.train(settings, out, reward=letters, data=ROWS[:6], validation=ROWS[6:], **more)
+    return Run.open(out)
+
+
+def changed(model, export):
+    base, trained = Checkpoint.open(model), Checkpoint.open(str(export))
+    return {name for name in base.specs if not torch.equal(base.read(name), trained.read(name))}
+
+
+@pytest.fixture(scope="module")
+def unbroken(model, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
+    return {lora: train(model, folder / str(lora), lora=lora) for lora in (False, True)}
+
+
+@pytest.mark.parametrize("lora", [False, True])
+def test_the_reward_rises_and_the_export_is_the_trained_model(
+    model, tmp_path, monkeypatch, capfd, lora
+):
+    learn, learners, pings = Learner.learn, [], []
+    monkeypatch.setattr(Learner, "learn", lambda *given: learners.append(given[0]) or learn(*given))
+    monkeypatch.delenv("CI", raising=False)
+    monkeypatch.setattr("trl.trainer.base_trainer.send_telemetry", lambda **ping: pings.append(1))
+    run = train(model, tmp_path / "run", lora=lora, steps=16, validate_every=4)
+    rewards = [row["reward_mean"] for row in run.metrics.rows[1:]]
+    assert sum(rewards[-4:]) / 4 > sum(rewards[:4]) / 4 + 0.1
+    assert run.metrics.rows[-1]["episodes"] == len(run.ledger.steps[-1].rewards) == 12
+    assert run.metrics.rows[-1]["grpo"]["kl"] > 0
+    assert capfd.readouterr().out == ""
+    assert pings == []
+
+    for step in (0, "best", "last"):
+        copes.export(run.folder, tmp_path / str(step), step)
+    assert changed(model, tmp_path / "0") == set()
+    assert set(run.snapshots.steps()) == {run.find_step("best"), 15, 16} - {0}
+    assert [path.name for path in (run.folder / "optimiser").iterdir()] == [
+        States(run).path(16).name
+    ]
+    from transformers import AutoModelForCausalLM
+
+    ids = torch.arange(40)[None]
+    torch.testing.assert_close(
+        AutoModelForCausalLM.from_pretrained(tmp_path / "last")(input_ids=ids).logits,
+        learners[-1].policy.model(input_ids=ids).logits,
+        atol=1e-4,
+        rtol=0,
+    )
+
+
+@pytest.mark.parametrize(
+    ("lora", "owner", "write", "calls_before"),
+    [
+        (False, States, "write", 1),
+        (False, Ledger, "append_step", 1),
+        (True, Ledger, "append_checksum", 2),
+        (True, Metrics, "write", 2),
+        (False, States, "keep_only", 2),
+    ],
+)
+def test_a_run_cut_before_any_write_resumes_to_the_same_weights(
+    model, unbroken, tmp_path, monkeypatch, lora, owner, write, calls_before
+):
+    real, calls = getattr(owner, write), []
+
+    def cut(*given):
+        calls.append(given)
+        if len(calls) > calls_before:
+            raise KeyboardInterrupt
+        return real(*given)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(owner, write, cut)
+        train(model, tmp_path, lora=lora)
+    run = train(model, tmp_path, lora=lora)
+    assert run.ledger.checksums == unbroken[lora].ledger.checksums
+    assert [row.get("episodes") for row in run.metrics.rows] == [None, 12, 12, 12]
+
+
+def test_updates_too_small_for_bf16_add_up_across_a_resume(model, tmp_path):
+    slow = {"dtype": "bfloat16", "grpo.full_learning_rate": 1e-6}
+    straight = train(model, tmp_path / "straight", steps=2, **slow)
+    train(model, tmp_path / "resumed", steps=1, **slow)
+    resumed = train(model, tmp_path / "resumed", steps=2, **slow)
+    assert States(resumed).path(2).read_bytes() == States(straight).path(2).read_bytes()
+    master = dict(States(resumed).read(2))["weight/transformer.h.0.mlp.c_fc.weight"]
+    moved = (master - Checkpoint.open(model).read("h.0.mlp.c_fc.weight")).abs()
+    assert 1e-7 < moved.median() < 1e-5
+
+
+@pytest.mark.parametrize("harm", ["missing", "cut", "flipped", "of another run"])
+def test_a_damaged_optimiser_is_named(model, unbroken, tmp_path, harm):
+    shutil.copytree(unbroken[False].folder, tmp_path / "run")
+    path = States(Run.open(tmp_path / "run")).path(3)
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    harmed = {
+        "cut": data[:1000],
+        "flipped": data,
+        "of another run": States(unbroken[True]).path(3).read_bytes(),
+    }
+    path.unlink() if harm == "missing" else path.write_bytes(harmed[harm])
+    with pytest.raises(UserError, match="is missing or damaged"):
+        train(model, tmp_path / "run", steps=4)
+
+
+@pytest.mark.parametrize(
+    ("lora", "expected"),
+    [(False, {"h.1.mlp.c_fc.weight", "h.1.mlp.c_fc.bias"}), (True, {"h.1.mlp.c_fc.weight"})],
+)
+def test_only_the_chosen_tensors_train(model, tmp_path, lora, expected):
+    weights = {"include": ["h.1.mlp.*"], "exclude": ["*.c_proj.*"]}
+    run = train(model, tmp_path / "run", lora=lora, steps=1, weights=weights)
+    copes.export(run.folder, tmp_path / "export")
+    assert changed(model, tmp_path / "export") == expected
+    assert all(".h.1.mlp.c_fc." in name for name, _ in States(run).read(1))
+
+
+def test_a_sample_masks_what_the_tools_wrote(model):
+    def python(code: str) -> str:
+        """Answers anything."""
+        return "secret"
+
+    settings = AgentSettings(chat=False, dialect="tags", describe_tools=False)
+    agent = Agent(model, settings, [FunctionTool(python)], 512)
+    episode, turns = Episode(agent, "Why?"), ["<python>1</python>", "and <python>2</python>"]
+    for turn in turns:
+        episode.take(Completion(tuple(agent.codec.encode(turn)), Finish.STOP))
+        episode.act()
+    sample = Sample.of(episode, 1.0)
+    marked = list(zip(sample.completion, sample.own, strict=True))
+    assert agent.codec.decode([token for token, own in marked if own]) == "".join(turns)
+    assert agent.codec.decode([token for token, own in marked if not own]).count("secret") == 1
+    assert sample.prompt == agent.prompt("Why?")
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("replicas", 2), ("tensor_parallel", 2), ("cluster.address", "auto"), ("device", "cuda:1")],
+)
+def test_what_grpo_cannot_do_is_refused_by_name(model, tmp_path, key, value):
+    with pytest.raises(UserError, match=f"GRPO.*{key}"):
+        train(model, tmp_path / "run", engine="auto", **{key: value})
+
+
+def test_a_missing_extra_is_named_before_the_model_is_looked_for(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "peft", None)
+    with pytest.raises(UserError, match=r"\[grpo\]"):
+        train(str(tmp_path / "no-model"), tmp_path / "run")
+    order = Order(load_config({"model": str(tmp_path / "no-model"), "method": "grpo"}, {}))
+    with pytest.raises(UserError, match=r"\[grpo\]"):
+        next(dry_run(order, None))
