@@ -38,6 +38,8 @@ class Trackers:
             if config.logging.wandb:
                 self._wandb = _start_wandb(config, run)
                 opened.callback(self._wandb.finish)
+                # Its own step can only rise, and would drop a row that a resumed run completes.
+                self._wandb.define_metric("*", step_metric="step")
             self._opened = opened.pop_all()
 
     def log(self, row: Mapping[str, Any]) -> None:
@@ -49,7 +51,7 @@ class Trackers:
                     self._board.add_scalar(name, value, step)
                 self._board.flush()
         if self._wandb is not None:
-            self._wandb.log(scalars, step=step, commit=True)
+            self._wandb.log(scalars | {"step": step})
 
     def close(self) -> None:
         self._opened.close()
@@ -65,7 +67,8 @@ def _start_wandb(config: Config, run: Run) -> Any:
             id=hashlib.sha256(f"{folder}{run.ledger.anchor(0)}".encode()).hexdigest()[:16],
             resume="allow",
             dir=folder,
-            config=config.model_dump(mode="json", exclude={"vllm"}),  # It may hold a token.
+            # These two may hold a token.
+            config=config.model_dump(mode="json", exclude={"vllm": True, "search": {"url"}}),
         )
     except wandb.Error as error:
         raise UserError(
