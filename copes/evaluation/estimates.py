@@ -34,10 +34,10 @@ def estimate(values: Sequence[float]) -> Estimate:
         reach = _Z * math.sqrt(variance / max(count - 1, 1))
         return Estimate(mean=mean, low=mean - reach, high=mean + reach)
     # Wilson's interval, which unlike the bootstrap has a width when all 30 problems fail. Values
-    # between 0 and 1 vary less than coin flips, and so count for more; one imagined flip keeps a
-    # few that happen to agree from counting without limit.
+    # between 0 and 1 vary less than coin flips, and so count for more. As in Agresti and Coull's
+    # rule, z^2 imagined flips keep a few values that happen to agree from counting too much.
     of_flips = mean * (1 - mean)
-    ratio = (count * variance / of_flips + 1) / (count + 1) if of_flips else 1.0
+    ratio = (count * variance / of_flips + _Z**2) / (count + _Z**2) if of_flips else 1.0
     pull = _Z**2 * ratio / count
     centre = (mean + pull / 2) / (1 + pull)
     reach = math.sqrt(pull * of_flips + pull**2 / 4) / (1 + pull)
