@@ -1,0 +1,140 @@
+"""The program in a replica's process. It imports torch only once the thread count is set."""
+
+import fcntl
+import io
+import logging
+import os
+import socket
+import sys
+import tempfile
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import ray
+
+from copes import __version__
+from copes.errors import UserError
+from copes.workers.ray.failure import Failure
+
+if TYPE_CHECKING:
+    from copes.strategy import Update
+    from copes.workers.jobs import Applied, Job, Outcome
+    from copes.workers.ray.parcel import Parcel
+    from copes.workers.ray.shares import Share
+    from copes.workers.spec import History
+
+MOST_LINES = 1000
+
+
+@dataclass(frozen=True)
+class Reply:
+    value: Any
+    """A `Failure` if the call raised."""
+    lines: list[tuple[int, str]]
+    """What was logged or printed since the last reply, with its level."""
+
+
+@dataclass(frozen=True)
+class Started:
+    description: str
+    host: str
+    checksum: str
+
+
+class _Relay(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.lines: deque[tuple[int, str]] = deque(maxlen=MOST_LINES)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.lines.append((record.levelno, self.format(record)))
+
+    def reply(self, value: Any) -> Reply:
+        with self.lock or nullcontext():
+            return Reply(value, [self.lines.popleft() for _ in range(len(self.lines))])
+
+
+class _Printed(io.TextIOBase):
+    """Standard output, so that a `print` in a reward is still seen."""
+
+    def __init__(self) -> None:
+        self._unfinished = ""
+
+    def write(self, text: str) -> int:
+        *lines, self._unfinished = (self._unfinished + text).split("\n")
+        for line in lines:
+            logging.getLogger("copes").info("%s", line)
+        return len(text)
+
+    def fileno(self) -> int:
+        return 1
+
+
+class Actor:
+    def __init__(self, log_level: int) -> None:
+        self.replica: Any = None
+        self._kept = 1.0
+        self._relay = _Relay()
+        logger = logging.getLogger("copes")
+        logger.addHandler(self._relay)
+        logger.setLevel(log_level)
+        logger.propagate = False
+
+    def call(self, method: str, *arguments: Any) -> Reply:
+        try:
+            value = getattr(self, method)(*arguments)
+        except Exception as error:
+            value = Failure.of(error)
+        return self._relay.reply(value)
+
+    @ray.method(concurrency_group="pulse")  # type: ignore[untyped-decorator]
+    def pulse(self) -> Reply:
+        """Answers while a call is under way."""
+        return self._relay.reply(self.replica.progress if self.replica else 0)
+
+    def start(self, version: str, share: "Share", parcel: "Parcel", history: "History") -> Started:
+        host = socket.gethostname()
+        if version != __version__:
+            raise UserError(f"{host} has CoPES {__version__}, not {version}: install the same one")
+        os.environ["OMP_NUM_THREADS"] = str(share.threads)
+        if not share.gpus:
+            os.environ["CUDA_VISIBLE_DEVICES"] = ""
+        import torch
+
+        from copes.workers.replica import Replica
+
+        torch.set_num_threads(share.threads)
+        sys.stdout = _Printed()
+        spec = parcel.unpack()
+        takes_turns = share.is_part_of_a_gpu and spec.engine.engine == "vllm"
+        with _alone_on_the_gpu() if takes_turns else nullcontext():
+            self.replica = Replica(spec, history)
+        return Started(self.replica.description, host, self.replica.checksum)
+
+    def run(self, job: "Job") -> "Outcome":
+        outcome: Outcome = self.replica.run(job)
+        return outcome
+
+    def catch_up(self, updates: Sequence["Update"]) -> "Applied":
+        """Says what the last update came to, even if there is no new one."""
+        from copes.workers.jobs import Applied
+
+        for update in updates:
+            self._kept = self.replica.apply(update).kept
+        return Applied(self._kept, self.replica.checksum)
+
+    def close(self) -> None:
+        self.replica.close()
+
+
+@contextmanager
+def _alone_on_the_gpu() -> Iterator[None]:
+    """vLLM sizes its cache by watching the GPU's free memory, which another's start would upset."""
+    name = f"copes-{os.getuid()}-gpu-{ray.get_gpu_ids()[0]}.lock"
+    with (Path(tempfile.gettempdir()) / name).open("a") as file:
+        fcntl.lockf(file, fcntl.LOCK_EX)
+        yield
