@@ -92,9 +92,9 @@ def _offered(
 ) -> dict[str, Any]:
     # A copy, so that a reward that sorts or pops a column cannot change the next member's problem.
     row = copy.deepcopy(dict(example.row))
-    gold = (
-        {"answer": example.answers[0], "answers": list(example.answers)} if example.answers else {}
-    )
+    gold: dict[str, Any] = {"answers": list(example.answers)} if example.answers else {}
+    if example.answers and not isinstance(row.get("answer"), list | dict):
+        gold["answer"] = example.answers[0]
     return {
         "row": row,
         **row,

@@ -85,3 +85,8 @@ def test_a_reward_that_raises_gives_its_traceback_and_the_example(function):
 def test_what_is_not_a_finite_number_is_an_error(result):
     with pytest.raises(GraderError, match=r"returned .*'Make 6'"):
         grade(lambda: result)
+
+
+def test_a_structured_answer_column_arrives_whole():
+    (example,) = from_rows([{"question": "Sort 2 1", "answer": [1, 2]}], "custom")
+    assert RewardTask(lambda answer: answer == [1, 2]).grade(example, [], False).reward == 1

@@ -204,3 +204,13 @@ def test_a_file_that_cannot_be_read_names_the_cause(read, content, cause):
 def test_a_mistyped_path_is_not_looked_up_on_the_hub():
     with pytest.raises(UserError, match="does not exist"):
         read_examples("absent/train.jsonl", "math")
+
+
+def test_a_possible_decimal_comma_is_kept_and_pointed_out(read, warnings_logged):
+    assert pairs(read("question;answer\nq;2,5\n")) == [("q", ("2,5",))]
+    assert "line 2: 2,5 is kept as typed" in warnings_logged()[0]
+
+
+def test_the_row_limit_holds_for_rows_from_python():
+    with pytest.raises(UserError, match="row 1 has a row over the limit"):
+        from_rows([{"question": "x" * 2**24, "answer": "1"}], "qa")

@@ -9,7 +9,6 @@ from contextlib import closing
 import psutil
 import pytest
 
-from copes.errors import UserError
 from copes.tasks.math import MathTask, pool
 from copes.tasks.protocol import Example, GraderError
 
@@ -78,12 +77,8 @@ def test_a_broken_library_is_an_error_and_not_a_wrong_answer(tmp_path, monkeypat
     monkeypatch.syspath_prepend(tmp_path)
     library = tmp_path / "latex2sympy2_extended.py"
     library.write_text("raise RuntimeError('damaged install')")
-    with closing(MathTask()) as task:
-        with pytest.raises(GraderError, match="damaged install"):
-            task.is_correct("1/2", "0.5")
-        library.write_text("raise ImportError('absent')")
-        with pytest.raises(UserError, match=r"\[math\]"):
-            task.check(Example("", ("1",)))
+    with closing(MathTask()) as task, pytest.raises(GraderError, match="damaged install"):
+        task.is_correct("1/2", "0.5")
 
 
 def test_a_worker_that_never_replies_is_an_error(monkeypatch):

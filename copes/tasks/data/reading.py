@@ -8,7 +8,7 @@ from typing import Any
 from copes.errors import UserError
 from copes.tasks.data.columns import Columns, UnusableRow
 from copes.tasks.data.options import ReadOptions
-from copes.tasks.data.rows import Row, row_of
+from copes.tasks.data.rows import MAX_ROW, Row, row_of, too_long
 from copes.tasks.data.sources import source_rows
 from copes.tasks.data.splitting import split
 from copes.tasks.protocol import Example
@@ -55,6 +55,9 @@ def _examples(rows: Iterable[Row], columns: Columns, name: str) -> list[Example]
             examples.append(columns.example(row.cells))
         except UnusableRow as reason:
             unusable.append((row.place, str(reason)))
+            continue
+        if sum(map(len, (examples[-1].question, *examples[-1].answers))) > MAX_ROW:
+            raise too_long(row.place)  # Parquet and rows from Python have passed no line limit.
     if not examples and not unusable:
         raise UserError(f"{name} has no rows: is it the right file?")
     if not examples:

@@ -1,6 +1,7 @@
 """From the name of a file, folder or hub data set to its rows."""
 
 import itertools
+import logging
 import os
 import re
 from collections.abc import Iterator
@@ -94,13 +95,15 @@ def _is_parquet(path: Path) -> bool:
 
 
 def _parquet_rows(path: Path) -> Iterator[Row]:
-    arrow, parquet = require("pyarrow", "data"), require("pyarrow.parquet", "data")
+    import pyarrow
+    from pyarrow import parquet
+
     try:
         with parquet.ParquetFile(path) as file:
             batches = (batch.to_pylist() for batch in file.iter_batches(batch_size=256))
             for number, cells in enumerate(itertools.chain.from_iterable(batches), 1):
                 yield row_of(f"{path} row {number}", cells)
-    except (arrow.ArrowException, OSError, UnicodeDecodeError) as error:
+    except (pyarrow.ArrowException, OSError, UnicodeDecodeError) as error:
         raise UserError(
             f"{path} is damaged or cut short ({first_line(error)}): fetch it again"
         ) from None
@@ -127,5 +130,6 @@ def _hub_rows(source: str) -> Iterator[Row]:
     split = split or (next(iter(splits)) if len(splits) == 1 else "train")
     if split not in splits:
         raise UserError(f"{name} has no split {split}: end its name with :{' or :'.join(splits)}")
+    logging.getLogger("copes").info("reading the %s split of %s", split, name)
     for number, cells in enumerate(splits[split], 1):
         yield row_of(f"{source} row {number}", cells)

@@ -1,6 +1,8 @@
 """CSV and TSV, as spreadsheets save them."""
 
 import csv
+import logging
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from copes.errors import UserError
@@ -27,6 +29,8 @@ def table_rows(
     for cell in header:
         if known_names([cell]) and [other.lower() for other in header].count(cell.lower()) > 1:
             raise UserError(f"{name} line {start + 1} has two columns named {cell}: rename one")
+    if delimiter == ";":
+        _warn_of_decimal_commas(records, name)
     width = max((index for index, cell in enumerate(header, 1) if cell), default=0)
     for number, cells in records:
         place = f"{name} line {number}"
@@ -38,6 +42,18 @@ def table_rows(
         elif any(cell.strip() for cell in cells):
             cells += [""] * (width - len(cells))
             yield Row(place, {key: cell for key, cell in zip(header, cells, strict=False) if key})
+
+
+def _warn_of_decimal_commas(records: list[tuple[int, list[str]]], name: str) -> None:
+    """Spreadsheets that separate by semicolons also write 2,5 for 2.5."""
+    for number, cells in records:
+        for cell in filter(re.compile(r"-?\d[\d.]*,\d+").fullmatch, cells):
+            logging.getLogger("copes").warning(
+                "%s line %d: %s is kept as typed and is not graded as a decimal: "
+                "if it is one, save the file with decimal points",
+                *(name, number, cell),
+            )
+            return
 
 
 def _find_header(

@@ -13,8 +13,9 @@ from copes.tasks.math.notation import compact, cut, enclosed, spellings
 from copes.tasks.math.quantities import rounds_to, same_quantity
 
 _NAME = re.compile(
-    rf"(?:\\(?:angle|overline|vec) ?)?\{{?(?:{VARIABLE}|[A-Z]{{2,4}}|[A-Za-z][a-z]{{3,}}|max|min)\}}?"
-    rf"(?:\((?P<arguments>\w(?:, ?\w)*)\))?"
+    r"(?:\\(?:angle|overline|vec) ?)?"
+    rf"\{{?(?:{VARIABLE}|[A-Z]{{2,4}}|[A-Za-z][a-z]{{3,}}|max|min)\}}?"
+    r"(?:\(-?\w+(?:, ?-?\w+)*\))?"
 )
 _MATRIX = re.compile(r"(.*?)\\begin\{([pb]?matrix|array)\}(?:\{[lcr]+\})?(.*)\\end\{\2\}")
 _MIRRORED = {">": "<", r"\ge": r"\le"}

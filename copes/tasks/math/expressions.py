@@ -186,7 +186,7 @@ def _bits(node: Expression, arguments: list[Expression]) -> Any:
 
 
 def _same_number(one: Expression, other: Expression) -> bool:
-    """No tolerance: a true difference keeps its size as precision grows, and rounding error shrinks."""
+    """No tolerance: as precision grows, rounding error shrinks and a true difference does not."""
     if one == other:
         return True
     difference = one - other

@@ -5,11 +5,13 @@ import unicodedata
 from collections.abc import Callable
 
 _SIGNS = {
-    **{"−": "-", "–": "-", "×": r"\cdot", "·": r"\cdot", "⋅": r"\cdot", "÷": r"\div", "⁄": "/"},
-    **{"π": r"\pi", "∞": r"\infty", "√": r"\sqrt", "±": r"\pm", "∓": r"\mp", "≈": r"\approx"},
-    **{"≤": r"\le", "⩽": r"\le", "≥": r"\ge", "⩾": r"\ge", "≠": r"\ne", "∈": r"\in"},
-    **{"∪": r"\cup", "∩": r"\cap", "∅": r"\{\}", "ℝ": r"\mathbb{R}", "∀": r"\forall"},
-    **{"α": r"\alpha", "β": r"\beta", "θ": r"\theta", "º": "°", "⟨": "(", "⟩": ")"},
+    **dict(zip("−–⁄º⟨⟩", "--/°()", strict=True)),
+    **dict.fromkeys("×·⋅", r"\cdot"),
+    **dict.fromkeys("≤⩽", r"\le"),
+    **dict.fromkeys("≥⩾", r"\ge"),
+    **dict(zip("÷√±∓≈≠", (r"\div", r"\sqrt", r"\pm", r"\mp", r"\approx", r"\ne"), strict=True)),
+    **dict(zip("∈∪∩∅ℝ", (r"\in", r"\cup", r"\cap", r"\{\}", r"\mathbb{R}"), strict=True)),
+    **dict(zip("π∞αβθ", (r"\pi", r"\infty", r"\alpha", r"\beta", r"\theta"), strict=True)),
     **{sign: " " + sign for sign in "½⅓⅔¼¾⅕⅖⅗⅘⅙⅚⅛⅜⅝⅞"},  # Else 2½ becomes 21/2.
 }
 _SYNONYMS = {
@@ -23,9 +25,14 @@ _SYNONYMS = {
     **dict.fromkeys(("left", "right", "big", "Big", "bigg", "Bigg", "bigl", "bigr"), ""),
     **dict.fromkeys(("Bigl", "Bigr", "displaystyle", "textstyle", "rm", "bf"), ""),
     **dict.fromkeys(("quad", "qquad"), " "),
-    **{"neq": r"\ne", "lt": "<", "gt": ">", "times": r"\cdot", "backslash": r"\setminus"},
-    **{"langle": "(", "rangle": ")", "lbrace": r"\{", "rbrace": r"\}", "degree": "°"},
-    **{"colon": ":", "lor": " or ", "land": " and ", "pounds": "£", "euro": "€"},
+    **dict(zip(("lt", "gt", "langle", "rangle", "degree", "colon"), "<>()°:", strict=True)),
+    "neq": r"\ne",
+    "times": r"\cdot",
+    "backslash": r"\setminus",
+    "lbrace": r"\{",
+    "rbrace": r"\}",
+    "lor": " or ",
+    "land": " and ",
 }
 _FONT = r"\\(?:text(?:bf|it|rm|sf|tt|normal)?|math(?:rm|bf|it|sf)|mbox|operatorname|boldsymbol)"
 _FUNCTIONS = r"sqrt|pi|(?:arc)?(?:sin|cos|tan)|cot|sec|csc|ln|log|exp"
@@ -45,11 +52,13 @@ def _mixed(found: re.Match[str]) -> str:
 
 _RULES: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     # Layout.
-    (r"\\\\(?=[a-zA-Z]{2})(?!.*\\end)", r"\\"),
+    (r"(?s)(?<!\\)\\\\(?=[a-zA-Z]{2})(?!.*\\end)", r"\\"),  # Escaped twice.
     (r"\\\\(?:\[\d+\w\w\])?", " ¶ "),  # A matrix's row ends; hidden from the rules below.
     (r"(?<=\d)(?:\{,\}|,\\!|\\,|\\ )\s*(?=\d{3}(?!\d))", ""),
     (r"(?<=\d)\{,\}(?=\d)", "."),
     (r"\\(?:left|right)\.|\\phantom\s*(?:\{[^{}]*\}|.)|\\[!()\[\]]|\\?\$", ""),
+    (r"\\(?:text)?color\{\w+\}|(?<=\))\^\{?(?:T|\\top)\}?$", ""),
+    (r"\{([^{}]+)\\choose\b([^{}]+)\}", r"\\binom{\1}{\2}"),
     (r"^\s*\*\*(.+)\*\*[\s.]*$", r"\1"),
     (r"\\[ ,;:]|~|\s+", " "),
     (r"\\([a-zA-Z]+)", lambda found: _SYNONYMS.get(found[1], found[0])),
@@ -61,13 +70,14 @@ _RULES: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (r"\s+", " "),
     (r"^ | $|\.+(?= ?[\])]| ?$)|[,;] ?$", ""),
     # Words around the value.
+    (r"^[Tt]he (?:[a-z]+ ){1,3}(?:is|are) ", ""),
     (r"(?i)^(?:only|exactly|about|approximately|\\approx|=) ?", ""),
     (
         r",? ?\bfor (?:all|any|every|some) (?:(?:positive |real )?(?:integer|number|real)s? )?\w$",
         "",
     ),
     (r"(?<=\d) ?(?:\^ ?)?\{? ?(?:st|nd|rd|th)\b(?: ?\})?(?=$| [a-zA-Z])", ""),
-    (r"[€£¥]", ""),
+    (r"[€£¥]|\\pounds|\\euro", ""),
     # Plain-text and Python spellings.
     (r"\*\*", "^"),
     (r"\*", r" \\cdot "),

@@ -11,9 +11,7 @@ import tempfile
 import threading
 import weakref
 from contextlib import ExitStack, suppress
-from typing import Any
 
-from copes.errors import UserError
 from copes.tasks.protocol import GraderError
 
 _PATIENCE = 120.0
@@ -105,17 +103,14 @@ class _Worker:
         except BaseException:
             self.stop()
             raise
-        if not isinstance(reply, bool):
+        if reply is None:
             cause = f"failed ({said})" if (said := self._last_words()) else "took too long"
             self.stop()
-        if reply is None:
             logger.warning("%.80r counts as wrong: comparing it with %.80r %s", answer, gold, cause)
-        elif isinstance(reply, str):
-            raise UserError(reply)
         return bool(reply)
 
-    def _exchange(self, request: bytes) -> Any:
-        """The verdict; None if this answer defeated the worker; or why no worker can run."""
+    def _exchange(self, request: bytes) -> bool | None:
+        """The verdict, or None if this answer defeated the worker."""
         assert self._process.stdin and self._process.stdout
         with suppress(BrokenPipeError):  # Its last words or its status say why.
             self._process.stdin.write(request)
@@ -124,7 +119,8 @@ class _Worker:
             if not selector.select(_PATIENCE):
                 raise _WorkerLost(f"gave no reply in {_PATIENCE:.0f} s")
         if reply := self._process.stdout.readline():
-            return json.loads(reply)
+            verdict: bool | None = json.loads(reply)
+            return verdict
         if (status := self._process.wait()) == -signal.SIGPROF:
             return None
         raise _WorkerLost(f"ended with status {status} ({self._last_words() or 'no message'})")

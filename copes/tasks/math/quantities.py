@@ -51,7 +51,7 @@ def same_quantity(gold: str, answer: str) -> bool:
     if choice := re.fullmatch(r"\(? ?([A-H]) ?\)?", gold):
         chosen = _CHOICE.fullmatch(answer.upper() if len(answer) <= 3 else answer)
         return chosen is not None and chosen[1] == choice[1]
-    gold, answer = _as_digits(gold), _as_digits(answer)
+    gold, answer = _as_digits(gold), _as_digits(re.sub(r"^\([A-E]\) (?=[\d\\])", "", answer))
     if _is_words(gold):  # Not a product: "east" is not "seat".
         return _as_words(gold) == _as_words(answer)
     (gold, gold_unit), (answer, unit) = _without_unit(gold), _without_unit(answer)

@@ -24,10 +24,6 @@ class MathTask:
         # A step's members give mostly the same answers to the same problems.
         self._compare = functools.lru_cache(maxsize=2**14)(self._pool.compare)
 
-    def check(self, example: Example) -> None:
-        """Start a worker now, so that a missing extra is named before training and not during it."""
-        self._pool.compare(example.answers[0], example.answers[0])
-
     def grade(self, example: Example, outputs: Sequence[str], used_tool: bool) -> Grade:
         extraction = extract(outputs)
         score = float(any(self.is_correct(gold, extraction.text) for gold in example.answers))

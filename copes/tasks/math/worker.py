@@ -8,9 +8,6 @@ import signal
 import sys
 import traceback
 
-from copes.errors import UserError
-from copes.extras import require
-
 MAX_MEMORY = 2**30
 """Bytes of data."""
 
@@ -19,12 +16,7 @@ def main() -> None:
     lifeline, seconds = int(sys.argv[1]), float(sys.argv[2])
     _limit_self(lifeline)
     replies, sys.stdout = sys.stdout, sys.stderr  # A library's print is not a verdict.
-    try:
-        require("latex2sympy2_extended", "math")
-    except UserError as error:
-        print(json.dumps(str(error)), file=replies, flush=True)
-        return
-    from copes.tasks.math.equivalence import equivalent
+    from copes.tasks.math.equivalence import equivalent  # Only workers load SymPy.
 
     # A broken library fails here, in the open. Later it would pass for a model that is never right.
     if not equivalent(r"\frac{\sqrt{8}}{2}x", r"x\sqrt{2}"):
