@@ -29,10 +29,20 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
   target_sources(copes_cpu PRIVATE csrc/cpu/neon.cpp)
 endif()
 
+# GCC interleaves the loops' independent chains only when asked to.
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  set_property(SOURCE csrc/cpu/avx2.cpp csrc/cpu/avx512.cpp APPEND PROPERTY
+    COMPILE_OPTIONS -fschedule-insns -fsched-pressure -fno-tree-reassoc)
+endif()
+
+if(NOT COPES_CUDA STREQUAL "0")
+  include(csrc/cuda/cuda.cmake)
+endif()
+
 if(COPES_BINDINGS)
   find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
   find_package(pybind11 CONFIG REQUIRED)
   pybind11_add_module(_native NO_EXTRAS bindings/module.cpp)
-  target_link_libraries(_native PRIVATE copes_cpu)
+  target_link_libraries(_native PRIVATE copes_cpu $<TARGET_NAME_IF_EXISTS:copes_cuda>)
   target_compile_options(_native PRIVATE -O1)
 endif()

@@ -25,20 +25,27 @@ def tool(name: str) -> str:
 
 class CMakeBuild(build_ext):
     def build_extension(self, extension: Extension) -> None:
+        cuda = os.environ.get("COPES_CUDA", "")
+        if cuda not in ("", "0", "1"):
+            raise SystemExit(f"COPES_CUDA={cuda} is unknown: use 1 to demand CUDA or 0 to skip it")
         folder = Path(self.build_temp).resolve()
         options = {
             "CMAKE_BUILD_TYPE": "Release",
             "CMAKE_MAKE_PROGRAM": tool("ninja"),
             "Python_EXECUTABLE": sys.executable,
             "pybind11_DIR": pybind11.get_cmake_dir(),
-            "COPES_CUDA": os.environ.get("COPES_CUDA", ""),
+            "COPES_CUDA": cuda,
         }
         defines = [f"-D{name}={value}" for name, value in options.items()]
         cmake = tool("cmake")
         # A cache would remember the tools of an earlier build's environment, which pip deletes.
         configure = [cmake, "--fresh", "-G", "Ninja", "-S", ROOT, "-B", folder, *defines]
-        subprocess.run(configure, check=True)
-        subprocess.run([cmake, "--build", folder], check=True)
+        for command in (configure, [cmake, "--build", folder]):
+            if subprocess.run(command).returncode != 0:
+                raise SystemExit(
+                    "cannot build the kernels (see above): they need GCC or Clang with C++17, "
+                    "and COPES_CUDA=0 leaves out an nvcc that does not work"
+                )
         target = Path(self.get_ext_fullpath(extension.name))
         target.parent.mkdir(parents=True, exist_ok=True)
         self.copy_file(str(folder / target.name), str(target))

@@ -60,8 +60,9 @@ void bind_work(py::module_& module) {
       .def(py::init([](const Tensor& tensor, int64_t offset, int64_t rows, int64_t columns,
                        int64_t row_stride, uintptr_t live, Dtype live_dtype,
                        int64_t live_row_stride, int64_t live_column_stride) {
-        return Segment{tensor,        offset,     rows,            columns,           row_stride,
-                       pointer(live), live_dtype, live_row_stride, live_column_stride};
+        return Segment{tensor,     offset,          rows,
+                       columns,    row_stride,      pointer(live),
+                       live_dtype, live_row_stride, live_column_stride};
       }));
 
   py::class_<Ranks>(module, "Ranks").def(py::init<uint32_t, uint32_t>());
@@ -121,6 +122,26 @@ void bind_cpu(py::module_& module) {
 #ifdef COPES_CUDA_ARCHITECTURES
 void bind_cuda(py::module_& module) {
   module.attr("CUDA_ARCHITECTURES") = COPES_CUDA_ARCHITECTURES;
+  py::register_exception<cuda::Error>(module, "CudaError", PyExc_RuntimeError);
+
+  py::class_<cuda::Queue>(module, "CudaQueue").def(py::init<int, uintptr_t>());
+
+  py::class_<cuda::PinnedMemory>(module, "PinnedMemory", py::buffer_protocol())
+      .def(py::init<int, size_t>(), WithoutGil())
+      .def_buffer([](const cuda::PinnedMemory& memory) {
+        return py::buffer_info(memory.data(), py::ssize_t(memory.size()));
+      });
+
+  py::class_<cuda::Writer>(module, "CudaWriter")
+      .def(py::init<const std::vector<Segment>&, int, cuda::Queue>(), WithoutGil())
+      .def("write", &cuda::Writer::write, WithoutGil());
+
+  module.def(
+      "cuda_update",
+      [](const std::vector<Tensor>& tensors, const OwnedUpdate& owned, cuda::Queue queue) {
+        return cuda::update(tensors, owned.update, queue);
+      },
+      WithoutGil());
 }
 #else
 void bind_cuda(py::module_& module) { module.attr("CUDA_ARCHITECTURES") = ""; }

@@ -12,9 +12,9 @@ COPES_INLINE void perturb_pair(const typename Format::Element* base, typename Fo
                                typename Lanes::Floats scale, Pair<typename Lanes::Floats> noise) {
   const auto weight = Format::read_pair(base);
   noise = Format::arrange(noise);
-  Format::put_pair(out,
-                   {Lanes::keep_nan(weight.first, Lanes::fma(scale, noise.first, weight.first)),
-                    Lanes::keep_nan(weight.second, Lanes::fma(scale, noise.second, weight.second))});
+  Format::put_pair(
+      out, {Lanes::keep_nan(weight.first, Lanes::fma(scale, noise.first, weight.first)),
+            Lanes::keep_nan(weight.second, Lanes::fma(scale, noise.second, weight.second))});
 }
 
 // sum += coefficient * noise
@@ -44,23 +44,23 @@ struct Tally {
   }
 };
 
-// base = round(base + change). `random` points to the words for stochastic rounding, or is null.
+// base = round(base + change). Only stochastic rounding uses `random`.
 template <class Lanes, class Format>
 COPES_INLINE void update_pair(typename Format::Element* base, Pair<typename Lanes::Floats> change,
-                              const uint32_t* random, Tally<Lanes>& tally) {
+                              bool stochastic, typename Lanes::Words random, Tally<Lanes>& tally) {
   using Words = typename Lanes::Words;
   using Floats = typename Lanes::Floats;
   const auto before = Format::read_pair(base);
   change = Format::arrange(change);
   Pair<Floats> sum = {before.first + change.first, before.second + change.second};
-  if (random) {
-    const Words word = read<Words>(random);
-    const auto bits = Format::arrange({bit_cast<Floats>(word & 0xFFFFu), bit_cast<Floats>(word >> 16)});
+  if (stochastic) {
+    const auto bits =
+        Format::arrange({bit_cast<Floats>(random & 0xFFFFu), bit_cast<Floats>(random >> 16)});
     sum = {Format::dither(sum.first, bit_cast<Words>(bits.first)),
            Format::dither(sum.second, bit_cast<Words>(bits.second))};
   }
-  Format::put_pair(base, {Lanes::keep_nan(before.first, sum.first),
-                          Lanes::keep_nan(before.second, sum.second)});
+  Format::put_pair(
+      base, {Lanes::keep_nan(before.first, sum.first), Lanes::keep_nan(before.second, sum.second)});
   const auto after = Format::read_pair(base);
   tally.add(change.first, before.first, after.first);
   tally.add(change.second, before.second, after.second);

@@ -15,6 +15,7 @@ COPES_INLINE int element_bytes(Dtype dtype) { return dtype == Dtype::kFloat32 ? 
 
 template <class Lanes>
 struct Bfloat16 {
+  static constexpr Dtype kDtype = Dtype::kBfloat16;
   using Element = uint16_t;
   using Words = typename Lanes::Words;
   using Floats = typename Lanes::Floats;
@@ -44,6 +45,7 @@ struct Bfloat16 {
 
 template <class Lanes>
 struct Float16 {
+  static constexpr Dtype kDtype = Dtype::kFloat16;
   using Element = uint16_t;
   using Words = typename Lanes::Words;
   using Floats = typename Lanes::Floats;
@@ -71,6 +73,7 @@ struct Float16 {
 
 template <class Lanes>
 struct Float32 {
+  static constexpr Dtype kDtype = Dtype::kFloat32;
   using Element = float;
   using Floats = typename Lanes::Floats;
 
@@ -89,21 +92,23 @@ struct Float32 {
   static COPES_INLINE Floats dither(Floats x, typename Lanes::Words) { return x; }
 };
 
-// Copies one element. Another dtype gets the nearest value, and a NaN stays one, made quiet.
-COPES_INLINE void cast_element(const void* in, Dtype from, void* out, Dtype to) {
-  uint32_t bits = from == Dtype::kFloat32 ? read<uint32_t>(in) : read<uint16_t>(in);
-  if (from != to) {
-    const float x = from == Dtype::kFloat16
-                        ? half_to_float(bits)
-                        : bit_cast<float>(from == Dtype::kBfloat16 ? bits << 16 : bits);
-    bits = bit_cast<uint32_t>(Scalar::keep_nan(x, x));
-    if (to == Dtype::kFloat16) bits = float_to_half(x);
-    if (to == Dtype::kBfloat16) bits = (is_nan(x) ? bits : Bfloat16<Scalar>::to_nearest(x)) >> 16;
-  }
-  if (to == Dtype::kFloat32) {
-    put(out, bits);
+// The bits of the nearest value in another dtype. A NaN stays one, made quiet.
+COPES_INLINE uint32_t cast_bits(uint32_t bits, Dtype from, Dtype to) {
+  if (from == to) return bits;
+  const float x = from == Dtype::kFloat16
+                      ? half_to_float(bits)
+                      : bit_cast<float>(from == Dtype::kBfloat16 ? bits << 16 : bits);
+  if (to == Dtype::kFloat16) return float_to_half(x);
+  const uint32_t wide = bit_cast<uint32_t>(Scalar::keep_nan(x, x));
+  if (to == Dtype::kFloat32) return wide;
+  return (is_nan(x) ? wide : Bfloat16<Scalar>::to_nearest(x)) >> 16;
+}
+
+COPES_INLINE void put_element(char* out, Dtype dtype, uint32_t bits) {
+  if (dtype == Dtype::kFloat32) {
+    *reinterpret_cast<uint32_t*>(out) = bits;
   } else {
-    put(out, uint16_t(bits));
+    *reinterpret_cast<uint16_t*>(out) = uint16_t(bits);
   }
 }
 

@@ -2,7 +2,7 @@
 //
 // The low bit is a sign. The other 31 give the radius and, multiplied by a golden-ratio constant,
 // the angle: the 2^32 pairs lie like a sunflower's seeds, evenly spread and out to 6.66 sigma.
-// The polynomials keep each normal within 1e-4 of the exact transform.
+// The polynomials keep each normal within 3e-4 of the exact transform.
 //
 // Every step is one correctly rounded IEEE operation. The fma calls are explicit, and the build
 // forbids contraction, because a contracted a*b+c would differ between machines.
@@ -46,10 +46,10 @@ COPES_INLINE Pair<typename Lanes::Floats> normals(typename Lanes::Words word,
                                                   typename Lanes::Floats radius) {
   const auto x = Lanes::from_signed((word >> 1) * kGoldenAngle) * 0x1p-31f;  // In quarter turns.
   const auto square = x * x;
-  const auto cosine =
-      polynomial<Lanes>(square, 0x1.aa43dep-12f, -0x1.06e5cp-11f, 0x1.aeaae4p-14f, -0x1.047a28p-17f);
-  const auto sine_over_x =
-      polynomial<Lanes>(square, 0x1.4ec9f8p-11f, -0x1.1352ccp-12f, 0x1.0ee1eep-15f, -0x1.d8d8ep-20f);
+  const auto cosine = polynomial<Lanes>(square, 0x1.aa43dep-12f, -0x1.06e5cp-11f, 0x1.aeaae4p-14f,
+                                        -0x1.047a28p-17f);
+  const auto sine_over_x = polynomial<Lanes>(square, 0x1.4ec9f8p-11f, -0x1.1352ccp-12f,
+                                             0x1.0ee1eep-15f, -0x1.d8d8ep-20f);
   return {radius * cosine, (radius * x) * sine_over_x};
 }
 

@@ -10,7 +10,8 @@ namespace copes {
 struct Ranks {
   uint32_t begin, end;
 
-  COPES_INLINE bool holds(uint32_t rank) const { return rank - begin < end - begin; }
+  COPES_INLINE uint32_t size() const { return end - begin; }
+  COPES_INLINE bool holds(uint32_t rank) const { return rank - begin < size(); }
 };
 
 // The output function of SplitMix64.

@@ -10,7 +10,9 @@
 namespace copes {
 
 COPES_INLINE bool is_nan(float x) { return (bit_cast<uint32_t>(x) & 0x7FFFFFFFu) > 0x7F800000u; }
-COPES_INLINE float quieted(float nan) { return bit_cast<float>(bit_cast<uint32_t>(nan) | 0x400000u); }
+COPES_INLINE float quieted(float nan) {
+  return bit_cast<float>(bit_cast<uint32_t>(nan) | 0x400000u);
+}
 
 COPES_INLINE float half_to_float(uint32_t half) {
   const uint32_t sign = (half & 0x8000u) << 16, shifted = (half & 0x7FFFu) << 13;

@@ -15,6 +15,8 @@ struct Tensor {
   Dtype dtype;
   uint64_t key;
   uint32_t first_chunk;
+
+  COPES_INLINE char* at(int64_t element) const { return base + element * element_bytes(dtype); }
 };
 
 // A matrix of live elements. The one at (row, column) holds the tensor's element number
@@ -25,6 +27,15 @@ struct Segment {
   char* live;
   Dtype live_dtype;
   int64_t live_row_stride, live_column_stride;
+
+  COPES_INLINE char* live_at(int64_t row, int64_t column) const {
+    return live + (row * live_row_stride + column * live_column_stride) * element_bytes(live_dtype);
+  }
+
+  // Whether a row is in live memory just as it is in the base.
+  COPES_INLINE bool has_plain_rows() const {
+    return live_column_stride == 1 && live_dtype == tensor.dtype;
+  }
 };
 
 // Writes a member to the chunks ranked in `perturbed`, and the base to the others in `restored`.

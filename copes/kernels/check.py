@@ -1,5 +1,7 @@
 """The self-check: a small model through every kernel, against the NumPy reference."""
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +10,7 @@ import torch
 from copes.errors import CopesError, UserError
 from copes.kernels import reference
 from copes.kernels.coordinates import Coordinates
+from copes.kernels.devices import gpus, host_copy
 from copes.kernels.plan import Plan
 from copes.kernels.segments import View, whole
 from copes.kernels.tensors import DTYPES
@@ -37,18 +40,37 @@ def bits_of(tensor: torch.Tensor) -> reference.Array:
     return dense.view(_INTEGERS[tensor.element_size()]).numpy().copy()
 
 
+def awkward_values(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
+    """Weights of a usual size, among arbitrary bit patterns, infinities and subnormals."""
+    random, count = np.random.default_rng(0), math.prod(shape)
+    values = torch.from_numpy(random.normal(0, 0.05, count)).to(dtype)
+    patterns = random.integers(256, size=count * dtype.itemsize, dtype=np.uint8)
+    values[::3] = torch.from_numpy(patterns).view(dtype)[::3]
+    limits = torch.finfo(dtype)
+    for i, special in enumerate([np.inf, -np.inf, np.nan, -0.0, limits.max, limits.tiny / 8]):
+        values[i::101] = special
+    return values.view(shape)
+
+
 def check_device(name: str) -> None:
     try:
         device = torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError) as error:
+    except (RuntimeError, AssertionError, ImportError) as error:
         raise UserError(f"there is no device {name!r}: use cpu or a GPU that torch sees") from error
     for dtype in DTYPES:
         _check_dtype(device, dtype)
 
 
+@functools.cache
+def check_gpu_once(device: torch.device) -> None:
+    """The GPU must agree with the CPU, which replays its ledger."""
+    check_device("cpu")
+    check_device(str(device))
+
+
 def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
     name = DTYPES[dtype]
-    base = _awkward_values(dtype)
+    base = host_copy(awkward_values(_SHAPE, dtype), device if gpus([device]) else None)
     # The model is taken to be large, so that its chunks are as long as a real one's.
     sizes = {name: base.numel(), "": 2**32}
     plain = torch.empty(_SHAPE, dtype=dtype, device=device)
@@ -69,8 +91,9 @@ def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
                 )
 
     members = [_Record(2**64 - 1 - i, i % 3, 0.01, 0.003 * (i - 2.5)) for i in range(6)]
+    plan.write(None)
     for held, member in zip([None, *members], members[:3], strict=False):
-        plan.write(member, held)
+        plan.switch(held, member)
         compare("perturb", reference.perturbed(sizes, name, bits_of(base), name, member))
     plan.write(None)
     compare("restore", bits_of(base))
@@ -80,17 +103,3 @@ def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
         plan.update(update)
         plan.write(None)
         compare(f"the update with {rounding} rounding", expected)
-
-
-def _awkward_values(dtype: torch.dtype) -> torch.Tensor:
-    """Weights of a usual size, among arbitrary bit patterns, infinities and subnormals."""
-    random = np.random.default_rng(0)
-    count = _SHAPE[0] * _SHAPE[1]
-    values = torch.from_numpy(random.normal(0, 0.05, count)).to(dtype)
-    values[::4] = torch.from_numpy(
-        random.integers(256, size=count * dtype.itemsize, dtype="u1")
-    ).view(dtype)[::4]
-    limits = torch.finfo(dtype)
-    for i, special in enumerate([np.inf, -np.inf, np.nan, -0.0, limits.max, limits.tiny / 8]):
-        values[i::101] = special
-    return values.view(_SHAPE)

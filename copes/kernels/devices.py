@@ -1,9 +1,12 @@
-"""Runs the extension's work on the CPU or on a GPU."""
+"""Runs the extension's work on the CPU or on a GPU, and finds the host memory that each needs."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import torch
 
+from copes.errors import CopesError, UserError
 from copes.kernels.extension import cpu_path, native
 
 
@@ -14,8 +17,38 @@ class Device(Protocol):
     def update(self, tensors: list[Any], work: Any) -> Any: ...
 
 
-def open_device(device: torch.device, segments: list[Any]) -> Device:
-    return _Cpu(segments)
+def open_device(device: torch.device, segments: list[Any], chunk_bits: int) -> Device:
+    return _Gpu(device, segments, chunk_bits) if _is_gpu(device) else _Cpu(segments)
+
+
+def gpus(devices: Iterable[torch.device]) -> list[torch.device]:
+    return sorted(filter(_is_gpu, set(devices)), key=str)
+
+
+def host_copy(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
+    """A contiguous copy in host memory, which with a `gpu` is pinned for all GPUs to read."""
+    if gpu is None or tensor.numel() == 0:
+        copy = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu")
+    else:
+        # torch's own pinned allocator rounds sizes up to a power of two.
+        with _queue(gpu):
+            memory = native().PinnedMemory(gpu.index, tensor.nbytes)
+        copy = torch.frombuffer(memory, dtype=tensor.dtype).view(tensor.shape)
+    return copy.copy_(tensor.detach())
+
+
+def take_over(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
+    """A CPU tensor as a base, without keeping two copies of it."""
+    if gpu is None:
+        return tensor.detach().contiguous()
+    pinned = host_copy(tensor, gpu)
+    with torch.inference_mode():
+        tensor.set_(pinned)  # Frees the pageable memory, though the caller still has the tensor.
+    return pinned
+
+
+def _is_gpu(device: torch.device) -> bool:
+    return device.type == "cuda"
 
 
 class _Cpu:
@@ -28,3 +61,33 @@ class _Cpu:
 
     def update(self, tensors: list[Any], work: Any) -> Any:
         return native().cpu_update(tensors, work, cpu_path(), torch.get_num_threads())
+
+
+class _Gpu:
+    def __init__(self, device: torch.device, segments: list[Any], chunk_bits: int) -> None:
+        self._device = device
+        with _queue(device) as queue:
+            self._writer = native().CudaWriter(segments, chunk_bits, queue)
+
+    def write(self, work: Any) -> None:
+        with _queue(self._device) as queue:
+            self._writer.write(work, queue)
+
+    def update(self, tensors: list[Any], work: Any) -> Any:
+        with _queue(self._device) as queue:
+            return native().cuda_update(tensors, work, queue)
+
+
+@contextmanager
+def _queue(device: torch.device) -> Iterator[Any]:
+    """torch's current stream on the device, for calls whose errors become CopesError."""
+    if not native().CUDA_ARCHITECTURES:
+        raise UserError(
+            f"the weights are on {device}, but CoPES was built without CUDA: "
+            "put nvcc on the PATH and run COPES_CUDA=1 pip install . in the CoPES checkout"
+        )
+    try:
+        with torch.cuda.device(device):
+            yield native().CudaQueue(device.index, torch.cuda.current_stream(device).cuda_stream)
+    except native().CudaError as error:
+        raise CopesError(f"CUDA failed on {device}: {error}") from error

@@ -8,17 +8,17 @@ import torch
 
 from copes.errors import UserError
 from copes.kernels.coordinates import Coordinates, tensor_key
-from copes.kernels.devices import Device, open_device
+from copes.kernels.devices import open_device
 from copes.kernels.extension import native
 from copes.kernels.segments import PlacementLike, native_dtype, segments
 from copes.kernels.tensors import check_base, check_disjoint, check_tensor
-from copes.kernels.work import MemberLike, UpdateLike, native_update, native_write
+from copes.kernels.work import MemberLike, UpdateLike, native_switch, native_update, native_write
 
 
 class Plan:
     """`base` holds some or all of the tensors that `coordinates` numbers, contiguous on the CPU.
 
-    With a placement on a GPU, the base must be pinned.
+    With a placement on a GPU, the base must come from `devices.host_copy`.
     """
 
     def __init__(
@@ -43,21 +43,24 @@ class Plan:
             *((placement.name, placement.live) for placement in placements),
         ]
         check_disjoint(views)
-        # The kernels hold bare addresses: these keep the memory alive, and show if it moves.
-        self._views = [tensor for _, tensor in views]
+        # The kernels hold bare addresses. The aliases keep that memory from being reused, so a
+        # tensor that is given other memory shows by its address.
         self._names = [name for name, _ in views]
+        self._views = [tensor for _, tensor in views]
+        self._aliases = [tensor.detach() for tensor in self._views]
         self._addresses = self._addresses_now()
-        self._devices: list[Device] = [
-            open_device(device, by_device[device])
+        self._devices = [
+            open_device(device, by_device[device], coordinates.chunk_bits)
             for device in sorted(by_device, key=str) or [torch.device("cpu")]
         ]
 
-    def write(self, member: MemberLike | None, held: MemberLike | None = None) -> None:
-        """Write the member, or for None the base. What `held` leaves right is not written again."""
-        work = native_write(self._coordinates, member, held)
-        self._check_addresses()
-        for device in self._devices:
-            device.write(work)
+    def write(self, member: MemberLike | None) -> None:
+        """Write every live element: the member's, or for None the base's."""
+        self._write(native_write(self._coordinates, member))
+
+    def switch(self, held: MemberLike | None, member: MemberLike) -> None:
+        """Write `member` over `held`, which is None for the base, touching only what differs."""
+        self._write(native_switch(self._coordinates, held, member))
 
     def update(self, update: UpdateLike) -> float:
         """Add the update to the base alone. Returns the share of it that rounding kept."""
@@ -66,6 +69,11 @@ class Plan:
         # A GPU, if there is one, sorts last.
         share = self._devices[-1].update(self._tensors, work)
         return float(min(share.kept / share.wanted, 1.0)) if share.wanted > 0 else 1.0
+
+    def _write(self, work: Any) -> None:
+        self._check_addresses()
+        for device in self._devices:
+            device.write(work)
 
     def _native_tensor(self, name: str, tensor: torch.Tensor) -> Any:
         check_base(name, tensor)

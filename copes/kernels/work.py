@@ -46,24 +46,22 @@ class UpdateLike(Partitioned, Protocol):
     def rounding_seed(self) -> int: ...
 
 
-def native_write(
-    coordinates: Coordinates, member: MemberLike | None, held: MemberLike | None
-) -> Any:
-    """The write that takes live memory from `held` to `member`.
+def native_write(coordinates: Coordinates, member: MemberLike | None) -> Any:
+    """Writes every element: the member's, or for None the base's."""
+    everything = native().Ranks(0, coordinates.chunks)
+    if member is not None:
+        return _write(coordinates, member, everything)
+    partition = native().Partition(0, 1, coordinates.chunks, coordinates.chunk_bits)
+    return native().Write(partition, native().Ranks(0, 0), everything, 0, 0, 0.0)
 
-    A `member` of None is the base. A `held` of None is anything, so every element is written.
-    """
-    ranks = native().Ranks
-    restored = ranks(0, coordinates.chunks)
-    if member is None:
-        partition = native().Partition(0, 1, coordinates.chunks, coordinates.chunk_bits)
-        return native().Write(partition, ranks(0, 0), restored, 0, 0, 0.0)
-    partition = _partition(coordinates, member)
-    seed, subspace = _stream(member, member.subspaces)
-    if held and (held.partition_seed, held.subspaces) == (member.partition_seed, member.subspaces):
-        restored = partition.ranks_of(held.subspace)
-    scale = _factor("scale", member.scale)
-    return native().Write(partition, partition.ranks_of(subspace), restored, seed, subspace, scale)
+
+def native_switch(coordinates: Coordinates, held: MemberLike | None, member: MemberLike) -> Any:
+    """Writes only what differs between `member` and `held`, which is None for the base."""
+    if held is None:
+        return _write(coordinates, member, native().Ranks(0, 0))
+    if (held.partition_seed, held.subspaces) != (member.partition_seed, member.subspaces):
+        return native_write(coordinates, member)
+    return _write(coordinates, member, _partition(coordinates, held).ranks_of(held.subspace))
 
 
 def native_update(coordinates: Coordinates, update: UpdateLike) -> Any:
@@ -76,6 +74,13 @@ def native_update(coordinates: Coordinates, update: UpdateLike) -> Any:
     ]
     rounding_seed = _whole("rounding_seed", update.rounding_seed, 0, 2**64 - 1)
     return native().Update(partition, directions, update.rounding == "stochastic", rounding_seed)
+
+
+def _write(coordinates: Coordinates, member: MemberLike, restored: Any) -> Any:
+    partition = _partition(coordinates, member)
+    seed, subspace = _stream(member, member.subspaces)
+    scale = _factor("scale", member.scale)
+    return native().Write(partition, partition.ranks_of(subspace), restored, seed, subspace, scale)
 
 
 def _partition(coordinates: Coordinates, record: Partitioned) -> Any:

@@ -7,6 +7,8 @@ from typing import Self
 import torch
 
 from copes.errors import UserError
+from copes.kernels.check import check_gpu_once
+from copes.kernels.devices import gpus, host_copy, take_over
 from copes.kernels.plan import Plan
 from copes.kernels.segments import PlacementLike, whole
 from copes.kernels.tensors import check_base, check_disjoint, check_tensor, identity
@@ -31,8 +33,10 @@ class Weights:
     def __init__(self, tensors: Mapping[str, torch.Tensor]) -> None:
         live = _untied(tensors)
         check_disjoint(live.items())
-        base = {name: _host_copy(tensor) for name, tensor in live.items()}
+        gpu = _checked_gpu(live.values())
+        base = {name: host_copy(tensor, gpu) for name, tensor in live.items()}
         self._set_up(base, [whole(name, tensor) for name, tensor in live.items()])
+        self._note_holding(None)
 
     @classmethod
     def placed(cls, base: Mapping[str, torch.Tensor], placements: Sequence[Placement]) -> Self:
@@ -47,9 +51,10 @@ class Weights:
             check_tensor(placement.name, placement.live)
         # An engine may load a tied tensor into the same place twice.
         distinct = {(p.name, p.offset, *p.strides, *identity(p.live)): p for p in placements}
+        gpu = _checked_gpu(placement.live for placement in placements)
         weights = cls.__new__(cls)
-        dense = {name: tensor.detach().contiguous() for name, tensor in base.items()}
-        weights._set_up(dense, list(distinct.values()))
+        taken = {name: take_over(tensor, gpu) for name, tensor in base.items()}
+        weights._set_up(taken, list(distinct.values()))
         return weights
 
     def _set_up(self, base: dict[str, torch.Tensor], placements: Sequence[PlacementLike]) -> None:
@@ -60,8 +65,9 @@ class Weights:
         self._coordinates = coordinates_of(self._layout)
         self._plan = Plan(self._coordinates, self._base, placements)
         self._versioned = [p.live for p in placements if not p.live.is_inference()]
-        self._versions: list[int] = []
+        # The live tensors hold `_held` for as long as torch's version counters stay at `_versions`.
         self._held: Member | None = None
+        self._versions: list[int] | None = None
 
     @property
     def layout(self) -> Layout:
@@ -85,7 +91,7 @@ class Weights:
     def apply(self, update: Update) -> float:
         """Add the update to the base and restore it. Returns the share that rounding kept."""
         _expect(update, Update, "the update that tell gave")
-        self._held = None
+        self._versions = None
         kept = self._plan.update(update)
         self.restore()
         return kept
@@ -97,7 +103,7 @@ class Weights:
         """
         specs = {spec.name: spec for spec in self._layout}
         missing = set(specs)
-        self._held = None
+        self._versions = None
         for name, tensor in pairs:
             check_fits(specs.get(name), name, tensor)
             with torch.inference_mode():
@@ -109,6 +115,8 @@ class Weights:
 
     def member_tensor(self, name: str, member: Member | None) -> torch.Tensor:
         """A new CPU tensor with the member's values of `name`, or for None the base's."""
+        if member is not None:
+            _expect(member, Member, "one of the members that ask gave")
         if name not in self._base:
             raise UserError(f"{name} is not among the trained tensors: take a name from layout")
         tensor = torch.empty_like(self._base[name])
@@ -120,12 +128,16 @@ class Weights:
         return combine_checksums(tensor_checksum(*item) for item in self._base.items())
 
     def _write(self, member: Member | None) -> None:
-        # Only the subspaces of the old and the new member are written, unless torch has changed
-        # a tensor in between or the last write did not finish.
-        held = self._held if self._versions_now() == self._versions else None
-        self._held = None
-        self._plan.write(member, held)
+        is_known = self._versions == self._versions_now()
+        self._versions = None  # It stays so if the write is interrupted.
+        if is_known and member is not None:
+            self._plan.switch(self._held, member)
+        else:
+            self._plan.write(member)
         torch.autograd.graph.increment_version(self._versioned)
+        self._note_holding(member)
+
+    def _note_holding(self, member: Member | None) -> None:
         self._held, self._versions = member, self._versions_now()
 
     def _versions_now(self) -> list[int]:
@@ -144,8 +156,12 @@ def _untied(tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
     return {name: tensors[name] for name in names.values()}
 
 
-def _host_copy(tensor: torch.Tensor) -> torch.Tensor:
-    return tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+def _checked_gpu(live: Iterable[torch.Tensor]) -> torch.device | None:
+    """One of the tensors' GPUs, if they have any, once each has passed the self-check."""
+    found = gpus(tensor.device for tensor in live)
+    for gpu in found:
+        check_gpu_once(gpu)
+    return found[0] if found else None
 
 
 def _expect(value: object, kind: type, mend: str) -> None:

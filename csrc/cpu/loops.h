@@ -24,18 +24,41 @@ class Loops {
   using Words = typename Lanes::Words;
   using Floats = typename Lanes::Floats;
   static constexpr int kWidth = Lanes::kWidth;
-  static constexpr int kInStep = 2;
-  static constexpr int kCacheLine = 64;
+  // Independent vectors in one pass of a loop, which hide each other's latency.
+  static constexpr int kInStep = 4;
+  static_assert(kGroup % (kInStep * kBlockElements * Lanes::kCounterWidth) == 0);
 
   // The noise of one span. Word i serves elements 2i and 2i + 1.
   struct Noise {
     alignas(kCacheLine) uint32_t words[kMaxSpan / 2];
     alignas(kCacheLine) float radii[kMaxSpan / 2];
 
-    COPES_INLINE Pair<Floats> at(int i) const {
-      return normals<Lanes>(read<Words>(words + i), read<Floats>(radii + i));
+    COPES_INLINE void draw(const Stream& stream, uint32_t first_block, int count) {
+      draw_words(stream, first_block, count, words);
+      for (int i = 0; i < count; i += kInStep * kWidth) {
+        COPES_UNROLL
+        for (int j = 0; j < kInStep * kWidth; j += kWidth) {
+          put(radii + i + j, radius<Lanes>(read<Words>(words + i + j)));
+        }
+      }
+    }
+
+    COPES_INLINE void read_from(int i, Pair<Floats> (&out)[kInStep]) const {
+      COPES_UNROLL
+      for (int j = 0; j < kInStep; ++j, i += kWidth) {
+        out[j] = normals<Lanes>(read<Words>(words + i), read<Floats>(radii + i));
+      }
     }
   };
+
+  // An address, not a pointer, because it may lie past the end of its tensor.
+  template <int kBytes>
+  static COPES_INLINE void prefetch(uintptr_t address) {
+    COPES_UNROLL
+    for (int i = 0; i < kBytes; i += kCacheLine) {
+      __builtin_prefetch(reinterpret_cast<const void*>(address + i), 0, 2);
+    }
+  }
 
   static void draw_words(const Stream& stream, uint32_t first_block, int count, uint32_t* words) {
     const RoundKeys<Lanes> keys(stream.seed);
@@ -57,28 +80,27 @@ class Loops {
     }
   }
 
-  static COPES_INLINE void draw(const Stream& stream, uint32_t first_block, int count,
-                                Noise& noise) {
-    draw_words(stream, first_block, count, noise.words);
-    for (int i = 0; i < count; i += kWidth) {
-      put(noise.radii + i, radius<Lanes>(read<Words>(noise.words + i)));
-    }
-  }
-
   template <class Format>
   static void perturb(const PerturbSpan& span) {
     using Element = typename Format::Element;
+    constexpr int kStepBytes = 2 * kInStep * kWidth * sizeof(Element);
     const auto* base = static_cast<const Element*>(span.base);
     auto* out = static_cast<Element*>(span.out);
     const int count = span.size / 2;
     const Floats scale = Lanes::floats(span.scale);
-    const uintptr_t next_base = uintptr_t(span.upcoming.base), next_live = uintptr_t(span.upcoming.live);
+    const Upcoming upcoming = span.upcoming;
     Noise noise;
-    draw(span.stream, span.first_block, count, noise);
-    for (int i = 0; i < count; i += kWidth) {
-      __builtin_prefetch(reinterpret_cast<void*>(next_base + 2 * i * sizeof(Element)), 0, 2);
-      __builtin_prefetch(reinterpret_cast<void*>(next_live + 2 * i * sizeof(Element)), 0, 2);
-      perturb_pair<Lanes, Format>(base + 2 * i, out + 2 * i, scale, noise.at(i));
+    noise.draw(span.stream, span.first_block, count);
+    for (int i = 0; i < count; i += kInStep * kWidth) {
+      prefetch<kStepBytes>(uintptr_t(upcoming.base) + 2 * i * sizeof(Element));
+      prefetch<kStepBytes>(uintptr_t(upcoming.live) + 2 * i * sizeof(Element));
+      Pair<Floats> pairs[kInStep];
+      noise.read_from(i, pairs);
+      COPES_UNROLL
+      for (int j = 0; j < kInStep; ++j) {
+        const int element = 2 * (i + j * kWidth);
+        perturb_pair<Lanes, Format>(base + element, out + element, scale, pairs[j]);
+      }
     }
   }
 
@@ -88,14 +110,20 @@ class Loops {
     const int count = span.size / 2;
     Noise noise;
     Pair<Floats> sums[kMaxSpan / 2 / kWidth];
-    for (int i = 0; i < count; i += kWidth) sums[i / kWidth] = {Floats{}, Floats{}};
+    for (int i = 0; i < count; i += kWidth) {
+      prefetch<2 * kWidth * sizeof(*base)>(uintptr_t(base + 2 * i));
+      sums[i / kWidth] = {Floats{}, Floats{}};
+    }
     for (uint32_t t = update.starts[span.subspace]; t < update.starts[span.subspace + 1]; ++t) {
       const Floats coefficient = Lanes::floats(update.terms[t].coefficient);
-      draw({update.terms[t].seed, span.subspace, span.tensor_key}, span.first_block, count, noise);
+      noise.draw({update.terms[t].seed, span.subspace, span.tensor_key}, span.first_block, count);
       Pair<Floats>* sum = sums;
-      for (int i = 0; i < count; i += kWidth, ++sum) {
-        __builtin_prefetch(base + 2 * i, 0, 2);
-        *sum = add_term<Lanes>(*sum, coefficient, noise.at(i));
+      for (int i = 0; i < count; i += kInStep * kWidth) {
+        Pair<Floats> pairs[kInStep];
+        noise.read_from(i, pairs);
+        COPES_UNROLL
+        for (int j = 0; j < kInStep; ++j, ++sum)
+          *sum = add_term<Lanes>(*sum, coefficient, pairs[j]);
       }
     }
     const bool stochastic = update.stochastic;
@@ -105,8 +133,8 @@ class Loops {
     }
     Tally<Lanes> tally{Lanes::floats(update.tally_unit)};
     for (int i = 0; i < count; i += kWidth) {
-      update_pair<Lanes, Format>(base + 2 * i, sums[i / kWidth],
-                                 stochastic ? noise.words + i : nullptr, tally);
+      update_pair<Lanes, Format>(base + 2 * i, sums[i / kWidth], stochastic,
+                                 stochastic ? read<Words>(noise.words + i) : Words{}, tally);
     }
     return {total(tally.kept), total(tally.wanted)};
   }
@@ -119,12 +147,10 @@ class Loops {
     return sum;
   }
 
-  static void rank(const Partition& shared, uint32_t first_chunk, uint32_t* ranks) {
+  static void rank(const Partition& shared, uint32_t first_chunk, int count, uint32_t* ranks) {
     const Partition partition = shared;  // A copy cannot alias `ranks`, so the loop vectorises.
-    for (int i = 0; i < kRankBatch; ++i) ranks[i] = partition.shuffle(first_chunk + i);
-    for (int i = 0; i < kRankBatch && first_chunk + i < partition.chunks(); ++i) {
-      ranks[i] = partition.settle(ranks[i]);
-    }
+    for (int i = 0; i < count; ++i) ranks[i] = partition.shuffle(first_chunk + i);
+    for (int i = 0; i < count; ++i) ranks[i] = partition.settle(ranks[i]);
   }
 };
 

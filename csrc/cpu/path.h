@@ -7,8 +7,10 @@
 namespace copes::cpu {
 
 // The loops take a span: it starts on a Philox block, and is a whole number of groups long.
-constexpr int kGroup = 128;
+constexpr int kGroup = 256;
 constexpr int kMaxSpan = 1024;
+
+constexpr int kCacheLine = 64;
 
 // Memory that the next call will need, to be fetched while this one computes.
 struct Upcoming {
@@ -34,16 +36,12 @@ struct UpdateSpan {
   uint32_t subspace;
 };
 
-// How many chunks `Path::rank` ranks at once.
-constexpr int kRankBatch = 16;
-
 struct Path {
   const char* name;
   // Both are indexed by dtype.
   void (*perturb[3])(const PerturbSpan&);
   Share (*update[3])(const UpdateSpan&, const Update&);
-  // Numbers past the last chunk get meaningless ranks.
-  void (*rank)(const Partition&, uint32_t first_chunk, uint32_t* ranks);
+  void (*rank)(const Partition&, uint32_t first_chunk, int count, uint32_t* ranks);
 };
 
 extern const Path kScalar, kAvx2, kAvx512, kNeon;

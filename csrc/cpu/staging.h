@@ -20,7 +20,7 @@ class Staged {
     span_size_ = (lead_ + size + kGroup - 1) / kGroup * kGroup;
     run_ = buffer_ + lead_ * bytes;
     std::memset(buffer_, 0xFF, span_size_ * bytes);
-    std::memcpy(run_, tensor.base + first * bytes, size * bytes);
+    std::memcpy(run_, tensor.at(first), size * bytes);
   }
   Staged(const Staged&) = delete;
   Staged& operator=(const Staged&) = delete;
@@ -30,7 +30,7 @@ class Staged {
   const char* run() const { return run_; }
 
  private:
-  alignas(64) char buffer_[kMaxSpan * sizeof(float)];
+  alignas(kCacheLine) char buffer_[kMaxSpan * sizeof(float)];
   char* run_;
   int lead_, span_size_;
 };

@@ -21,14 +21,14 @@ Share update_chunk(const Tensor& tensor, int64_t first, int size, const Update& 
   if (update.starts[subspace] == update.starts[subspace + 1]) return {};
 
   const auto loop = path.update[int(tensor.dtype)];
-  const int bytes = element_bytes(tensor.dtype);
-  char* base = tensor.base + first * bytes;
+  char* base = tensor.at(first);
   const uint32_t block = uint32_t(first / kBlockElements);
   if (is_span(first, size)) return loop({base, block, size, tensor.key, subspace}, update);
 
   Staged staged(tensor, first, size);
-  const Share share = loop({staged.span(), block, staged.span_size(), tensor.key, subspace}, update);
-  std::memcpy(base, staged.run(), size * bytes);
+  const Share share =
+      loop({staged.span(), block, staged.span_size(), tensor.key, subspace}, update);
+  std::memcpy(base, staged.run(), size * element_bytes(tensor.dtype));
   return share;
 }
 

@@ -1,0 +1,51 @@
+// The GPU's kernels, as the host calls them. Each call is one launch, and waits for it.
+//
+// The base stays in pinned host memory, where the kernels read and write it over the bus.
+#pragma once
+
+#include <memory>
+#include <stdexcept>
+#include <vector>
+
+#include "work.h"
+
+namespace copes::cuda {
+
+struct Error : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+// Where work goes: a device, and a cudaStream_t on it.
+struct Queue {
+  int device;
+  uintptr_t stream;
+};
+
+// Host memory that every GPU can address.
+class PinnedMemory {
+ public:
+  PinnedMemory(int device, size_t size);
+
+  uint8_t* data() const { return static_cast<uint8_t*>(memory_.get()); }
+  size_t size() const { return size_; }
+
+ private:
+  std::shared_ptr<void> memory_;
+  size_t size_;
+};
+
+// Writes members and the base to live memory, all of it on one device.
+class Writer {
+ public:
+  Writer(const std::vector<Segment>& segments, int chunk_bits, Queue queue);
+  void write(const Write& write, Queue queue) const;
+
+ private:
+  struct Table;
+  std::shared_ptr<const Table> table_;
+};
+
+// Adds the update to the tensors' base.
+Share update(const std::vector<Tensor>& tensors, const Update& update, Queue queue);
+
+}  // namespace copes::cuda
