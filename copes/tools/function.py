@@ -1,12 +1,10 @@
 """A user's typed, documented function as a tool."""
 
-import asyncio
 import functools
 import inspect
 import json
 import re
-import threading
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Annotated, Any
 
@@ -15,6 +13,7 @@ from pydantic.json_schema import GenerateJsonSchema
 from pydantic_core import to_json
 
 from copes.errors import UserError, first_line
+from copes.tools.event_loop import EventLoop
 from copes.tools.protocol import InvalidCall, ToolError, ToolResult
 
 
@@ -48,8 +47,7 @@ class FunctionTool:
         del self.parameters["title"]
         self._function = function
         self._repeatable = getattr(named, "repeatable", False) is True
-        self._lock = threading.Lock()
-        self._loop: _LoopThread | None = None
+        self._loop = EventLoop()
 
     def call(self, arguments: Mapping[str, Any]) -> ToolResult:
         bound = self._signature.bind_partial()
@@ -58,9 +56,7 @@ class FunctionTool:
         try:
             value = self._function(*bound.args, **bound.kwargs)
             if inspect.isawaitable(value):
-                with self._lock:
-                    loop = self._loop = self._loop or _LoopThread()
-                value = loop.wait_for(value)
+                value = self._loop.wait_for(value)
             output = value if isinstance(value, str) else _as_text(value)
         except InvalidCall:
             raise
@@ -73,10 +69,7 @@ class FunctionTool:
         return ToolResult(True, output, self._repeatable)
 
     def close(self) -> None:
-        with self._lock:
-            loop, self._loop = self._loop, None
-        if loop:
-            loop.close()
+        self._loop.close()
 
     def _validate(self, arguments: dict[str, Any]) -> BaseModel:
         try:
@@ -120,30 +113,3 @@ class _Untitled(GenerateJsonSchema):
 
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
-
-
-class _LoopThread:
-    """One loop for all calls, so that a client or a lock made in one call works in the next."""
-
-    def __init__(self) -> None:
-        self._loop = asyncio.new_event_loop()
-        self._closing = asyncio.Event()
-        self._thread = threading.Thread(target=self._run, name="copes-tool-loop", daemon=True)
-        self._thread.start()
-
-    def wait_for(self, awaitable: Awaitable[Any]) -> Any:
-        async def result() -> Any:
-            try:
-                return await awaitable
-            except SystemExit as error:  # It would stop the loop under the other calls.
-                raise RuntimeError(f"exit({error.code!r})") from error
-
-        return asyncio.run_coroutine_threadsafe(result(), self._loop).result()
-
-    def close(self) -> None:
-        self._loop.call_soon_threadsafe(self._closing.set)
-        self._thread.join()
-
-    def _run(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-            runner.run(self._closing.wait())

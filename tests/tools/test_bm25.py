@@ -81,6 +81,26 @@ def test_segments_change_neither_scores_nor_the_order_of_ties(corpus, tmp_path, 
     assert [hit.title for hit in many[1:]] == [f"T{n}" for n in range(11)]
 
 
+@pytest.mark.slow
+def test_the_memory_of_a_build_does_not_grow_with_the_corpus(tmp_path):
+    script = """
+import json, pathlib, re, sys
+from copes.tools.search import bm25, indexes
+bm25.SEGMENT_CHARACTERS = 2_000_000
+corpus = pathlib.Path(sys.argv[1], "corpus.jsonl")
+for rows in (400, 2400):  # No word repeats, which is the worst case: 4 MB, then 24 MB.
+    with corpus.open("w") as file:
+        for row in range(rows):
+            text = " ".join(f"{row:024}{word:025}" for word in range(200))
+            print(json.dumps({"text": text}), file=file)
+    indexes.build_index(corpus, corpus.with_name("index"))
+    print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+    peaks = subprocess.check_output([sys.executable, "-c", script, tmp_path], cwd=ROOT)
+    small_kb, large_kb = map(int, peaks.split())
+    assert large_kb - small_kb < 10_000
+
+
 @pytest.mark.parametrize(
     ("record", "expected"),
     [

@@ -60,7 +60,7 @@ class Job:
         if elapsed < limit:
             return None
         # Time spent queueing for a core is the machine's doing, so it is given back, up to a point.
-        queued = int((self._read("schedstat").split() or [0, 0])[1]) / 1e9
+        queued = int((self._read("schedstat").split() or [b"0", b"0"])[1]) / 1e9
         if elapsed - min(queued, limit) < limit:
             return None
         return f"TimeoutError: the program timed out after {limit:g} seconds"
@@ -81,7 +81,7 @@ class Job:
         return None
 
     def _count(self, file: str, label: bytes) -> int:
-        return int((self._read(file).partition(label)[2].split() or [0])[0])
+        return int((self._read(file).partition(label)[2].split() or [b"0"])[0])
 
     def _read(self, file: str) -> bytes:
         try:

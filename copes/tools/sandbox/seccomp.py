@@ -102,7 +102,7 @@ def _compile(library: ctypes.CDLL) -> bytes:
         if number < 0:
             return
         array = (_Comparison * len(conditions))(
-            *((argument, _MASKED_EQUAL, mask, value) for argument, mask, value in conditions)
+            *(_Comparison(place, _MASKED_EQUAL, mask, value) for place, mask, value in conditions)
         )
         if status := library.seccomp_rule_add_array(context, action, number, len(array), array):
             raise OSError(-status, f"libseccomp refuses the rule for {name}")

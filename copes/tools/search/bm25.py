@@ -1,5 +1,6 @@
 """BM25 on disk, by tantivy."""
 
+import ctypes
 import json
 import shutil
 import tempfile
@@ -22,6 +23,7 @@ MAX_QUERY_TERMS = 256
 _WRITER_BYTES = 256_000_000
 _PASSAGE_OVERHEAD = 16
 _LONGEST_WORD = 64
+_M_MMAP_THRESHOLD, _M_ARENA_MAX = -3, -8
 _ANALYZER = "copes"
 _FIELDS = ("words", "title_words")
 
@@ -33,6 +35,7 @@ def build(passages: Iterator[Passage], data: Path) -> int:
     tantivy's Python binding cannot turn that off.
     """
     tantivy = require("tantivy", "search")
+    _reuse_freed_memory()
     part, segments = data / "part", []
     for first in passages:
         part.mkdir()
@@ -45,6 +48,13 @@ def build(passages: Iterator[Passage], data: Path) -> int:
         shutil.rmtree(part)
     (data / "meta.json").write_text(json.dumps(meta | {"segments": segments}))
     return sum(segment["max_doc"] for segment in segments)
+
+
+def _reuse_freed_memory() -> None:
+    """Each segment has new threads, and glibc would keep a heap for each, up to eight a core."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_ARENA_MAX, 1)
+        mallopt(_M_MMAP_THRESHOLD, 2**20)
 
 
 def _build_segment(tantivy: Any, passages: Iterator[Passage], folder: Path) -> None:
