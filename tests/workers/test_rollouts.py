@@ -21,7 +21,7 @@ pytestmark = pytest.mark.slow
 
 PROMPT = "".join(
     f"Question: What is {a} {word} {b}?\n<python> {a} {sign} {b} </python>"
-    f"<result> {value} </result><answer>\\boxed{{ {value} }}</answer>\n\n"
+    f"<result> {value} </result>\n<answer>\\boxed{{ {value} }}</answer>\n\n"
     for a, word, sign, b, value in [(212, "plus", "+", 45, 257), (371, "minus", "-", 64, 307)]
 )
 CONFIG = load_config("quickstart", {"agent.prompt": PROMPT + "Question: {question}\n"})
