@@ -61,6 +61,8 @@ class _Relay(logging.Handler):
 class _Printed(io.TextIOBase):
     """Standard output, so that a `print` in a reward is still seen."""
 
+    encoding = "utf-8"
+
     def __init__(self) -> None:
         self._unfinished = ""
 

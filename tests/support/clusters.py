@@ -1,0 +1,30 @@
+"""A Ray cluster of two nodes on loopback, and what a pool is started with."""
+
+from contextlib import contextmanager
+
+from copes.runs.sources import load_config
+from copes.strategy import CoPES
+from copes.training.preparation import Order, prepare
+from copes.workers.jobs import Job
+from copes.workers.ray.node import LocalNode
+
+
+@contextmanager
+def two_nodes(gpus=0):
+    """One CPU each, so that two replicas cannot share a node. The GPUs are only counted."""
+    with LocalNode(1, gpus) as head, LocalNode(1, gpus, join=head.address) as other:
+        yield head, other
+
+
+def prepared_from(config, **settings):
+    return prepare(Order(load_config(config, settings)), None)
+
+
+def evaluate(pool, prepared, step):
+    """The outcomes of a step's members, in their order, and the update that they call for."""
+    strategy = CoPES(**dict(prepared.config.strategy))
+    members = strategy.ask(step)
+    batch = prepared.problems.batch(step + 1)
+    finished = dict(pool.run([Job(batch, member) for member in members]))
+    outcomes = [finished[index] for index in range(len(members))]
+    return outcomes, strategy.tell(members, [outcome.reward for outcome in outcomes])

@@ -1,0 +1,150 @@
+"""The parts of the Ray pool that need no cluster."""
+
+import socket
+import threading
+from dataclasses import replace
+
+import pytest
+
+pytest.importorskip("ray", reason="the ray extra is not installed")
+
+from copes.engines.spec import EngineSpec
+from copes.errors import UserError
+from copes.settings import validate
+from copes.strategy import CoPES
+from copes.workers.jobs import Job
+from copes.workers.ray.batch import Batch, subspace_of
+from copes.workers.ray.connection import connected
+from copes.workers.ray.failure import Failure
+from copes.workers.ray.parcel import Parcel
+from copes.workers.ray.shares import Share, choose_share, no_room, within_share
+from copes.workers.ray.truth import Truth
+from copes.workers.settings import ClusterSettings
+from copes.workers.spec import History, ReplayError
+from tests.support import tiny_models
+from tests.support.clusters import prepared_from
+from tests.support.trainers import write_config
+
+VLLM = EngineSpec("vllm", "model", (), "bfloat16", 64)
+TRANSFORMERS = replace(VLLM, engine="transformers")
+NODES = [{"CPU": 16, "GPU": 3}, {"CPU": 16, "GPU": 1}, {"CPU": 4}]
+
+
+@pytest.fixture(scope="module")
+def spec(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("planning")
+    return prepared_from(write_config(folder, tiny_models.build("gpt2", folder / "model"))).spec
+
+
+@pytest.mark.parametrize(
+    ("engine", "replicas", "gpus", "share"),
+    [
+        (VLLM, 4, None, Share(5, 1)),
+        (VLLM, 8, 0.5, Share(2, 0.5)),
+        (replace(VLLM, tensor_parallel=2), 1, None, Share(8, 2)),
+        (replace(TRANSFORMERS, device="cpu"), 9, None, Share(4, 0)),
+    ],
+)
+def test_a_replica_gets_its_gpus_and_an_equal_share_of_threads(engine, replicas, gpus, share):
+    assert choose_share(engine, replicas, NODES, None, gpus) == share
+
+
+@pytest.mark.parametrize(("gpus", "room"), [(2, 1), (4, 0), (0.6, 4), (1 / 3, 12), (0, 36)])
+def test_a_replica_spans_neither_nodes_nor_parts_of_two_gpus(gpus, room):
+    assert Share(1, gpus).room(NODES) == room
+
+
+def test_a_share_that_cannot_work_is_refused():
+    with pytest.raises(UserError, match="needs 2 GPUs"):
+        choose_share(replace(VLLM, tensor_parallel=2), 1, NODES, None, 0.5)
+    with pytest.raises(UserError, match="CUDA_VISIBLE_DEVICES"):
+        choose_share(replace(TRANSFORMERS, device="cuda:1"), 2, NODES, None, None)
+
+
+def test_vllm_keeps_to_its_part_of_a_gpu():
+    def memory(gpus, **given):
+        return within_share(replace(VLLM, vllm=given), Share(1, gpus)).vllm
+
+    assert memory(0.5) == {"gpu_memory_utilization": 0.45}
+    assert memory(0.5, gpu_memory_utilization=0.3) == {"gpu_memory_utilization": 0.3}
+    assert memory(1) == {}
+    with pytest.raises(UserError, match=r"has 0\.5 of a GPU"):
+        memory(0.5, gpu_memory_utilization=0.8)
+
+
+@pytest.mark.parametrize(
+    ("share", "replicas", "mend"),
+    [(Share(1, 1), 5, "gpus_per_replica"), (Share(16, 1), 4, "threads"), (Share(1, 1), 4, "wait")],
+)
+def test_the_want_of_room_names_what_is_short(share, replicas, mend):
+    assert mend in str(no_room(share, replicas, NODES)).rpartition(": ")[2]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"address": "head"},
+        {"address": "ray://head:10001"},
+        {"address": "head:70000"},
+        {"gpus_per_replica": 1.5},
+        {"gpus_per_replica": 1e-6},
+    ],
+)
+def test_bad_cluster_settings_are_refused(table):
+    with pytest.raises(UserError, match=f"cluster.{next(iter(table))}"):
+        validate(ClusterSettings, table)
+
+
+def test_an_address_where_nothing_listens_is_refused_at_once():
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{ours.getsockname()[1]}"
+        with pytest.raises(UserError, match="no Ray cluster answers"), connected(address):
+            pass
+
+
+@pytest.mark.parametrize(("replicas", "most_changes"), [(1, 4), (2, 4), (4, 4), (3, 6), (8, 8)])
+def test_replicas_keep_to_the_subspace_that_they_hold(replicas, most_changes):
+    jobs = [Job((), member) for member in CoPES(population=48, subspaces=4).ask(0)]
+    batch, held, taken, changes = Batch(jobs), [None] * replicas, [], 0
+    while batch.waiting:
+        free = len(taken) % replicas
+        taken.append(batch.take(held[free], held))
+        changes += held[free] != subspace_of(jobs[taken[-1]])
+        held[free] = subspace_of(jobs[taken[-1]])
+    assert sorted(taken) == list(range(48))
+    assert changes <= most_changes
+
+
+def test_without_a_majority_replay_decides(spec):
+    truth = Truth(spec.engine, History())
+    truth.decide(["a", "b", "b"])
+    assert truth.checksum == "b"
+    truth.decide([])
+    replayed = truth.checksum
+    for votes in (["a", replayed], [replayed, "a"], ["a", "b"], ["a", "a", replayed, replayed]):
+        truth.decide(votes)
+        assert truth.checksum == replayed
+
+
+def test_one_replicas_word_is_checked_before_another_is_blamed(spec):
+    truth = Truth(spec.engine, History())
+    truth.decide(["wrong"])
+    with pytest.raises(ReplayError, match="wrong"):
+        truth.prove()
+
+
+def test_a_function_that_cannot_be_sent_is_the_users_to_mend(spec):
+    lock = threading.Lock()
+    environment = replace(spec.environment, task=lambda output: lock.locked())
+    with pytest.raises(UserError, match=r"cannot be sent.*lock"):
+        Parcel.pack(replace(spec, environment=environment))
+
+
+def test_a_users_own_error_class_arrives_as_the_nearest_of_ours():
+    class Picky(UserError):
+        def __init__(self, first, second):
+            super().__init__(f"{first}: {second}")
+
+    error = Failure.of(Picky("cause", "mend")).error()
+    assert (type(error), str(error)) == (UserError, "cause: mend")
