@@ -43,6 +43,8 @@ class HostProcess:
         with contextlib.ExitStack() as resources:
             resources.callback(os.close, lifeline)
             self._log = resources.enter_context(tempfile.TemporaryFile())
+            # vLLM leaves files behind, even when it ends in good order.
+            scratch = resources.enter_context(tempfile.TemporaryDirectory(prefix="copes-vllm-"))
             debug = logging.getLogger("copes").isEnabledFor(logging.DEBUG)
             try:
                 self._process = subprocess.Popen(
@@ -51,7 +53,7 @@ class HostProcess:
                     stdout=2 if debug else self._log,
                     stderr=subprocess.STDOUT,
                     pass_fds=(theirs.fileno(), watched),
-                    env=_environment(ranks, debug),
+                    env=_environment(ranks, debug) | {"TMPDIR": scratch},
                     # Ctrl-C is for the trainer, which then closes the engine.
                     start_new_session=True,
                 )

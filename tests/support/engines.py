@@ -1,0 +1,90 @@
+"""Specs, requests and measurements that the tests of real engines share."""
+
+import hashlib
+import time
+
+import psutil
+import torch
+
+from copes import CoPES
+from copes.engines.spec import EngineSpec
+from copes.weights.checkpoint import Checkpoint
+from copes.weights.trained import trained_layout
+
+
+def engine_spec(engine, folder, dtype="float32", include=(), exclude=(), **options):
+    layout = trained_layout(Checkpoint.open(folder), include, exclude, dtype)
+    return EngineSpec(engine, str(folder), layout, dtype, context_length=512, **options)
+
+
+def members_and_update():
+    """One step's, large enough to move a tiny model's logits far beyond any rounding."""
+    strategy = CoPES(population=4, subspaces=2, sigma=0.02, alpha=0.02, seed=5)
+    members = strategy.ask(0)
+    return members, strategy.tell(members, [0.0, 1.0, 0.25, 0.5])
+
+
+def generate(engine, requests):
+    """The completions in the requests' order, and the number of steps that they took."""
+    for key, request in enumerate(requests):
+        engine.submit(key, request)
+    finished, steps = {}, 0
+    while len(finished) < len(requests):
+        finished.update(engine.step())
+        steps += 1
+    return [finished[key] for key in range(len(requests))], steps
+
+
+def survivors(processes, seconds=20):
+    """Those that still run after a wait. An orphan that nobody has reaped has ended."""
+
+    def runs(process):
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    deadline = time.monotonic() + seconds
+    while any(map(runs, processes)) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return list(filter(runs, processes))
+
+
+# The rest runs inside vLLM's workers.
+
+
+def parameter_digests(worker):
+    return {
+        name: hashlib.sha256(value.detach().cpu().flatten().view(torch.uint8).numpy()).hexdigest()
+        for name, value in worker.get_model().named_parameters()
+    }
+
+
+def load_with_vllm(worker, folder, reload):
+    """vLLM's own reading and loading of a checkpoint, with none of the trainer's code."""
+    from vllm.config import LoadConfig, set_current_vllm_config
+    from vllm.model_executor.model_loader.default_loader import DefaultModelLoader
+
+    source = DefaultModelLoader.Source(str(folder), None)
+    tensors = DefaultModelLoader(LoadConfig())._get_weights_iterator(source)
+    with torch.no_grad(), set_current_vllm_config(worker.vllm_config):
+        if reload:
+            worker.model_runner.reload_weights(weights_iterator=tensors)
+        else:
+            worker.get_model().load_weights(tensors)
+
+
+def parameter_addresses(worker):
+    return [parameter.data_ptr() for parameter in worker.get_model().parameters()]
+
+
+def setting(worker, table, name):
+    return getattr(getattr(worker.vllm_config, table), name)
+
+
+def process_id(worker):
+    return psutil.Process().pid
+
+
+def fail(worker):
+    raise ArithmeticError("no such luck")
