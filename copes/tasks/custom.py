@@ -1,16 +1,15 @@
 """A task whose reward is the user's own function."""
 
-import asyncio
 import copy
 import inspect
 import math
-import threading
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from copes.errors import UserError, first_line
 from copes.tasks.extraction import extract
 from copes.tasks.protocol import Example, Grade, GraderError
+from copes.tools.event_loop import EventLoop
 
 
 class RewardTask:
@@ -26,8 +25,7 @@ class RewardTask:
             self._parameters = list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):
             raise UserError(f"the reward {function!r:.80} is not a Python function") from None
-        self._lock = threading.Lock()
-        self._loop: _EventLoop | None = None
+        self._loop = EventLoop()
 
     def check(self, example: Example) -> None:
         """Raise UserError if a parameter cannot be supplied for `example`. Calls nothing."""
@@ -40,7 +38,7 @@ class RewardTask:
         try:
             result = self._function(*positional, **named)
             if inspect.isawaitable(result):
-                result = self._wait_for(result)
+                result = self._loop.wait_for(result)
         except (Exception, SystemExit) as error:
             raise GraderError(
                 f"the reward {self._name} raised {type(error).__name__} ({first_line(error)}) "
@@ -58,10 +56,7 @@ class RewardTask:
         return Grade(extracted, score, reward, metrics)
 
     def close(self) -> None:
-        with self._lock:
-            loop, self._loop = self._loop, None
-        if loop is not None:
-            loop.close()
+        self._loop.close()
 
     def _arguments(self, offered: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
         positional, named = [], {}
@@ -80,11 +75,6 @@ class RewardTask:
                 elif parameter.name in offered:
                     named[parameter.name] = value
         return positional, named
-
-    def _wait_for(self, result: Awaitable[Any]) -> Any:
-        with self._lock:
-            loop = self._loop = self._loop or _EventLoop()
-        return loop.run(result)
 
 
 def _offered(
@@ -115,31 +105,3 @@ def _finite(value: Any) -> float | None:
     except (TypeError, ValueError, OverflowError, RuntimeError):
         return None
     return number if math.isfinite(number) else None
-
-
-class _EventLoop:
-    """One loop for all calls, since an async reward's client or semaphore is bound to its loop."""
-
-    def __init__(self) -> None:
-        self._loop = asyncio.new_event_loop()
-        self._closing = asyncio.Event()
-        self._thread = threading.Thread(target=self._serve, name="copes-reward", daemon=True)
-        self._thread.start()
-
-    def _serve(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-            runner.run(self._closing.wait())
-
-    def run(self, result: Awaitable[Any]) -> Any:
-        async def wait() -> Any:
-            try:
-                return await result
-            except SystemExit as error:  # It would end the loop under the other calls.
-                raise RuntimeError(f"exit({error.code!r}) was called") from error
-
-        return asyncio.run_coroutine_threadsafe(wait(), self._loop).result()
-
-    def close(self) -> None:
-        """Cancels the calls that still run."""
-        self._loop.call_soon_threadsafe(self._closing.set)
-        self._thread.join(timeout=5)

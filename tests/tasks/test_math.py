@@ -58,6 +58,7 @@ def test_huge_values_are_wrong_without_costing_the_worker(task, answer):
     assert workers() == before
 
 
+@pytest.mark.slow
 def test_a_costly_answer_is_cut_off_and_the_next_is_graded(task):
     assert task.is_correct("3", "6/2")
     before = workers()
@@ -66,6 +67,7 @@ def test_a_costly_answer_is_cut_off_and_the_next_is_graded(task):
     assert task.is_correct("4", "8/2")
 
 
+@pytest.mark.slow
 def test_a_worker_killed_from_outside_costs_no_verdict(task):
     assert task.is_correct("5", "10/2")
     for worker in workers():
@@ -89,6 +91,7 @@ def test_a_worker_that_never_replies_is_an_error(monkeypatch):
     assert workers() == before
 
 
+@pytest.mark.slow
 def test_a_busy_worker_dies_with_its_killed_parent():
     script = (
         "from copes.tasks.math import MathTask; task = MathTask(seconds=60); "

@@ -42,6 +42,7 @@ def test_the_papers_split(shared_data):
     assert sum(example.subject == "Geometry" for example in validation) == 87
 
 
+@pytest.mark.slow
 def test_generations_agree_but_for_nine_wrong_labels(shared_data):
     path = shared_data / "grader/math_generations.jsonl"
     labels = [json.loads(line)["correct"] for line in path.read_bytes().splitlines()]
