@@ -1,5 +1,6 @@
 """Specs, requests and measurements that the tests of real engines share."""
 
+import ctypes
 import hashlib
 import time
 
@@ -88,3 +89,8 @@ def process_id(worker):
 
 def fail(worker):
     raise ArithmeticError("no such luck")
+
+
+def hang(worker):
+    """In native code, holding the interpreter's lock."""
+    ctypes.PyDLL(None).sleep(600)

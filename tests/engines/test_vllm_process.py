@@ -1,0 +1,117 @@
+"""vLLM's process: how it fails to start, and that it never outlives its owner."""
+
+import subprocess
+import sys
+from contextlib import closing
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+
+import psutil
+import pytest
+
+from copes.engines.protocol import EngineError
+from copes.engines.vllm.arguments import engine_arguments
+from copes.engines.vllm.engine import VllmEngine
+from copes.engines.vllm.process import HostProcess
+from copes.engines.vllm.reach import Reach, choose_way
+from copes.errors import UserError
+from copes.weights.layout import TensorSpec
+from tests.support import engines, tiny_models
+
+needs_vllm = pytest.mark.skipif(find_spec("vllm") is None, reason="vLLM is not installed")
+
+OWNER = """
+import sys
+from copes.engines import start_engine
+from tests.support import engines
+
+engine = start_engine(engines.engine_spec("vllm", sys.argv[1]))
+print("started", flush=True)
+engine.on_workers(engines.hang)
+"""
+
+
+@pytest.fixture(scope="module")
+def spec(tmp_path_factory):
+    return engines.engine_spec("vllm", tiny_models.build("gpt2", tmp_path_factory.mktemp("gpt2")))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"quantization": "fp8"}, "quantised model"),
+        ({"max_model_len": 8}, "context_length"),
+        ({"additional_config": {"copes_weights": "fast"}}, "auto or reload"),
+    ],
+)
+def test_arguments_that_would_break_training_are_refused_at_once(spec, arguments, message):
+    with pytest.raises(UserError, match=message):
+        VllmEngine(replace(spec, vllm=arguments))
+
+
+def test_a_users_arguments_win_over_the_defaults(spec):
+    chosen = {"block_size": 64, "gpu_memory_utilization": 0.1, "speculative_config": None}
+    arguments = engine_arguments(replace(spec, vllm=chosen), cpu_memory=1 << 33)
+    assert arguments.items() >= chosen.items()
+    assert "kv_cache_memory_bytes" not in arguments
+
+
+def test_a_gpu_keeps_vllms_graphs_cache_and_scheduling(spec):
+    cpu_only = {"enforce_eager", "block_size", "kv_cache_memory_bytes", "speculative_config"}
+    assert cpu_only <= engine_arguments(spec, cpu_memory=1 << 33).keys()
+    assert not cpu_only & engine_arguments(spec, cpu_memory=None).keys()
+
+
+def test_weights_go_in_place_only_if_the_ranks_together_hold_every_element(spec):
+    spec = replace(spec, layout=(TensorSpec("w", (4, 2), "float32"),))
+    top, bottom = (Reach(frozenset("w"), {"w": {(first, 4)}}, None) for first in (0, 4))
+    assert choose_way(spec, [top, bottom]) is None
+    assert choose_way(spec, [top, top]) == "vLLM converts w"
+    assert choose_way(spec, [top, replace(bottom, obstacle="packed")]) == "packed"
+    with pytest.raises(UserError, match="does not load w of"):
+        choose_way(spec, [Reach(frozenset(), {}, None)])
+
+
+def test_a_call_that_is_not_answered_in_time_stops_the_process(spec):
+    before = set(psutil.Process().children())
+    with closing(HostProcess(timeout=0.01, ranks=1)) as host:
+        started = set(psutil.Process().children()) - before
+        with pytest.raises(EngineError, match=r"did not answer start in 0\.01 seconds"):
+            host.call("start", spec)
+        assert started
+        assert engines.survivors(started, seconds=0) == []
+
+
+@needs_vllm
+@pytest.mark.vllm
+def test_a_start_that_fails_is_one_line(spec, capfd):
+    with closing(HostProcess(timeout=600, ranks=1)) as host:
+        for arguments, message in [
+            ({"max_num_seq": 4}, "did you mean max_num_seqs"),
+            ({"gpu_memory_utilization": 7}, "gpu_memory_utilization: .* 1"),
+            ({"hf_overrides": {"architectures": ["Nonesuch"]}}, "Nonesuch|not supported"),
+        ]:
+            with pytest.raises(UserError, match=rf"\A[^\n]*({message})[^\n]*\Z"):
+                host.call("start", replace(spec, vllm=arguments))
+    assert capfd.readouterr() == ("", "")
+
+
+@needs_vllm
+@pytest.mark.vllm
+def test_a_killed_owner_takes_a_hung_vllm_with_it(spec, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    with subprocess.Popen(
+        [sys.executable, "-c", OWNER, spec.model],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        cwd=Path(__file__).parents[2],
+    ) as owner:
+        try:
+            assert owner.stdout.readline() == b"started\n"
+            family = psutil.Process(owner.pid).children(recursive=True)
+            assert family
+            assert engines.survivors(family[:1], seconds=1)
+        finally:
+            owner.kill()
+    assert engines.survivors(family) == []
