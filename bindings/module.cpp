@@ -2,12 +2,13 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
-#include <memory>
 #include <stdexcept>
 #include <string>
-#include <tuple>
+#include <utility>
+#include <vector>
 
 #include "cpu/kernels.h"
+#include "cpu/threads.h"
 #ifdef COPES_CUDA_ARCHITECTURES
 #include "cuda/kernels.h"
 #endif
@@ -25,6 +26,14 @@ using Directions = std::vector<TermTable::Direction>;
 
 char* pointer(uintptr_t address) { return reinterpret_cast<char*>(address); }
 
+// Rounds in the default mode, whichever the calling thread is in.
+float narrowed(double factor) {
+  const cpu::DefaultFloatMode mode;
+  const volatile double wide = factor;
+  const volatile float narrow = float(wide);
+  return narrow;
+}
+
 const cpu::Path& path_named(const std::string& name) {
   for (const auto& [path, available] : cpu::built_paths()) {
     if (available && name == path->name) return *path;
@@ -37,8 +46,7 @@ struct OwnedUpdate {
   OwnedUpdate(const Partition& partition, const Directions& directions, bool stochastic,
               uint64_t rounding_seed)
       : table(directions, partition.subspaces()),
-        update{partition,  table.terms.data(), table.starts.data(),
-               stochastic, rounding_seed,      table.tally_unit} {}
+        update(table.update(partition, stochastic, rounding_seed)) {}
   OwnedUpdate(const OwnedUpdate&) = delete;
 
   TermTable table;
@@ -72,11 +80,14 @@ void bind_work(py::module_& module) {
       .def("ranks_of", &Partition::ranks_of);
 
   py::class_<Write>(module, "Write")
-      .def(py::init<Partition, Ranks, Ranks, uint64_t, uint32_t, float>());
+      .def(py::init([](const Partition& partition, Ranks perturbed, Ranks restored, uint64_t seed,
+                       uint32_t subspace, double scale) {
+        return Write{partition, perturbed, restored, seed, subspace, narrowed(scale)};
+      }));
 
   py::class_<TermTable::Direction>(module, "Direction")
-      .def(py::init([](uint64_t seed, uint32_t subspace, float coefficient) {
-        return TermTable::Direction{subspace, {seed, coefficient}};
+      .def(py::init([](uint64_t seed, uint32_t subspace, double coefficient) {
+        return TermTable::Direction{subspace, {seed, narrowed(coefficient)}};
       }));
 
   py::class_<OwnedUpdate>(module, "Update")

@@ -65,6 +65,11 @@ struct Update {
 // The sums of a `Tally` over all elements.
 struct Share {
   double kept = 0, wanted = 0;
+
+  COPES_INLINE void operator+=(const Share& part) {
+    kept += part.kept;
+    wanted += part.wanted;
+  }
 };
 
 // Groups an update's terms by subspace, keeping their order within each.
@@ -76,21 +81,25 @@ class TermTable {
   };
 
   TermTable(const std::vector<Direction>& directions, uint32_t subspaces)
-      : terms(directions.size()), starts(subspaces + 1) {
-    for (const Direction& direction : directions) ++starts.at(direction.subspace + 1);
-    for (uint32_t k = 0; k < subspaces; ++k) starts[k + 1] += starts[k];
-    std::vector<uint32_t> next = starts;
-    float largest = 0x1p-100f;
+      : terms_(directions.size()), starts_(subspaces + 1) {
+    for (const Direction& direction : directions) ++starts_.at(direction.subspace + size_t{1});
+    for (uint32_t k = 0; k < subspaces; ++k) starts_[k + 1] += starts_[k];
+    std::vector<uint32_t> next = starts_;
     for (const Direction& direction : directions) {
-      terms[next[direction.subspace]++] = direction.term;
-      largest = fmaxf(largest, fabsf(direction.term.coefficient));
+      terms_[next[direction.subspace]++] = direction.term;
+      largest_ = fmaxf(largest_, fabsf(direction.term.coefficient));
     }
-    tally_unit = 1 / largest;
   }
 
-  std::vector<Term> terms;
-  std::vector<uint32_t> starts;
-  float tally_unit;
+  // It points into this table.
+  Update update(const Partition& partition, bool stochastic, uint64_t rounding_seed) const {
+    return {partition, terms_.data(), starts_.data(), stochastic, rounding_seed, 1 / largest_};
+  }
+
+ private:
+  std::vector<Term> terms_;
+  std::vector<uint32_t> starts_;
+  float largest_ = 0x1p-100f;
 };
 
 }  // namespace copes

@@ -57,8 +57,14 @@ def check_device(name: str) -> None:
         device = torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise UserError(f"there is no device {name!r}: use cpu or a GPU that torch sees") from error
-    for dtype in DTYPES:
-        _check_dtype(device, dtype)
+    # The kernels ignore this mode, but NumPy does not.
+    was_flushing = bool(np.float32(2.0**-126) / 2 == 0)
+    torch.set_flush_denormal(False)
+    try:
+        for dtype in DTYPES:
+            _check_dtype(device, dtype)
+    finally:
+        torch.set_flush_denormal(was_flushing)
 
 
 @functools.cache

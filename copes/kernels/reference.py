@@ -44,7 +44,7 @@ def words(seed: int, subspace: int, name: str, elements: Array) -> Array:
 
 def fma(a: Array | np.float32, b: Array, c: Array | np.float32) -> Array:
     """a * b + c in float32, rounded once."""
-    product, addend = np.float64(a) * b.astype(np.float64), np.float64(c)
+    product, addend = np.multiply(a, b, dtype=np.float64), np.asarray(c, dtype=np.float64)
     total = product + addend
     part = total - product
     error = (product - (total - part)) + (addend - part)

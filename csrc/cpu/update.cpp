@@ -32,11 +32,6 @@ Share update_chunk(const Tensor& tensor, int64_t first, int size, const Update& 
   return share;
 }
 
-void add(Share& total, const Share& part) {
-  total.kept += part.kept;
-  total.wanted += part.wanted;
-}
-
 }  // namespace
 
 Share update(const std::vector<Tensor>& tensors, const Update& update, const Path& path,
@@ -55,13 +50,13 @@ Share update(const std::vector<Tensor>& tensors, const Update& update, const Pat
     const int64_t end = std::min(tasks[i].first + kTaskElements, tensor.size);
     Share share;
     for (int64_t first = tasks[i].first; first < end; first += chunk) {
-      add(share, update_chunk(tensor, first, int(std::min(chunk, end - first)), update, path));
+      share += update_chunk(tensor, first, int(std::min(chunk, end - first)), update, path);
     }
     tasks[i].share = share;
   });
   // Summed in the tasks' order, so that the number of threads does not show in the share either.
   Share total;
-  for (const Task& task : tasks) add(total, task.share);
+  for (const Task& task : tasks) total += task.share;
   return total;
 }
 

@@ -219,8 +219,7 @@ __global__ void __launch_bounds__(kBlockThreads)
     } else {
       update_chunk<Float32<Scalar>>(tensor, begin, end, subspace, update, tally);
     }
-    share.kept += tally.kept;
-    share.wanted += tally.wanted;
+    share += {tally.kept, tally.wanted};
   }
   atomicAdd(&total->kept, share.kept);
   atomicAdd(&total->wanted, share.wanted);

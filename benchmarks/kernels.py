@@ -1,0 +1,218 @@
+"""The weight work of a step, beside the torch way and a plain copy: python benchmarks/kernels.py
+
+It runs on the CPU, and on a GPU where there is one. The kernels are checked before they are timed.
+"""
+
+import argparse
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+
+from copes import CoPES, Weights
+from copes.kernels import build_info, reference
+from copes.kernels.check import bits_of
+
+POPULATION, SUBSPACES, SIGMA = 40, 4, 1e-3
+PAPER_PARAMETERS = 4_659_865_088
+WIDTH = 2560
+TORCH_SAMPLE = 2**23  # The torch way is timed on this many weights, and scaled up.
+
+STRATEGY = CoPES(POPULATION, SUBSPACES, SIGMA)
+MEMBERS = STRATEGY.ask(0)
+UPDATE = STRATEGY.tell(MEMBERS, range(POPULATION))
+
+
+class Model:
+    """bf16 tensors of the given sizes, and the kinds of work on them."""
+
+    def __init__(self, sizes: list[int], device: str, transposed: bool = False) -> None:
+        self.device, self.parameters = device, sum(sizes)
+        pattern = (torch.randn(2**20) * 0.02).to(device, torch.bfloat16)
+        self.tensors = {}
+        for i, size in enumerate(sizes):
+            tensor = torch.empty(size, dtype=torch.bfloat16, device=device)
+            for part in tensor.split(len(pattern)):
+                part.copy_(pattern[: len(part)])
+            self.tensors[f"layers.{i}"] = tensor.view(WIDTH, -1).T if transposed else tensor
+        self.weights = Weights(self.tensors)
+
+    def members(self) -> None:
+        for member in MEMBERS:
+            self.weights.perturb(member)
+
+    def step(self) -> None:
+        self.members()
+        self.weights.apply(UPDATE)
+
+    def copy(self) -> None:
+        for name, base in self.weights.base.items():
+            self.tensors[name].data.copy_(base, non_blocking=True)
+
+    def check(self) -> None:
+        """Compare the far end of the first tensor with the reference."""
+        sizes = {name: tensor.numel() for name, tensor in self.tensors.items()}
+        name, tail = "layers.0", self.tensors["layers.0"][-50_000:]
+        where = sizes, name, bits_of(self.weights.base[name][-len(tail) :]), "bfloat16"
+        first = sizes[name] - len(tail)
+        self.weights.perturb(MEMBERS[-1])
+        is_right = (bits_of(tail) == reference.perturbed(*where, MEMBERS[-1], first)).all()
+        self.weights.apply(UPDATE)
+        if not is_right or (bits_of(tail) != reference.updated(*where, UPDATE, first)).any():
+            raise SystemExit("the kernels differ from the reference")
+
+    def time(self, work: Callable[[], object], repeats: int = 3) -> float:
+        return seconds(work, self.device, repeats) * 1e9 / self.parameters
+
+
+def seconds(work: Callable[[], object], device: str, repeats: int) -> float:
+    wait = torch.cuda.synchronize if device == "cuda" else lambda: None
+    best = math.inf
+    for _ in range(repeats):
+        wait()
+        start = time.perf_counter()
+        work()
+        wait()
+        best = min(best, time.perf_counter() - start)
+    return best
+
+
+def torch_passes(device: str) -> dict[str, float]:
+    """For each form of `weights += sigma * noise`, its nanoseconds a parameter."""
+    size = TORCH_SAMPLE * (16 if device == "cuda" else 1)
+    weights = torch.zeros(size, dtype=torch.bfloat16, device=device)
+
+    def buffered(dtype: torch.dtype, fill: Callable[[torch.Tensor], torch.Tensor]) -> Callable:
+        """Without allocating, and on the CPU in pieces that stay in the cache."""
+        noise = torch.empty(size if device == "cuda" else 2**18, dtype=dtype, device=device)
+        return lambda: [part.add_(fill(noise), alpha=SIGMA) for part in weights.split(len(noise))]
+
+    def stateless(noise: torch.Tensor) -> torch.Tensor:
+        from torch.func import _random
+
+        return _random.normal_(_random.key(0, device=device), noise)
+
+    forms = {
+        "randn": lambda: weights.add_(torch.randn_like(weights), alpha=SIGMA),
+        "normal_ into a bf16 buffer": buffered(torch.bfloat16, torch.Tensor.normal_),
+        "normal_ into an fp32 buffer": buffered(torch.float32, torch.Tensor.normal_),
+        "torch.func._random": buffered(torch.bfloat16, stateless),
+    }
+    times = {}
+    for name, form in forms.items():
+        try:
+            times[name] = seconds(form, device, 3) * 1e9 / size
+        except (ImportError, NotImplementedError):
+            print(f"This torch has no {name} for {device}.")
+    return times
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
+
+
+def memory_in_use(device: str, field: str) -> float:
+    """Bytes that the process holds on the host, by a field of its status, plus those on the GPU."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    free, total = torch.cuda.mem_get_info() if device == "cuda" else (0, 0)
+    return int(status[field].split()[0]) * 1024 + total - free
+
+
+def large_step(sizes: list[int], device: str) -> tuple[float, float]:
+    """A step's nanoseconds a parameter, and its peak memory beyond the weights and the base."""
+    if device == "cuda":
+        torch.cuda.empty_cache()
+    Path("/proc/self/clear_refs").write_text("5")  # Forgets the peak so far.
+    before = memory_in_use(device, "VmRSS")
+    model = Model(sizes, device)
+    step = model.time(model.step, 1)
+    extra = (memory_in_use(device, "VmHWM") - before) / (2 * 2 * model.parameters) - 1
+    model.check()
+    return step, extra
+
+
+def row(*cells: object) -> None:
+    texts = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print(f"| {' | '.join(texts)} |", flush=True)
+
+
+def compare(measure: str, ours: float, baseline: str, theirs: float, target: str = "") -> None:
+    row(measure, ours, baseline, theirs, f"{theirs / ours:.2f}x", target)
+
+
+def report(device: str, parameters: int, paper_size: bool) -> None:
+    where = f"{build_info()['cpu_path']}, {torch.get_num_threads()} threads"
+    where = torch.cuda.get_device_name() if device == "cuda" else where
+    print(f"\n{device} ({where}): {parameters:,} bf16 parameters, N={POPULATION}, K={SUBSPACES}\n")
+    sizes = [parameters // 10 // WIDTH * WIDTH] * 10
+    model = Model(sizes, device)
+    model.check()
+    passes = torch_passes(device)
+    with one_thread():
+        single = min(torch_passes(device).values())
+    row("measure", "ns a parameter", "baseline", "its ns a parameter", "speed-up", "target")
+    row(*["---"] * 6)
+
+    # The torch way makes three passes a member: to add, to subtract and to update.
+    step = model.time(model.step)
+    for form, each in sorted(passes.items(), key=lambda item: item[1]):
+        target = "100x" if each == min(passes.values()) else ""
+        compare(
+            "whole step", step, f"{3 * POPULATION} passes of {form}", 3 * POPULATION * each, target
+        )
+    full = CoPES(subspaces=1).ask(0)[0]
+    with one_thread():
+        ours = model.time(lambda: model.weights.perturb(full))
+    compare("full-space member, one thread", ours, "torch's fastest pass", single, "6x")
+    copy, member = model.time(model.copy, 10), model.time(model.members) / POPULATION
+    compare("member", member, "copy of the base", copy, "1x")
+    compare("update", model.time(lambda: model.weights.apply(UPDATE)), "copy of the base", copy)
+    compare("restore", model.time(model.weights.restore), "copy of the base", copy)
+    compare("checksum", model.time(model.weights.checksum), "copy of the base", copy)
+
+    model = Model(sizes, device, transposed=True)
+    compare("member, transposed", model.time(model.members, 1) / POPULATION, "member", member)
+    model = Model([parameters // 1000] * 1000, device)
+    compare("whole step, 1,000 tensors", model.time(model.step), "whole step", step, "0.83x")
+    del model
+
+    sizes = [10 * size for size in sizes]
+    if paper_size:
+        rest = PAPER_PARAMETERS - 2**31 - 2**20
+        sizes = [2**31 + 2**20, *[rest // 256] * 255, rest - 255 * (rest // 256)]
+    large, extra = large_step(sizes, device)
+    compare(f"whole step, {sum(sizes):,} parameters", large, "whole step", step, "0.83x")
+    print(
+        f"\nThe large step took {large * sum(sizes) / 1e9:.1f} s, and its peak memory was "
+        f"{extra:.2%} above the weights and the base (target: under 1%)."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parameters", type=int, default=100_000_000)
+    parser.add_argument("--device", choices=["cpu", "cuda"], help="default: each that is present")
+    parser.add_argument(
+        "--paper-size",
+        action="store_true",
+        help="make the large model the paper's, with a tensor past 2^31 elements; needs 19 GB",
+    )
+    options = parser.parse_args()
+    if options.parameters < 10 * WIDTH:
+        parser.error(f"--parameters must be at least {10 * WIDTH}")
+    present = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+    if options.device not in (None, *present):
+        parser.error("torch sees no GPU")
+    for device in [options.device] if options.device else present:
+        report(device, options.parameters, options.paper_size)
+
+
+if __name__ == "__main__":
+    main()

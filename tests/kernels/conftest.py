@@ -1,0 +1,3 @@
+from tests.support.kernels import device_fixture
+
+device = device_fixture()

@@ -1,0 +1,134 @@
+// Stands in for the CUDA runtime, so that csrc/cuda compiles and runs on the host unchanged.
+//
+// A launch calls the kernel once for each thread of a grid, one after another. That is faithful
+// because the kernels' threads share no memory and never wait. It cannot show what a GPU's own
+// arithmetic or driver does.
+#pragma once
+
+#include <cstdint>
+#include <cstdlib>
+#include <map>
+
+#define __device__
+#define __global__
+#define __launch_bounds__(threads)
+
+struct alignas(16) uint4 {
+  uint32_t x, y, z, w;
+};
+
+struct dim3 {
+  dim3(unsigned size = 1) : x(size) {}
+  unsigned x;
+};
+
+inline dim3 gridDim, blockDim, blockIdx, threadIdx;
+
+using cudaStream_t = struct CUstream_st*;
+enum cudaError_t { cudaSuccess, cudaErrorInvalidValue, cudaErrorInsufficientDriver };
+enum cudaMemcpyKind { cudaMemcpyHostToDevice, cudaMemcpyDeviceToHost };
+enum { cudaDevAttrMultiProcessorCount, cudaHostAllocPortable, cudaHostAllocMapped };
+
+struct cudaLaunchConfig_t {
+  dim3 gridDim, blockDim;
+  cudaStream_t stream;
+};
+
+namespace emulation {
+
+constexpr int kDevices = 2;
+inline int device = 0;
+
+// With any blocks, this replaces the grid that a launch asks for.
+struct Grid {
+  unsigned blocks = 0, threads = 0;
+};
+inline Grid grid;
+
+struct Launch {
+  int device;
+  cudaStream_t stream;
+  bool awaited;
+};
+inline Launch last_launch;
+inline int launches = 0;
+
+inline std::map<uintptr_t, size_t> pinned;
+
+}  // namespace emulation
+
+inline double atomicAdd(double* sum, double value) { return (*sum += value) - value; }
+
+inline const char* cudaGetErrorString(cudaError_t) { return "invalid argument"; }
+inline cudaError_t cudaGetLastError() { return cudaSuccess; }
+
+inline cudaError_t cudaGetDevice(int* device) {
+  *device = emulation::device;
+  return cudaSuccess;
+}
+
+inline cudaError_t cudaSetDevice(int device) {
+  if (device < 0 || device >= emulation::kDevices) return cudaErrorInvalidValue;
+  emulation::device = device;
+  return cudaSuccess;
+}
+
+inline cudaError_t cudaDeviceGetAttribute(int* value, int, int) {
+  *value = 2;
+  return cudaSuccess;
+}
+
+inline cudaError_t cudaMalloc(void** memory, size_t size) {
+  *memory = std::malloc(size);
+  return *memory ? cudaSuccess : cudaErrorInvalidValue;
+}
+
+inline void cudaFree(void* memory) { std::free(memory); }
+
+inline cudaError_t cudaHostAlloc(void** memory, size_t size, unsigned) {
+  const cudaError_t status = cudaMalloc(memory, size);
+  emulation::pinned[uintptr_t(*memory)] = size;
+  return status;
+}
+
+inline void cudaFreeHost(void* memory) {
+  emulation::pinned.erase(uintptr_t(memory));
+  std::free(memory);
+}
+
+inline cudaError_t cudaHostGetDevicePointer(void** on_device, void* on_host, unsigned) {
+  for (const auto& [start, size] : emulation::pinned) {
+    if (uintptr_t(on_host) - start < size) {
+      *on_device = on_host;
+      return cudaSuccess;
+    }
+  }
+  return cudaErrorInvalidValue;
+}
+
+inline cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t size, cudaMemcpyKind,
+                                   cudaStream_t) {
+  __builtin_memcpy(to, from, size);
+  return cudaSuccess;
+}
+
+inline cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
+  if (stream == emulation::last_launch.stream) emulation::last_launch.awaited = true;
+  return cudaSuccess;
+}
+
+template <class... Parameters, class... Arguments>
+cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
+                               Arguments... arguments) {
+  if (config->gridDim.x == 0 || config->blockDim.x > 1024) return cudaErrorInvalidValue;
+  const emulation::Grid& forced = emulation::grid;
+  gridDim = forced.blocks ? forced.blocks : config->gridDim;
+  blockDim = forced.blocks ? forced.threads : config->blockDim;
+  // Backwards, since a GPU promises no order.
+  for (blockIdx = gridDim; blockIdx.x-- > 0;) {
+    for (threadIdx = blockDim; threadIdx.x-- > 0;) kernel(arguments...);
+  }
+  emulation::last_launch = {emulation::device, config->stream, false};
+  ++emulation::launches;
+  return cudaSuccess;
+}

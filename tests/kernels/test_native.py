@@ -1,0 +1,84 @@
+"""The C++ under sanitizers, the CUDA kernels on emulated grids, and NEON under QEMU."""
+
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from copes.kernels import build_info
+
+pytestmark = pytest.mark.slow
+
+ROOT = Path(__file__).resolve().parents[2]
+GRIDS = ["cuda-0x0", "cuda-1x32", "cuda-7x96", "cuda-2x1024"]
+# What the harness prints on any machine. The other tests tie the scalar path to the reference.
+DIGEST = "1d7e79c0a71f6186"
+
+
+def tool(name):
+    found = shutil.which(name) or shutil.which(name, path=sysconfig.get_path("scripts"))
+    return found or pytest.skip(f"{name} is not installed")
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=900, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def build(folder, target, **options):
+    defines = [f"-D{name}={value}" for name, value in options.items()]
+    source, ninja = ROOT / "tests/kernels/native", f"-DCMAKE_MAKE_PROGRAM={tool('ninja')}"
+    run(tool("cmake"), "-G", "Ninja", ninja, "-S", source, "-B", folder, *defines)
+    run(tool("cmake"), "--build", folder, "--target", target)
+
+
+def test_cpu_paths_and_emulated_grids_agree_under_the_sanitizers(tmp_path):
+    flags = "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
+    build(tmp_path, "harness", COPES_BINDINGS="OFF", CMAKE_CXX_FLAGS=flags)
+    vector_paths = build_info()["cpu_paths_available"][1:]
+    assert run(tmp_path / "harness").split() == [DIGEST, *vector_paths, *GRIDS]
+
+
+def test_neon_gives_the_same_bits_under_qemu(tmp_path):
+    if platform.machine() in ("aarch64", "arm64"):
+        pytest.skip("the other tests run NEON natively here")
+    qemu = tool("qemu-aarch64")
+    build(
+        tmp_path,
+        "harness",
+        COPES_BINDINGS="OFF",
+        CMAKE_BUILD_TYPE="Release",
+        CMAKE_SYSTEM_NAME="Linux",
+        CMAKE_SYSTEM_PROCESSOR="aarch64",
+        CMAKE_CXX_COMPILER=tool("aarch64-linux-gnu-g++"),
+        CMAKE_EXE_LINKER_FLAGS="-static",
+    )
+    assert run(qemu, tmp_path / "harness").split() == [DIGEST, "neon", *GRIDS]
+
+
+def test_weights_keep_their_promises_on_an_emulated_gpu(tmp_path):
+    pybind11 = pytest.importorskip("pybind11")
+    build(
+        tmp_path,
+        "_native",
+        CMAKE_CXX_FLAGS="-O1",
+        Python_EXECUTABLE=sys.executable,
+        pybind11_DIR=pybind11.get_cmake_dir(),
+    )
+    (module,) = tmp_path.glob("copes/_native*")
+    files = ["kernels/test_format", "kernels/test_reference", "weights/test_weights"]
+    output = run(
+        *(sys.executable, "-m", "pytest", "-q", "-p", "tests.kernels.native.emulated_gpu"),
+        *(f"tests/{name}.py" for name in [*files, "weights/test_weights_placed"]),
+        # One CPU path's turn is enough. The two left out call the CPU's kernels, and pin 4 GB.
+        *("-k", "scalar and not known_answers and not 2_to_the_31"),
+        cwd=ROOT,
+        env=os.environ | {"COPES_EMULATED_MODULE": str(module)},
+    )
+    assert " passed" in output

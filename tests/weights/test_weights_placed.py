@@ -1,0 +1,115 @@
+"""However an engine slices and lays out a tensor, each element gets the same bits."""
+
+import itertools
+import mmap
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from copes import Update, Weights
+from copes.kernels import reference
+from copes.kernels.check import awkward_values, bits_of
+from copes.strategy.records import Direction
+from copes.weights.layout import Placement
+from tests.support.kernels import DTYPES, assert_same_bits, device_fixture, member, update
+
+device = device_fixture()
+
+
+def placement(source, live):
+    """`live` holds `source`, a view of the tensor w."""
+    return Placement("w", live, source.storage_offset(), source.stride())
+
+
+def states(weights):
+    """Takes the weights through a step, and yields what the tensor w should be at each point."""
+    for chosen in (member(subspaces=3), member(8, 2, 3), member(9)):
+        weights.perturb(chosen)
+        yield weights.member_tensor("w", chosen)
+    weights.apply(update(terms=3))
+    yield weights.base["w"]
+
+
+def view_like(tensor, source):
+    return tensor.as_strided(source.shape, source.stride(), source.storage_offset())
+
+
+@st.composite
+def slicings(draw):
+    shape = draw(st.lists(st.integers(1, 40), max_size=3))
+    cuts = []
+    for size in shape:
+        start = draw(st.integers(0, size - 1))
+        cuts.append(slice(start, draw(st.integers(start, size)), draw(st.integers(1, 2))))
+    return shape, tuple(cuts), draw(st.permutations(range(len(shape)))), draw(st.integers(0, 3))
+
+
+@settings(max_examples=60)
+@given(slicing=slicings(), dtype=st.sampled_from(DTYPES))
+def test_any_slice_in_any_layout_gets_its_bits_and_nothing_else_changes(device, slicing, dtype):
+    shape, cuts, order, margin = slicing
+    base = awkward_values(tuple(shape), getattr(torch, dtype))
+    source = base[cuts].permute(order)
+    padded = torch.ones([size + margin for size in source.shape], dtype=base.dtype, device=device)
+    inside = (slice(margin, None),) * source.dim()
+    weights = Weights.placed({"w": base.clone()}, [placement(source, padded[inside])])
+    for whole in states(weights):
+        expected = torch.ones_like(padded, device="cpu")
+        expected[inside] = view_like(whole, source)
+        assert_same_bits(padded, expected)
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float32"])
+def test_shards_of_a_large_tensor_agree_with_the_whole(device, dtype):
+    base = awkward_values((1030, 1031), getattr(torch, dtype))
+    sources = [
+        base[515:],
+        base[:, 259:777],
+        base[3:, :600].T,
+        base.view(-1)[5:-2],
+        base[7].expand(2, -1),
+    ]
+    lives = [torch.empty(source.shape, dtype=base.dtype, device=device) for source in sources]
+    weights = Weights.placed({"w": base.clone()}, list(map(placement, sources, lives)))
+    for whole in states(weights):
+        for source, live in zip(sources, lives, strict=True):
+            assert_same_bits(live, view_like(whole, source))
+    unplaced = Weights.placed({"w": base}, [])
+    unplaced.apply(update(terms=3))
+    assert unplaced.checksum() == weights.checksum()
+
+
+@pytest.mark.parametrize(("stored", "held"), list(itertools.permutations(DTYPES, 2)))
+def test_live_of_another_dtype_gets_the_rounded_value_cast(device, stored, held):
+    base = awkward_values((40, 50), getattr(torch, stored))
+    live = torch.empty(40, 50, dtype=getattr(torch, held), device=device)
+    for whole in states(Weights.placed({"w": base}, [placement(base, live)])):
+        torch.testing.assert_close(live.cpu(), whole.to(live.dtype), rtol=0, atol=0, equal_nan=True)
+
+
+def test_a_placement_given_twice_counts_once_and_strides_may_be_negative(device):
+    live = torch.empty(5, 9, device=device)
+    flipped = Placement("w", live, 44, (-9, -1))
+    for whole in states(Weights.placed({"w": torch.zeros(5, 9)}, [flipped, flipped])):
+        assert_same_bits(live, whole.flip(0, 1))
+
+
+def test_elements_past_2_to_the_31_match_the_reference(device):
+    size, count, subspaces = 2**31 + 5000, 3000, 2**20
+    # Only the pages that are written take memory, and a subspace is two or three chunks.
+    memory = mmap.mmap(-1, 2 * size, flags=mmap.MAP_PRIVATE)
+    base = torch.frombuffer(memory, dtype=torch.bfloat16)
+    live = torch.empty(count, dtype=torch.bfloat16, device=device)
+    weights = Weights.placed({"w": base}, [placement(base[-count:], live)])
+    where = {"w": size}, "w", bits_of(base[-count:]), "bfloat16"
+
+    weights.perturb(member())
+    assert_same_bits(live, reference.perturbed(*where, member(), first=size - count))
+    (last,) = reference.subspace_of({"w": size}, 1, subspaces, "w", np.array([size - 1]))
+    step = Update(0, subspaces, 1, (Direction(2, int(last), 1.0),))
+    weights.apply(step)
+    assert live[-1] != 0
+    assert_same_bits(live, reference.updated(*where, step, first=size - count))
