@@ -15,18 +15,18 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def counting(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
-    """Gives the function to call as each of `total` things is done."""
+def counting(label: str, total: int, done: int = 0) -> Iterator[Callable[..., None]]:
+    """Gives the function to call as each of `total` things is done, or with how many are."""
     if sys.stderr.isatty():
         with _bar() as bar:
             task = bar.add_task(label, total=total, completed=done)
-            yield lambda: bar.advance(task)
+            yield lambda count=1: bar.advance(task, count)
         return
     last_line = time.monotonic()
 
-    def advance() -> None:
+    def advance(count: int = 1) -> None:
         nonlocal done, last_line
-        done += 1
+        done += count
         if done < total and time.monotonic() - last_line > SECONDS_BETWEEN_LINES:
             log.info("%s: %d of %d", label, done, total)
             last_line = time.monotonic()

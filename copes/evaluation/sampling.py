@@ -94,8 +94,7 @@ def _sample(config: Config, loaded: Loaded, works: Sequence[Work], evaluation: E
             pairs = zip(outcome.results, jobs[index].examples, strict=True)
             records = (result.record(example) for result, example in pairs)
             work.generations.append(zip(places, records, strict=True))
-            for _ in places:
-                advance()
+            advance(len(places))
             left[work.benchmark.name] -= len(places)
             if not left[work.benchmark.name]:
                 work.finish(evaluation)
