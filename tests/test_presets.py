@@ -85,7 +85,9 @@ def test_the_settings_are_the_papers(task, steps, searches):
     assert rates == [1e-6, 5e-6]
 
 
-@pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("grpo" in name)) for name in CHANGES]
+)
 def test_each_preset_trains(name, small, index, data, tmp_path):
     config = load_config(name)
     if config.method == "grpo":

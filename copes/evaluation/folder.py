@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from copes import __version__
 from copes.errors import UserError
+from copes.evaluation.benchmarks import NAME
 from copes.runs.chain import Record
 from copes.runs.files import replace_file
 from copes.runs.folder import is_run
@@ -16,7 +17,8 @@ EVAL_FORMAT = 1
 MANIFEST = "eval.json"
 GENERATIONS = "generations"
 
-_SHAPE = {"format": int, "label": str, "weights": str, "settings": dict, "benchmarks": dict}
+_KEYS = {"format": int, "label": str, "weights": str, "settings": dict, "benchmarks": dict}
+_BENCHMARK_KEYS = {"problems": str, "settings": dict}
 
 
 def is_evaluation(folder: Path) -> bool:
@@ -43,9 +45,7 @@ class Evaluation:
                 f"{path} has format {found}, newer than the {EVAL_FORMAT} "
                 f"that CoPES {__version__} reads: upgrade CoPES"
             )
-        if found is None or not all(
-            isinstance(manifest.get(k), kind) for k, kind in _SHAPE.items()
-        ):
+        if not _is_whole(manifest):
             raise UserError(f"{path} is damaged: restore it from a copy, or give another folder")
         return cls(folder, manifest)
 
@@ -66,7 +66,7 @@ class Evaluation:
                 f"{folder} began with other weights ({earlier.label}) than those of {label}: "
                 "name that model or step, or give a new --out"
             )
-        _check_same(f"{folder}", earlier.manifest["settings"], settings)
+        _check_same(str(folder), earlier.manifest["settings"], settings)
         return earlier
 
     @property
@@ -101,6 +101,16 @@ class Evaluation:
 
     def save(self) -> None:
         replace_file(self.folder / MANIFEST, json.dumps(self.manifest, indent=1) + "\n")
+
+
+def _is_whole(manifest: Any) -> bool:
+    def has(table: Any, keys: Mapping[str, type]) -> bool:
+        return isinstance(table, dict) and all(isinstance(table.get(k), keys[k]) for k in keys)
+
+    return has(manifest, _KEYS) and all(
+        NAME.fullmatch(name) and has(entry, _BENCHMARK_KEYS)
+        for name, entry in manifest["benchmarks"].items()
+    )
 
 
 def _check_same(what: str, began: Mapping[str, Any], settings: Mapping[str, Any]) -> None:

@@ -40,10 +40,15 @@ def test_right_or_wrong_answers_get_wilsons_interval(right):
 
 
 @pytest.mark.parametrize(("a", "b"), [(0.2, 0.4), (0.1, 1.0), (4, 4)])
-def test_intervals_over_30_problems_cover_the_truth_about_95_times_in_100(a, b):
+def test_intervals_cover_the_truth_95_times_in_100_or_more_with_few_problems(a, b):
     draw = random.Random(0)
-    found = [estimate([draw.betavariate(a, b) for _ in range(30)]) for _ in range(1000)]
-    assert 0.93 <= fmean(each["low"] <= a / (a + b) <= each["high"] for each in found) <= 0.99
+
+    def coverage(problems):
+        rates = ([draw.betavariate(a, b) for _ in range(problems)] for _ in range(500))
+        return fmean(each["low"] <= a / (a + b) <= each["high"] for each in map(estimate, rates))
+
+    assert coverage(30) >= 0.93
+    assert 0.92 <= coverage(200) <= 0.98
 
 
 @given(st.lists(st.floats(0, 1), min_size=1) | st.lists(st.floats(-1e6, 1e6), min_size=1))

@@ -138,6 +138,12 @@ def test_a_model_is_scored_on_several_benchmarks_at_once(copes_cli, tiny_model, 
     assert [row[:3] for row in cells[2:]] == [["first", "1", "2"], ["second", "1", "2"]]
 
 
+@pytest.mark.ray
+def test_two_replicas_give_the_episodes_that_one_does(evaluate, tmp_path):
+    assert evaluate(tmp_path / "two", "--set", "replicas=2") == evaluate(tmp_path / "one")
+    assert texts(tmp_path / "two") == texts(tmp_path / "one")
+
+
 @pytest.mark.slow
 def test_a_killed_evaluation_resumes_to_the_same_result(evaluate, trained, questions, tmp_path):
     stalling = tmp_path / "stalling.py"

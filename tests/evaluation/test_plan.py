@@ -28,7 +28,7 @@ def test_the_papers_figures_come_from_the_config_alone(copes_cli):
 
 def test_it_says_which_methods_fit_a_gpu(copes_cli):
     rows = copes_cli("plan", QWEN, "--gpu", "24GB").splitlines()[4:7]
-    assert [row.split(maxsplit=5)[-1].split("  ")[-1] for row in rows] == [
+    assert [row.split("  ")[-1] for row in rows] == [
         "fits",
         "does not fit",
         "does not fit",

@@ -59,7 +59,7 @@ def test_one_file_shows_a_run_and_its_evaluations_with_text_as_text(
         "Validation against hours",
         "Mean training reward",
         "Pass@k on questions",
-        "Rewards by subspace: lowest, mean and highest",
+        "Range and mean of rewards by subspace",
         "Where the time went",
         "Tool use in training",
         "Why episodes stopped",
@@ -96,6 +96,20 @@ def test_runs_that_are_unfinished_or_unvalidated_and_share_a_name(report, tiny_m
         assert words in page.text
     assert "Mean training reward" in page.charts
     assert "Validation against steps" not in page.charts
+
+
+@pytest.mark.slow
+def test_a_grpo_run_is_evaluated_and_reported(report, copes_cli, tiny_model, questions, tmp_path):
+    pytest.importorskip("peft", reason="the grpo extra is not installed")
+    run, reward = tmp_path / "run", f"{hashed_task.__file__}:reward"
+    settings = {"method": "grpo", "steps": 1, "grpo": {"lora": True, "lora_learning_rate": 0.01}}
+    hashed_task.train(tiny_model(), run, settings, reward=reward, rows=questions)
+    result = json.loads(copes_cli("eval", run, "--validation", "--json", "--out", run / "eval"))
+    base, step = (row["validation_score"] for row in hashed_task.lines(run / "metrics.jsonl"))
+    assert result["validation"]["score"]["mean"] == step != base
+    page = report(run)
+    assert "LoRA GRPO" in page.text
+    assert "Range and mean of rewards" in page.charts
 
 
 def test_an_unfinished_evaluation_says_so(report, copes_cli, trained, tmp_path):

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from copes.evaluation.folder import Evaluation
 from copes.evaluation.generations import lines_of
@@ -11,6 +12,7 @@ from copes.evaluation.results import headline
 from copes.runs.chain import Record, parse
 
 LINES_SEARCHED = 2000
+MOST_BANDS = 3
 
 
 def rows(evaluations: Mapping[str, Evaluation]) -> Iterator[dict[str, str]]:
@@ -31,6 +33,8 @@ def pass_charts(evaluations: Mapping[str, Evaluation]) -> Charts:
             for style, (label, evaluation) in enumerate(evaluations.items())
             if name in evaluation.results
         ]
+        if len(curves) > MOST_BANDS:
+            curves = [replace(curve, band=()) for curve in curves]
         if any(len(curve.x) > 1 for curve in curves):
             yield f"Pass@k on {name}", curve_chart(curves, "k", "pass@k", percent=True)
 
@@ -39,7 +43,7 @@ def episodes(evaluation: Evaluation) -> Iterator[tuple[str, Record]]:
     """Of each benchmark's first episodes, the best and the worst."""
     for name in evaluation.manifest["benchmarks"]:
         lines = itertools.islice(lines_of(evaluation.generations(name)), LINES_SEARCHED)
-        records = [record for record in map(parse, lines) if record and "transcript" in record]
+        records = [record for record in map(parse, lines) if record and "score" in record]
         if records:
             best, worst = (pick(records, key=lambda each: each["score"]) for pick in (max, min))
             yield from ((name, record) for record in ([best] if best is worst else [best, worst]))

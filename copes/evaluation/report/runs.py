@@ -48,7 +48,7 @@ def overview(run: Run) -> dict[str, str]:
     config, rows, best = run.config(), run.metrics.rows, run.metrics.best()
     scores = {row["step"]: row["validation_score"] for row in rows if "validation_score" in row}
     done, limit = run.ledger.last_step, config.step_limit
-    is_unfinished = config.gpu_hours is None and limit is not None and done < limit
+    is_unfinished = config.gpu_hours is None and limit is not None and run.metrics.last_step < limit
     seconds = sum(row.get("seconds", 0) + _validating(row) for row in rows)
     return {
         "method": _method(config),
@@ -75,7 +75,7 @@ def details(run: Run) -> Charts:
     if run.ledger.steps:
         spreads = _spreads(run)
         by = " by subspace" if len(spreads) > 1 else ""
-        yield f"Rewards{by}: lowest, mean and highest", range_chart(spreads, "step", "reward")
+        yield f"Range and mean of rewards{by}", range_chart(spreads, "step", "reward")
     if rows := [row for row in run.metrics.rows if row.get("time") or _validating(row)]:
         yield "Where the time went", _time_chart(rows)
     if rows := [row for row in run.metrics.rows if row.get("episodes")]:
@@ -115,8 +115,8 @@ def _validating(row: Record) -> float:
 
 def _time_chart(rows: list[Record]) -> Figure:
     names = dict.fromkeys(name for row in rows for name in row.get("time", ()))
-    parts = {name: [row.get("time", {}).get(name, 0) for row in rows] for name in names}
-    parts["validation"] = [_validating(row) for row in rows]
+    parts = {"validation": [_validating(row) for row in rows]}
+    parts |= {name: [row.get("time", {}).get(name, 0) for row in rows] for name in names}
     total = sum(map(sum, parts.values()))
     shares = {f"{name} {sum(seconds) / total:.0%}": seconds for name, seconds in parts.items()}
     return stack_chart([row["step"] for row in rows], shares, "step", "seconds")
