@@ -12,16 +12,20 @@ from typing import Any
 
 import torch
 from datasets import Dataset
-from trl import GRPOConfig, GRPOTrainer
-from trl.trainer.utils import add_fused_lm_head
 
 from copes.engines.spec import EngineSpec
 from copes.engines.tokenizer import load_tokenizer
 from copes.runs.grpo_settings import GrpoSettings
 from copes.strategy.shaping import all_equal
+from copes.training.grpo.hiding import hidden
 from copes.training.grpo.policy import PASS_TOKENS, Policy, recompute_long_passes
 from copes.training.grpo.samples import Sample
 from copes.training.grpo.tree import Tree, passes
+
+# TRL would import vLLM, which takes long, patches torch and logs to standard output.
+with hidden("vllm"):
+    from trl import GRPOConfig, GRPOTrainer
+    from trl.trainer.utils import add_fused_lm_head
 
 Batch = dict[str, torch.Tensor]
 """TRL's tensors for the loss, a row for each episode."""

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import torch
+
 from copes.runs.folder import Run
 from copes.training.grpo.learner import Learner
 from copes.training.grpo.samples import SamplingEnvironment
@@ -14,7 +16,7 @@ from copes.workers.replica import Replica
 from copes.workers.spec import History
 
 # Left to itself, vLLM takes nearly the whole GPU.
-VLLM_DEFAULTS = {"gpu_memory_utilization": 0.3}
+VLLM_ON_A_GPU = {"gpu_memory_utilization": 0.3}
 
 
 class LearningPool(LocalPool):
@@ -27,7 +29,8 @@ class LearningPool(LocalPool):
             state = States(earlier).read(step)
             _add_lost_checksum(earlier)
             history = earlier.history(step)
-        engine = replace(spec.engine, vllm={**VLLM_DEFAULTS, **spec.engine.vllm})
+        defaults = VLLM_ON_A_GPU if torch.cuda.is_available() else {}
+        engine = replace(spec.engine, vllm={**defaults, **spec.engine.vllm})
         super().__init__(Replica(replace(spec, engine=engine), history, SamplingEnvironment))
         try:
             self.learner = Learner(prepared.base, engine, settings)
