@@ -8,10 +8,10 @@ import unicodedata
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any
+
+import tantivy
 
 from copes.errors import UserError, first_line
-from copes.extras import require
 from copes.tools.protocol import ToolError
 from copes.tools.search.folder import damaged
 from copes.tools.search.passages import Hit, Passage
@@ -34,12 +34,11 @@ def build(passages: Iterator[Passage], data: Path) -> int:
     One writer would merge segments as it went, with memory that grows with the corpus, and
     tantivy's Python binding cannot turn that off.
     """
-    tantivy = require("tantivy", "search")
     _reuse_freed_memory()
     part, segments = data / "part", []
     for first in passages:
         part.mkdir()
-        _build_segment(tantivy, chain([first], passages), part)
+        _build_segment(chain([first], passages), part)
         meta = json.loads((part / "meta.json").read_bytes())
         for segment in meta["segments"]:
             segments.append(segment)
@@ -57,7 +56,7 @@ def _reuse_freed_memory() -> None:
         mallopt(_M_MMAP_THRESHOLD, 2**20)
 
 
-def _build_segment(tantivy: Any, passages: Iterator[Passage], folder: Path) -> None:
+def _build_segment(passages: Iterator[Passage], folder: Path) -> None:
     schema = tantivy.SchemaBuilder()
     for field in _FIELDS:
         schema.add_text_field(field, tokenizer_name=_ANALYZER, index_option="freq")
@@ -65,7 +64,7 @@ def _build_segment(tantivy: Any, passages: Iterator[Passage], folder: Path) -> N
         schema.add_bytes_field(field, stored=True)
     index = tantivy.Index(schema.build(), str(folder))
     index.config_reader("manual")
-    index.register_tokenizer(_ANALYZER, _analyzer(tantivy))
+    index.register_tokenizer(_ANALYZER, _analyzer())
     # One thread keeps the corpus's order, which breaks ties the same way in every build.
     writer = index.writer(_WRITER_BYTES, num_threads=1)
     room = SEGMENT_CHARACTERS
@@ -92,7 +91,6 @@ def _build_segment(tantivy: Any, passages: Iterator[Passage], folder: Path) -> N
 
 class Bm25:
     def __init__(self, data: Path) -> None:
-        self._tantivy = tantivy = require("tantivy", "search")
         self._folder = data.parent
         # Through links: tantivy takes a lock file even to read, and `data` may be read-only.
         with tempfile.TemporaryDirectory(prefix="copes-index-") as links:
@@ -106,9 +104,9 @@ class Bm25:
             self._schema, self._searcher = index.schema, index.searcher()
 
     def search(self, query: str, top_k: int) -> list[Hit]:
-        tantivy, query = self._tantivy, _composed(query)
+        query = _composed(query)
         # Stop words are indexed, but searched for only in a query such as "To be or not to be".
-        terms = _analyzer(tantivy, stop=True).analyze(query) or _analyzer(tantivy).analyze(query)
+        terms = _analyzer(stop=True).analyze(query) or _analyzer().analyze(query)
         # Built from terms, never parsed: no character of a query is syntax.
         clauses = [
             (tantivy.Occur.Should, tantivy.Query.term_query(self._schema, field, term, "freq"))
@@ -130,7 +128,7 @@ class Bm25:
         """The files are only mapped, and go with this object."""
 
 
-def _analyzer(tantivy: Any, stop: bool = False) -> Any:
+def _analyzer(stop: bool = False) -> tantivy.TextAnalyzer:
     """Part of the stored format. Made for each use, as one cannot be shared among threads."""
     filters = tantivy.Filter
     builder = tantivy.TextAnalyzerBuilder(tantivy.Tokenizer.simple())

@@ -51,7 +51,7 @@ def parse_passage(line: str) -> Passage:
     try:
         return to_passage(_DECODER.decode(line))
     except json.JSONDecodeError:
-        raise ValueError("not JSON") from None
+        raise ValueError("not JSON on one line") from None
     except RecursionError:
         raise ValueError("nested too deeply") from None
 

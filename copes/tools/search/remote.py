@@ -3,7 +3,8 @@
 import json
 from urllib.parse import urlsplit
 
-from copes.extras import require
+import urllib3
+
 from copes.tools.protocol import ToolError
 from copes.tools.search.passages import Hit, to_passage
 
@@ -13,7 +14,6 @@ _CONNECTIONS = 16
 
 class Remote:
     def __init__(self, url: str, timeout: float, retries: int) -> None:
-        self._urllib3 = urllib3 = require("urllib3", "search")
         parts = urlsplit(url)
         self._url = url if parts.path.strip("/") else parts._replace(path="/retrieve").geturl()
         self._tries = retries + 1
@@ -36,7 +36,7 @@ class Remote:
         request = {"queries": [query], "topk": top_k, "return_scores": True}
         try:
             response = self._pool.request("POST", self._url, json=request, redirect=False)
-        except self._urllib3.exceptions.HTTPError as error:
+        except urllib3.exceptions.HTTPError as error:
             raise ToolError(
                 f"the search server {self._url} failed {self._tries} times "
                 f"({getattr(error, 'reason', error)}): check that it is running"
