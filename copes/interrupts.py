@@ -27,5 +27,10 @@ def sigterm_as_interrupt() -> Iterator[None]:
     signal.signal(signal.SIGTERM, interrupt)
     try:
         yield
+    except KeyboardInterrupt as error:
+        # Ray's waits swap whatever a handler raised for a plain KeyboardInterrupt.
+        if type(error) is KeyboardInterrupt and signal.getsignal(signal.SIGTERM) is not interrupt:
+            raise Terminated from None
+        raise
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
