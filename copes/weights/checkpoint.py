@@ -9,7 +9,7 @@ import re
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -124,11 +124,21 @@ def _folder_of(model: str) -> Path:
     return _download(model)
 
 
+# Once a process: every part of a run then has the same revision, and asks the hub nothing more.
+@cache
 def _download(name: str) -> Path:
     from huggingface_hub import snapshot_download
+    from huggingface_hub.utils.tqdm import tqdm
+
+    class LateBar(tqdm):
+        """Shown for a real download, not for a look into the cache."""
+
+        def __init__(self, *arguments: Any, **options: Any) -> None:
+            super().__init__(*arguments, **options | {"delay": 3})
 
     try:
-        return Path(snapshot_download(name, allow_patterns=["model*.safetensors*", *COMPANIONS]))
+        patterns = ["model*.safetensors*", *COMPANIONS]
+        return Path(snapshot_download(name, allow_patterns=patterns, tqdm_class=LateBar))
     # The client raises its own errors, its HTTP library's and the file system's.
     except Exception as error:
         raise UserError(

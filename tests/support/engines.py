@@ -62,15 +62,17 @@ def parameter_digests(worker):
 
 
 def load_with_vllm(worker, folder, reload):
-    """vLLM's own reading and loading of a checkpoint, with none of the trainer's code."""
+    """vLLM's own reading and loading of a checkpoint, with none of the trainer's tensors."""
     from vllm.config import LoadConfig, set_current_vllm_config
     from vllm.model_executor.model_loader.default_loader import DefaultModelLoader
+
+    from copes.engines.vllm import weights
 
     source = DefaultModelLoader.Source(str(folder), None)
     tensors = DefaultModelLoader(LoadConfig())._get_weights_iterator(source)
     with torch.no_grad(), set_current_vllm_config(worker.vllm_config):
         if reload:
-            worker.model_runner.reload_weights(weights_iterator=tensors)
+            weights.reload(worker, tensors)
         else:
             worker.get_model().load_weights(tensors)
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
+from copes.engines.probe import TOKENS, distance
 from copes.engines.protocol import Completion, EngineError, Request
 from copes.engines.spec import EngineSpec
 from copes.engines.vllm.arguments import PROPOSER, engine_arguments
@@ -18,6 +19,8 @@ from copes.extras import require
 
 # With asynchronous scheduling, batches of finished requests are in flight for this many steps.
 DRAINING_STEPS = 3
+# In log-probability. Not zero, since some GPU kernels sum in no fixed order.
+RELOAD_TOLERANCE = 0.05
 
 
 class Host:
@@ -28,6 +31,7 @@ class Host:
         """Returns the engine's description."""
         vllm = require("vllm", "vllm")
         from vllm.platforms import current_platform
+        from vllm.usage.usage_lib import UsageContext
 
         from copes.engines.vllm.requests import Requests
 
@@ -35,7 +39,10 @@ class Host:
         try:
             memory = require("psutil", "vllm").virtual_memory().available
             arguments = engine_arguments(spec, memory if current_platform.is_cpu() else None)
-            self._llm = vllm.LLMEngine.from_engine_args(vllm.EngineArgs(**arguments))
+            # The context picks the batch limits that vLLM uses for offline work.
+            self._llm = vllm.LLMEngine.from_engine_args(
+                vllm.EngineArgs(**arguments), UsageContext.LLM_CLASS
+            )
         except Exception as error:  # vLLM raises every kind.
             raise UserError(
                 f"vLLM cannot start with {spec.model} ({_gist(error)}): mend the vllm arguments "
@@ -44,6 +51,8 @@ class Host:
         self._requests = Requests(self._llm, spec.cut_loops)
         reason = choose_way(spec, self._ask("copes_survey", spec.layout))
         self._ask("copes_adopt", reason is None)
+        if reason:
+            self._check_reload(spec, reason)
         self.change("restore")
         speculation = self._llm.vllm_config.speculative_config
         self._drafting = speculation is not None and speculation.model == PROPOSER
@@ -74,7 +83,11 @@ class Host:
         return self.on_weights(method, *arguments)[0]
 
     def on_weights(self, method: str, *arguments: Any) -> list[Any]:
-        return self._ask("copes_weights", method, arguments)
+        answers = self._ask("copes_weights", method, arguments)
+        for _, error in answers:
+            if error is not None:
+                raise error
+        return [result for result, _ in answers]
 
     def on_workers(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
         self._drop_cache()
@@ -83,6 +96,17 @@ class Host:
     def shut_down(self) -> None:
         if self._llm is not None:
             self._llm.engine_core.shutdown()
+
+    def _check_reload(self, spec: EngineSpec, reason: str) -> None:
+        """A reload that garbles the weights the same way each time would pass the probe."""
+        tokens = list(TOKENS[: spec.context_length - 1])
+        loaded = self.logprobs(tokens)
+        self.change("reload_checkpoint")
+        if (gap := distance(loaded, self.logprobs(tokens))) > RELOAD_TOLERANCE:
+            raise UserError(
+                f"{spec.model} needs vLLM's reload ({reason}), but reloading the same weights "
+                f"moves its log-probabilities by {gap:.3g}: use engine=transformers"
+            )
 
     def _drop_cache(self) -> None:
         if not self._llm.has_unfinished_requests():
@@ -96,11 +120,7 @@ class Host:
             )
 
     def _ask(self, method: str | Callable[..., Any], *arguments: Any) -> list[Any]:
-        results: list[Any] = self._llm.collective_rpc(method, args=arguments)
-        for result in results:
-            if isinstance(result, CopesError):
-                raise result
-        return results
+        return list(self._llm.collective_rpc(method, args=arguments))
 
 
 def _check_names(spec: EngineSpec, engine_args: Any) -> None:

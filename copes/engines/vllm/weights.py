@@ -68,7 +68,7 @@ class Survey:
 
 class RankWeights:
     def __init__(self, worker: Any, survey: Survey, in_place: bool) -> None:
-        self._runner = worker.model_runner
+        self._worker = worker
         self._device: torch.device = worker.device
         self._checkpoint = survey.checkpoint
         self._duplicates = tied_duplicates(survey.checkpoint)
@@ -97,9 +97,14 @@ class RankWeights:
     def checksum(self) -> str:
         return self._weights.checksum()
 
+    def reload_checkpoint(self) -> None:
+        """The stored tensors, which may be wider than the base's."""
+        checkpoint = self._checkpoint
+        reload(self._worker, ((name, checkpoint.read(name)) for name in checkpoint.specs))
+
     def _publish(self, member: Member | None) -> None:
         if not self._in_place:
-            self._runner.reload_weights(weights_iterator=self._tensors(member))
+            reload(self._worker, self._tensors(member))
         if self._device.type == "cuda":
             # vLLM may run its next pass on another stream than the kernels'.
             torch.cuda.synchronize(self._device)
@@ -112,3 +117,13 @@ class RankWeights:
                 yield name, self._weights.member_tensor(source, member)
             else:
                 yield name, self._checkpoint.read(name)
+
+
+def reload(worker: Any, tensors: Iterator[tuple[str, torch.Tensor]]) -> None:
+    if worker.device.type == "cpu":
+        # The CPU build packs experts only while it sets up their kernel. Left with its kernel, it
+        # would read the reloaded experts as if they were packed.
+        for layer in worker.get_model().modules():
+            if hasattr(layer, "w13_weight") and hasattr(layer.quant_method, "moe_kernel"):
+                layer.quant_method.moe_kernel = None
+    worker.model_runner.reload_weights(weights_iterator=tensors)

@@ -33,13 +33,13 @@ class Extension:
             # Even then vLLM compiles a few small helpers, which takes a minute and a C++ compiler.
             torch.compiler.set_stance("force_eager")
 
-    def copes_weights(self, method: str, arguments: Sequence[Any]) -> Any:
-        """An error of ours is returned, since vLLM would pass on only its text."""
+    def copes_weights(self, method: str, arguments: Sequence[Any]) -> tuple[Any, Any]:
+        """The result and our error, one of them None. vLLM would pass on only an error's text."""
         try:
             with torch.no_grad(), set_current_vllm_config(self.vllm_config):
-                return getattr(self._copes_weights, method)(*arguments)
+                return getattr(self._copes_weights, method)(*arguments), None
         except CopesError as error:
-            return error
+            return None, error
 
     def copes_remember(self, outputs: Sequence[tuple[Sequence[int], Sequence[int]]]) -> None:
         for prompt, output in outputs:

@@ -1,0 +1,184 @@
+"""Each architecture on real vLLM, against the transformers engine.
+
+COPES_VLLM_MATRIX=1 runs every architecture at tensor-parallel 1 and 2.
+"""
+
+import os
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from copes.engines import start_engine
+from copes.engines.probe import distance
+from copes.engines.protocol import Request
+from copes.errors import UserError
+from copes.weights.checkpoint import Checkpoint
+from copes.weights.export import write_checkpoint, write_safetensors
+from tests.support import engines, tiny_models
+
+pytestmark = [
+    pytest.mark.vllm,
+    pytest.mark.skipif(find_spec("vllm") is None, reason="vLLM is not installed"),
+]
+
+TOKENS = tuple(range(3, 73))
+TOLERANCES = {"float32": 1e-3, "bfloat16": 0.25}
+MEMBERS, UPDATE = engines.members_and_update()
+MATRIX = bool(os.environ.get("COPES_VLLM_MATRIX"))
+
+
+@dataclass(frozen=True)
+class Case:
+    architecture: str
+    ranks: int = 1
+    force_reload: bool = False
+    exclude: tuple[str, ...] = ()
+    dtype: str = "float32"
+
+    def __str__(self):
+        return f"{self.architecture}-{self.dtype}-tp{self.ranks}" + "-reload" * self.force_reload
+
+
+def usual(architecture, ranks):
+    # The CPU build's linear attention takes nothing but bfloat16.
+    return Case(architecture, ranks, dtype="bfloat16" if architecture == "qwen3_5" else "float32")
+
+
+# One third of a fused layer is frozen, and the head is tied.
+PART = ("*.k_proj.*", "*norm.weight")
+CASES = [
+    usual("qwen3_5", 2),
+    usual("qwen3_moe", 1),
+    Case("qwen2", exclude=PART),
+    Case("qwen2", exclude=PART, force_reload=True),
+]
+if MATRIX:
+    CASES += [usual(name, ranks) for name in tiny_models.ARCHITECTURES for ranks in (1, 2)]
+    CASES += [Case("gpt2", force_reload=True), replace(usual("qwen3_5", 2), force_reload=True)]
+    CASES += [Case("llama", dtype="bfloat16")]
+
+
+@pytest.fixture(scope="module", params=list(dict.fromkeys(CASES)), ids=str)
+def started(request, tmp_path_factory):
+    case = request.param
+    folder = tiny_models.build(case.architecture, tmp_path_factory.mktemp("model"), case.dtype)
+    spec = engines.engine_spec("transformers", folder, case.dtype, exclude=case.exclude)
+    arguments = {"additional_config": {"copes_weights": "reload"}} if case.force_reload else {}
+    vllm_spec = replace(spec, engine="vllm", tensor_parallel=case.ranks, vllm=arguments)
+    with ExitStack() as opened:
+        reference = opened.enter_context(closing(start_engine(spec)))
+        engine = opened.enter_context(closing(start_engine(vllm_spec)))
+        base = folder.parent / f"{folder.name}.safetensors"
+        write_safetensors(base, spec.layout, reference.weights.base.__getitem__)
+        yield SimpleNamespace(
+            case=case, spec=vllm_spec, vllm=engine, reference=reference, base=base
+        )
+
+
+@pytest.fixture
+def pair(started):
+    started.vllm.load_base(started.base)
+    started.reference.load_base(started.base)
+    return started
+
+
+def gap(pair):
+    return distance(pair.vllm.logprobs(TOKENS), pair.reference.logprobs(TOKENS))
+
+
+def state(engine):
+    return engine.on_workers(engines.parameter_digests), engine.logprobs(TOKENS)
+
+
+def export(pair, folder, member):
+    weights = pair.reference.weights
+
+    def tensor_for(name):
+        return weights.member_tensor(name, member) if name in weights.base else None
+
+    write_checkpoint(Checkpoint.open(pair.spec.model), folder, tensor_for, weights.layout)
+    return folder
+
+
+def test_start_up_says_which_way_weights_take(started):
+    case, description = started.case, started.vllm.description
+    if case.force_reload:
+        assert "weights reloaded (as asked)" in description
+    elif case.architecture == "qwen3_moe" and " on cpu " in description:
+        assert "weights reloaded (vLLM repacks model.layers.0.mlp.experts." in description
+    elif case.architecture == "qwen3_5" and "reloaded" in description:
+        # Processors with bfloat16 instructions pack its convolutions.
+        assert "conv1d" in description
+    else:
+        assert "weights written in place" in description
+
+
+def test_log_probabilities_agree_with_transformers(pair):
+    tolerance, base = TOLERANCES[pair.case.dtype], pair.vllm.logprobs(TOKENS)
+    assert gap(pair) < tolerance
+    for member in MEMBERS:
+        pair.vllm.perturb(member)
+        pair.reference.perturb(member)
+        assert gap(pair) < tolerance
+        assert distance(base, pair.vllm.logprobs(TOKENS)) > 4 * tolerance
+
+
+def test_a_member_is_bit_for_bit_what_vllm_loads_from_the_transformers_member(pair, tmp_path):
+    pair.vllm.perturb(MEMBERS[0])
+    pair.vllm.perturb(MEMBERS[-1])
+    written = state(pair.vllm)
+    pair.vllm.restore()
+    assert state(pair.vllm)[0] != written[0]
+    folder = export(pair, tmp_path / "member", MEMBERS[-1])
+    pair.vllm.on_workers(engines.load_with_vllm, folder, "reloaded" in pair.vllm.description)
+    assert state(pair.vllm) == written
+
+
+def test_restore_returns_the_base_bit_for_bit_in_the_same_memory(pair):
+    before = state(pair.vllm), pair.vllm.on_workers(engines.parameter_addresses)
+    pair.vllm.perturb(MEMBERS[1])
+    pair.vllm.restore()
+    assert (state(pair.vllm), pair.vllm.on_workers(engines.parameter_addresses)) == before
+
+
+def test_an_update_leaves_both_engines_with_the_same_base(pair):
+    before = pair.vllm.checksum()
+    assert before == pair.reference.checksum()
+    pair.vllm.perturb(MEMBERS[0])
+    assert pair.vllm.apply(UPDATE) == pair.reference.apply(UPDATE)
+    assert pair.vllm.checksum() == pair.reference.checksum() != before
+    assert gap(pair) < TOLERANCES[pair.case.dtype]
+
+
+def test_each_member_generates_its_own_likeliest_tokens(pair):
+    request = Request(TOKENS, max_tokens=12)
+    for member in MEMBERS[:2]:
+        pair.vllm.perturb(member)
+        pair.reference.perturb(member)
+        (completion,), _ = engines.generate(pair.vllm, [request])
+        ids = torch.tensor([TOKENS + completion.tokens[:-1]], device=pair.reference.model.device)
+        logits = pair.reference.model(ids).logits[0, len(TOKENS) - 1 :].float()
+        chosen = logits[range(12), completion.tokens]
+        assert (logits.max(-1).values - chosen).max() < TOLERANCES[pair.case.dtype]
+
+
+def test_a_snapshot_of_another_model_is_the_users_mistake(pair, tmp_path):
+    path = tmp_path / "short.safetensors"
+    write_safetensors(path, pair.spec.layout[1:], pair.reference.weights.base.__getitem__)
+    with pytest.raises(UserError, match=pair.spec.layout[0].name):
+        pair.vllm.load_base(path)
+
+
+def test_a_new_engine_starts_from_the_export(pair, tmp_path):
+    if not MATRIX or pair.case != usual(pair.case.architecture, 1):
+        pytest.skip("starts another engine: COPES_VLLM_MATRIX=1 does so once an architecture")
+    pair.vllm.apply(UPDATE)
+    pair.reference.apply(UPDATE)
+    spec = replace(pair.spec, model=str(export(pair, tmp_path / "export", None)))
+    with closing(start_engine(spec)) as exported:
+        assert exported.checksum() == pair.vllm.checksum()
+        assert state(exported) == state(pair.vllm)
