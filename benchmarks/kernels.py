@@ -5,9 +5,11 @@ It runs on the CPU, and on a GPU where there is one. The kernels are checked bef
 
 import argparse
 import math
+import multiprocessing
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import torch
@@ -50,7 +52,7 @@ class Model:
 
     def copy(self) -> None:
         for name, base in self.weights.base.items():
-            self.tensors[name].data.copy_(base, non_blocking=True)
+            self.tensors[name].copy_(base, non_blocking=True)
 
     def check(self) -> None:
         """Compare the far end of the first tensor with the reference."""
@@ -103,10 +105,8 @@ def torch_passes(device: str) -> dict[str, float]:
     }
     times = {}
     for name, form in forms.items():
-        try:
+        with suppress(ImportError, NotImplementedError):
             times[name] = seconds(form, device, 3) * 1e9 / size
-        except (ImportError, NotImplementedError):
-            print(f"This torch has no {name} for {device}.")
     return times
 
 
@@ -127,8 +127,7 @@ def memory_in_use(device: str, field: str) -> float:
 
 def large_step(sizes: list[int], device: str) -> tuple[float, float]:
     """A step's nanoseconds a parameter, and its peak memory beyond the weights and the base."""
-    if device == "cuda":
-        torch.cuda.empty_cache()
+    Model([2**20], device).step()  # Loads the code, which is not what is measured.
     Path("/proc/self/clear_refs").write_text("5")  # Forgets the peak so far.
     before = memory_in_use(device, "VmRSS")
     model = Model(sizes, device)
@@ -147,7 +146,8 @@ def compare(measure: str, ours: float, baseline: str, theirs: float, target: str
     row(measure, ours, baseline, theirs, f"{theirs / ours:.2f}x", target)
 
 
-def report(device: str, parameters: int, paper_size: bool) -> None:
+def report(device: str, parameters: int) -> float:
+    """Prints the table, and returns a step's nanoseconds a parameter."""
     where = f"{build_info()['cpu_path']}, {torch.get_num_threads()} threads"
     where = torch.cuda.get_device_name() if device == "cuda" else where
     print(f"\n{device} ({where}): {parameters:,} bf16 parameters, N={POPULATION}, K={SUBSPACES}\n")
@@ -155,6 +155,8 @@ def report(device: str, parameters: int, paper_size: bool) -> None:
     model = Model(sizes, device)
     model.check()
     passes = torch_passes(device)
+    if "torch.func._random" not in passes:
+        print(f"This torch has no torch.func._random for {device}.\n")
     with one_thread():
         single = min(torch_passes(device).values())
     row("measure", "ns a parameter", "baseline", "its ns a parameter", "speed-up", "target")
@@ -181,18 +183,24 @@ def report(device: str, parameters: int, paper_size: bool) -> None:
     compare("member, transposed", model.time(model.members, 1) / POPULATION, "member", member)
     model = Model([parameters // 1000] * 1000, device)
     compare("whole step, 1,000 tensors", model.time(model.step), "whole step", step, "0.83x")
-    del model
+    return step
 
-    sizes = [10 * size for size in sizes]
-    if paper_size:
-        rest = PAPER_PARAMETERS - 2**31 - 2**20
-        sizes = [2**31 + 2**20, *[rest // 256] * 255, rest - 255 * (rest // 256)]
-    large, extra = large_step(sizes, device)
+
+def report_large(device: str, sizes: list[int], step: float) -> None:
+    # In a new process, where no memory freed earlier can hide what the step takes.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        large, extra = pool.submit(large_step, sizes, device).result()
     compare(f"whole step, {sum(sizes):,} parameters", large, "whole step", step, "0.83x")
     print(
         f"\nThe large step took {large * sum(sizes) / 1e9:.1f} s, and its peak memory was "
         f"{extra:.2%} above the weights and the base (target: under 1%)."
     )
+
+
+def paper_sizes() -> list[int]:
+    largest = 2**31 + 2**20
+    each, extra = divmod(PAPER_PARAMETERS - largest, 256)
+    return [largest + extra, *[each] * 256]
 
 
 def main() -> None:
@@ -211,7 +219,10 @@ def main() -> None:
     if options.device not in (None, *present):
         parser.error("torch sees no GPU")
     for device in [options.device] if options.device else present:
-        report(device, options.parameters, options.paper_size)
+        step = report(device, options.parameters)
+        report_large(
+            device, paper_sizes() if options.paper_size else [options.parameters] * 10, step
+        )
 
 
 if __name__ == "__main__":

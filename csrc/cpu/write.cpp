@@ -1,5 +1,6 @@
 #include "cpu/kernels.h"
 #include "cpu/runs.h"
+#include "cpu/scatter.h"
 #include "cpu/staging.h"
 #include "cpu/threads.h"
 
@@ -45,86 +46,6 @@ void write_plain_rows(const Segment& tile, const Write& write, const Path& path)
     fill(run.live, tile.tensor, run, write, path, {tile.tensor.at(next.first), next.live});
   }
 }
-
-// Runs that are not side by side in live memory, or not in its dtype, pass through this buffer.
-// It is emptied a few columns at a time, so a transposed tile's cache lines are visited once.
-class Scatter {
- public:
-  explicit Scatter(const Segment& tile)
-      : tile_(tile), step_(tile.live_column_stride * element_bytes(tile.live_dtype)) {}
-
-  // Room for the run's values.
-  char* add(const Run& run) {
-    // One cache line more keeps the runs from falling into the same cache set.
-    const int bytes = (run.size * element_bytes(tile_.tensor.dtype) / kCacheLine + 1) * kCacheLine;
-    if (count_ == kMaxRuns || used_ + bytes > kBytes) flush();
-    char* values = buffer_ + used_;
-    pending_[count_++] = {values, run.live, run.size};
-    used_ += bytes;
-    longest_ = std::max(longest_, run.size);
-    return values;
-  }
-
-  void flush() {
-    if (count_ == 0) return;
-    if (tile_.tensor.dtype == Dtype::kFloat32) {
-      flush_as<uint32_t>();
-    } else {
-      flush_as<uint16_t>();
-    }
-    count_ = used_ = longest_ = 0;
-  }
-
- private:
-  static constexpr int kMaxRuns = 64, kBytes = 64 << 10, kColumns = 8;
-
-  struct Pending {
-    const char* values;
-    char* live;
-    int size;
-  };
-
-  template <class Bits>
-  void flush_as() const {
-    const Dtype from = tile_.tensor.dtype, to = tile_.live_dtype;
-    const int64_t step = step_;
-    for (int column = 0; column < longest_; column += kColumns) {
-      prefetch_columns(column + kColumns);
-      for (int i = 0; i < count_; ++i) {
-        const int size = std::min(pending_[i].size - column, kColumns);
-        if (size <= 0) continue;
-        const char* in = pending_[i].values + column * sizeof(Bits);
-        char* out = pending_[i].live + column * step;
-        if (from == to && size == kColumns) {
-          COPES_UNROLL
-          for (int j = 0; j < kColumns; ++j) put(out + j * step, read<Bits>(in + j * sizeof(Bits)));
-          continue;
-        }
-        for (int j = 0; j < size; ++j) {
-          put_element(out + j * step, to, cast_bits(read<Bits>(in + j * sizeof(Bits)), from, to));
-        }
-      }
-    }
-  }
-
-  // The processor cannot guess the jumps from one column of a transposed tile to the next.
-  void prefetch_columns(int first) const {
-    const uintptr_t top = uintptr_t(pending_[0].live) / kCacheLine * kCacheLine;
-    const uintptr_t height = uintptr_t(pending_[count_ - 1].live) - top;
-    if (height > kMaxRuns * kCacheLine) return;
-    for (int column = first; column < std::min(first + kColumns, longest_); ++column) {
-      for (uintptr_t i = 0; i <= height; i += kCacheLine) {
-        __builtin_prefetch(reinterpret_cast<const void*>(top + column * step_ + i), 0, 2);
-      }
-    }
-  }
-
-  const Segment& tile_;
-  const int64_t step_;
-  int count_ = 0, used_ = 0, longest_ = 0;
-  Pending pending_[kMaxRuns];
-  alignas(kCacheLine) char buffer_[kBytes];
-};
 
 void write_scattered(const Segment& tile, const Write& write, const Path& path) {
   RunFinder finder(tile, write, path);

@@ -15,6 +15,9 @@
 
 namespace copes::cuda {
 
+// Left to itself, ptxas spills registers to fit more blocks than this on a multiprocessor.
+constexpr int kResidentBlocks = 2;
+
 // An item, and the number of the first of its units of work. Every item has at least one.
 template <class Item>
 struct Numbered {
@@ -133,7 +136,8 @@ __device__ void write_run(const Segment& segment, int64_t begin, int64_t end, ch
   }
 }
 
-__global__ void __launch_bounds__(kBlockThreads) write_kernel(Units<Segment> units, Write write) {
+__global__ void __launch_bounds__(kBlockThreads, kResidentBlocks)
+    write_kernel(Units<Segment> units, Write write) {
   const int bits = write.partition.chunk_bits();
   for (int64_t unit = first_warp(); unit < units.count; unit += warp_count()) {
     const auto [segment, first_unit] = units.owner(unit);
@@ -200,7 +204,7 @@ __device__ void update_chunk(const Tensor& tensor, int64_t begin, int64_t end, u
   }
 }
 
-__global__ void __launch_bounds__(kBlockThreads)
+__global__ void __launch_bounds__(kBlockThreads, kResidentBlocks)
     update_kernel(Units<Tensor> units, Update update, Share* total) {
   const int bits = update.partition.chunk_bits();
   Share share;
