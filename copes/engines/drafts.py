@@ -10,12 +10,26 @@ from collections.abc import Sequence
 PROMPT_TAIL = 256
 # The long context tells repeated phrases apart; the short one finds the way back after a change.
 CONTEXTS = (8, 2)
+# Where no earlier member wrote this, the sequence may be repeating something of its own.
+ECHO_CONTEXTS = (4, 2)
+ECHO_WINDOW = 2048
+LONGEST_ECHO = 7
 
 _Continuations = dict[tuple[int, ...], tuple[tuple[int, ...], int]]
 
 
 def _context(output: Sequence[int], end: int, length: int) -> tuple[int, ...]:
     return tuple(output[max(0, end - length) : end])
+
+
+def echo(tokens: Sequence[int], limit: int) -> tuple[int, ...]:
+    """What followed the last few of `tokens` when they last occurred in it."""
+    recent = tokens[-ECHO_WINDOW:]
+    text = "".join(map(chr, recent))  # A character a token, for the speed of `rfind`.
+    for length in ECHO_CONTEXTS:
+        if (start := text.rfind(text[-length:], 0, -1)) >= 0:
+            return tuple(recent[start + length : start + length + min(limit, LONGEST_ECHO)])
+    return ()
 
 
 class Drafts:

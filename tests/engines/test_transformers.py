@@ -6,6 +6,7 @@ import torch
 
 from copes import CoPES
 from copes.engines import start_engine
+from copes.engines.drafts import echo
 from copes.engines.protocol import Finish, Request
 from copes.engines.spec import LOOP_COPIES, EngineSpec
 from copes.engines.transformers import packed
@@ -89,9 +90,16 @@ def test_a_shared_prefix_is_computed_once_for_each_member(start):
 
 def test_drafts_save_passes(start):
     engine = start()
-    (first, slow), (second, quick) = (generate(engine, requests(2, 30)) for _ in range(2))
+    generate(engine, requests(2, 30))
+    first, slow = generate(start(drafts=False), requests(2, 30))
+    second, quick = generate(engine, requests(2, 30))
     assert [each.tokens for each in first] == [each.tokens for each in second]
     assert quick <= slow / 2
+
+
+def test_a_sequence_drafts_from_its_own_latest_match():
+    assert echo([1, 2, 3, 9, 1, 2, 4, 5, 6, 1, 2], limit=3) == (4, 5, 6)
+    assert echo([1, 2, 3], limit=3) == echo([1], limit=3) == ()
 
 
 def test_a_sample_depends_on_its_seed_and_not_on_its_batch(start):

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from copes.engines.drafts import Drafts
+from copes.engines.drafts import Drafts, echo
 from copes.engines.transformers.attention import Packing, UnsupportedAttention, packed_attention
 from copes.engines.transformers.cache import ROOT, TokenCache
 from copes.engines.transformers.output import Output
@@ -112,8 +112,9 @@ class PackedBatch:
         sequence.draft = ()
         if self._drafts and request.temperature == 0 and start + room >= len(sequence.tokens):
             limit = min(LONGEST_DRAFT, draft_limit, request.max_tokens - len(written))
+            guess = self._drafts.propose(request.tokens, written, limit)
             # What follows a draft's last token is not guessed, so that token needs no row.
-            sequence.draft = self._drafts.propose(request.tokens, written, limit)[:-1]
+            sequence.draft = (guess or echo(sequence.tokens, limit))[:-1]
             fresh += sequence.draft
         for token in fresh:
             sequence.slots.append(self._cache.allot(sequence.last_slot, token))
