@@ -267,7 +267,7 @@ def test_functions_that_only_the_driver_has_work_on_a_node(
     reward = load_function(f"{tmp_path}/task.py:reward")
     tool = runpy.run_path(str(tmp_path / "script.py"), run_name="__main__")["pick"]
     sys.modules["only_here.numbers"].SCALE = 3  # Kept unless the module has to be run again.
-    shutil.rmtree(tmp_path)
+    sys.path.remove(str(tmp_path))  # Or the node, being this machine, would find them there.
     environment = replace(prepared.spec.environment, task=reward, tools=(tool,))
     settings = ClusterSettings(address=cluster[0].address)
     try:

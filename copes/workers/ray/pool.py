@@ -27,7 +27,7 @@ from copes.workers.ray.truth import Truth
 from copes.workers.settings import ClusterSettings
 from copes.workers.spec import History, ReplicaSpec
 
-PULSE_SECONDS = 1.0
+PULSES_A_TIMEOUT = 10
 CLOSE_SECONDS = 20.0
 
 log = logging.getLogger(__name__)
@@ -44,6 +44,8 @@ class RayPool:
         self._truth = Truth(spec.engine, history)
         self._has_started = False
         self._watched_at = time.monotonic()
+        shortest = min(cluster.hang_timeout, cluster.start_timeout, cluster.room_timeout)
+        self._pulse_seconds = shortest / PULSES_A_TIMEOUT
         with ExitStack() as opened:
             self._share, self.seats = opened.enter_context(reserved(spec.engine, replicas, cluster))
             self._parcel = Parcel.pack(replace(spec, engine=within_share(spec.engine, self._share)))
@@ -133,9 +135,9 @@ class RayPool:
             if seat.call is None and seat.step < len(self._truth.updates):
                 seat.catch_up(self._truth.updates)
         busy = {seat.call: seat for seat in self.seats if seat.call is not None}
-        for call in ray.wait(list(busy), timeout=PULSE_SECONDS)[0]:
+        for call in ray.wait(list(busy), timeout=self._pulse_seconds)[0]:
             self._receive(busy[call])
-        if time.monotonic() - self._watched_at >= PULSE_SECONDS:
+        if time.monotonic() - self._watched_at >= self._pulse_seconds:
             self._watch()
         self._compare()
 
