@@ -18,7 +18,7 @@ class Replay:
         self._history = history
         self._stored = stored_tensors(history.snapshot) if history.snapshot else checkpoint.stored
         self._updates = [update for update in history.updates[history.snapshot_step :] if update]
-        self._checksums: dict[str, object] = {}
+        self._checksums: dict[str, str] = {}
 
     def __call__(self, name: str) -> torch.Tensor:
         start = self._stored[name].read().to(self._dtypes[name])

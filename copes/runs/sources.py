@@ -73,7 +73,7 @@ def _typed(key: str, text: str) -> Any:
 
 
 def _tree_of(source: Source, folder: Path, extended: tuple[Path, ...]) -> Tree:
-    if source is None or isinstance(source, Mapping):
+    if not isinstance(source, str | os.PathLike):
         tree = _nested(source or {})
     else:
         path = _find(os.fspath(source), folder)

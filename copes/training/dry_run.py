@@ -36,6 +36,7 @@ def _report(order: Order, folder: Path | None) -> Generator[str, None, None]:
         resuming = f"; {folder} would be resumed" if folder and is_run(folder) else ""
         yield f"config   valid{resuming}"
         yield f"data     {describe(prepared)}"
+        yield f"memory   {prepared.memory}"
         example = prepared.problems.batch(1)[0]
         with Environment(prepared.spec.environment) as environment:
             yield from _try_tools(environment, example)

@@ -1,9 +1,13 @@
 """All that can be read and checked before an engine starts, the quickest first."""
 
+import logging
+import os
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from copes.errors import UserError
+from copes.evaluation.plan import memory_report
 from copes.kernels import NOISE_FORMAT
 from copes.runs import identity
 from copes.runs.config import Config
@@ -14,6 +18,8 @@ from copes.runs.specs import Functions, layout_for, replica_spec
 from copes.tasks.custom import RewardTask
 from copes.weights.checkpoint import Checkpoint
 from copes.workers.spec import ReplicaSpec
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,8 @@ class Prepared:
     base: Checkpoint
     spec: ReplicaSpec
     header: Header
+    memory: str
+    """One line on what a replica needs."""
 
 
 def earlier_run(folder: Path) -> Run | None:
@@ -46,6 +54,7 @@ def earlier_run(folder: Path) -> Run | None:
 
 def prepare(order: Order, earlier: Run | None) -> Prepared:
     config = order.config
+    _check_search(config)
     settings = identity.fixed_settings(config)
     if earlier:
         identity.check_settings(earlier.folder, earlier.ledger.header, settings)
@@ -57,11 +66,25 @@ def prepare(order: Order, earlier: Run | None) -> Prepared:
     layout = earlier.ledger.header.layout if earlier else layout_for(config, base)
     spec = replica_spec(config, base, layout, order.functions)
     _check_reward(spec, problems)
+    memory, warnings = memory_report(config, base, layout)
+    for warning in warnings:
+        log.warning("%s", warning)
     if earlier:
         header = earlier.ledger.header
     else:
         header = Header(NOISE_FORMAT, base.digest(), data, settings, layout)
-    return Prepared(config, problems, base, spec, header)
+    return Prepared(config, problems, base, spec, header, memory)
+
+
+def _check_search(config: Config) -> None:
+    """A replica would find this too, but only after the model has been fetched."""
+    index = config.search.index
+    if "search" not in config.agent.tools or config.search.url is not None:
+        return
+    if index is None:
+        raise UserError("the search tool has no index: set search.index=DIR, or search.url")
+    if config.cluster.address is None and not os.path.isdir(index):
+        raise UserError(f"search.index {index} is not a folder: build one with copes index")
 
 
 def _check_reward(spec: ReplicaSpec, problems: Problems) -> None:
