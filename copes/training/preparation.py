@@ -1,12 +1,10 @@
 """All that can be read and checked before an engine starts, the quickest first."""
 
 import logging
-import os
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from copes.errors import UserError
 from copes.evaluation.plan import memory_report
 from copes.kernels import NOISE_FORMAT
 from copes.runs import identity
@@ -16,6 +14,7 @@ from copes.runs.ledger import Header
 from copes.runs.problems import Problems, Rows, load_problems
 from copes.runs.specs import Functions, layout_for, replica_spec
 from copes.tasks.custom import RewardTask
+from copes.tools.search.indexes import index_folder
 from copes.weights.checkpoint import Checkpoint
 from copes.workers.spec import ReplicaSpec
 
@@ -78,13 +77,9 @@ def prepare(order: Order, earlier: Run | None) -> Prepared:
 
 def _check_search(config: Config) -> None:
     """A replica would find this too, but only after the model has been fetched."""
-    index = config.search.index
-    if "search" not in config.agent.tools or config.search.url is not None:
-        return
-    if index is None:
-        raise UserError("the search tool has no index: set search.index=DIR, or search.url")
-    if config.cluster.address is None and not os.path.isdir(index):
-        raise UserError(f"search.index {index} is not a folder: build one with copes index")
+    is_elsewhere = config.search.url or (config.cluster.address and config.search.index)
+    if "search" in config.agent.tools and not is_elsewhere:
+        index_folder(config.search)
 
 
 def _check_reward(spec: ReplicaSpec, problems: Problems) -> None:

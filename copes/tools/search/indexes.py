@@ -24,9 +24,7 @@ def build_index(
     return write_index(folder, "dense", model, lambda data: dense.build(passages, data, model))
 
 
-def open_retriever(settings: SearchSettings) -> Retriever:
-    if settings.url is not None:
-        return Remote(settings.url, settings.timeout, settings.retries)
+def index_folder(settings: SearchSettings) -> Path:
     if settings.index is None:
         raise UserError(
             "the search tool has no index: run copes index CORPUS DIR and set search.index=DIR, "
@@ -36,6 +34,13 @@ def open_retriever(settings: SearchSettings) -> Retriever:
     if not folder.is_dir():
         problem = "is a file, not an index folder" if folder.exists() else "does not exist"
         raise UserError(f"the index {folder} {problem}: build one with copes index CORPUS DIR")
+    return folder
+
+
+def open_retriever(settings: SearchSettings) -> Retriever:
+    if settings.url is not None:
+        return Remote(settings.url, settings.timeout, settings.retries)
+    folder = index_folder(settings)
     if not (folder / MANIFEST).exists():
         vectors, corpus = published.find_files(folder)
         from copes.tools.search import dense
