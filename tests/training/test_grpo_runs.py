@@ -19,7 +19,7 @@ from copes.runs.ledger import Ledger
 from copes.runs.metrics import Metrics
 from copes.runs.sources import load_config
 from copes.tools.function import FunctionTool
-from copes.training.dry_run import dry_run
+from copes.training.dry_run import print_dry_run
 from copes.training.grpo.learner import Learner
 from copes.training.grpo.samples import Sample
 from copes.training.grpo.state import States
@@ -207,4 +207,4 @@ def test_a_missing_extra_is_named_before_the_model_is_looked_for(tmp_path, monke
         train(str(tmp_path / "no-model"), tmp_path / "run")
     order = Order(load_config({"model": str(tmp_path / "no-model"), "method": "grpo"}, {}))
     with pytest.raises(UserError, match=r"\[grpo\]"):
-        next(dry_run(order, None))
+        print_dry_run(order, None)
