@@ -21,6 +21,7 @@ CONFIG = {
     "enable_pipe_based_agent_to_parent_health_check": True,
     "enable_worker_prestart": False,
     "prestart_worker_first_driver": False,
+    "worker_niceness": 0,  # At Ray's 15, any other program would starve the replicas.
 }
 # The raylet insists on a dashboard agent. This one only lasts as long as the raylet's pipe.
 IDLE_AGENT = ["/bin/sh", "-c", "exec cat"]
