@@ -1,5 +1,6 @@
 """An ordinary replica that samples the episodes, and beside it the learner."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import torch
@@ -24,7 +25,8 @@ class LearningPool(LocalPool):
         """At the last step of `earlier`, or else at the base."""
         spec, settings = prepared.spec, prepared.config.grpo
         step = earlier.ledger.last_step if earlier else 0
-        history, state = History(), iter(())
+        history = History()
+        state: Iterable[tuple[str, torch.Tensor]] = ()
         if earlier and step:
             state = States(earlier).read(step)
             _add_lost_checksum(earlier)
