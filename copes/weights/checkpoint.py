@@ -134,7 +134,8 @@ def _download(name: str) -> Path:
         """Shown for a real download, not for a look into the cache."""
 
         def __init__(self, *arguments: Any, **options: Any) -> None:
-            super().__init__(*arguments, **options | {"delay": 3})
+            options["delay"] = 3
+            super().__init__(*arguments, **options)  # type: ignore[no-untyped-call]
 
     try:
         patterns = ["model*.safetensors*", *COMPANIONS]

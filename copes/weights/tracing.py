@@ -52,7 +52,7 @@ class Trace(TorchDispatchMode):
     """While active, follows the stand-ins. A copy of one into a real tensor moves no data."""
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self._pieces: dict[StorageWeakRef, list[_Piece]] = defaultdict(list)
         self.read: set[str] = set()
         """The tensors whose values the loader used, whether or not they could be followed."""

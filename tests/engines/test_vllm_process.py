@@ -1,5 +1,6 @@
 """vLLM's process: how it fails to start, and that it never outlives its owner."""
 
+import os
 import subprocess
 import sys
 from contextlib import closing
@@ -16,6 +17,7 @@ from copes.engines.vllm.engine import VllmEngine
 from copes.engines.vllm.process import HostProcess
 from copes.engines.vllm.reach import Reach, choose_way
 from copes.errors import UserError
+from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import TensorSpec
 from tests.support import engines, tiny_models
 
@@ -94,7 +96,18 @@ def test_a_start_that_fails_is_one_line(spec, capfd):
         ]:
             with pytest.raises(UserError, match=rf"\A[^\n]*({message})[^\n]*\Z"):
                 host.call("start", replace(spec, vllm=arguments))
+        mask = Checkpoint.open(spec.model).specs["h.0.attn.bias"]
+        with pytest.raises(UserError, match=r"vLLM does not load h\.0\.attn\.bias"):
+            host.call("start", replace(spec, layout=(mask, *spec.layout)))
     assert capfd.readouterr() == ("", "")
+
+
+@needs_vllm
+@pytest.mark.vllm
+@pytest.mark.skipif(not os.environ.get("COPES_VLLM_MATRIX"), reason="set COPES_VLLM_MATRIX=1")
+def test_a_rank_that_fails_to_start_gives_its_own_cause(spec):
+    with pytest.raises(UserError, match="AttributeError: .*Nonesuch"):
+        VllmEngine(replace(spec, tensor_parallel=2, vllm={"worker_cls": "builtins.Nonesuch"}))
 
 
 @needs_vllm

@@ -17,7 +17,7 @@ class Derivations(TorchDispatchMode):
     """While active, follows the values of the parameters that `trace` saw being filled."""
 
     def __init__(self, trace: Trace) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self._trace = trace
         self._sources: dict[StorageWeakRef, set[str]] = defaultdict(set)
         self._handed_over: set[str] = set()
