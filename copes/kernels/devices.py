@@ -42,8 +42,9 @@ def take_over(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
     if gpu is None:
         return tensor.detach().contiguous()
     pinned = host_copy(tensor, gpu)
+    # Frees the pageable memory, though the caller still has the tensor.
     with torch.inference_mode():
-        tensor.set_(pinned)  # Frees the pageable memory, though the caller still has the tensor.
+        tensor.set_(pinned)  # type: ignore[call-overload]
     return pinned
 
 

@@ -39,7 +39,7 @@ def words(seed: int, subspace: int, name: str, elements: Array) -> Array:
     key = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little")
     blocks, rows = np.unique(elements // 8, return_inverse=True)
     counters = np.stack(np.broadcast_arrays(blocks, subspace, key & _WORD, key >> 32), axis=1)
-    return philox(counters, seed)[rows, elements % 8 // 2]
+    return np.asarray(philox(counters, seed)[rows, elements % 8 // 2])
 
 
 def fma(a: Array | np.float32, b: Array, c: Array | np.float32) -> Array:
@@ -104,7 +104,7 @@ def subspace_of(
     first = sum(count for other, count in counts.items() if other < name)
     chunks = sum(counts.values())
     numbers, rows = np.unique(first + elements // size, return_inverse=True)
-    return (chunk_ranks(seed, chunks, numbers) * subspaces // chunks)[rows]
+    return np.asarray(chunk_ranks(seed, chunks, numbers)[rows] * subspaces // chunks)
 
 
 def to_float(bits: Array, dtype: str) -> Array:
