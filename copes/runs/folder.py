@@ -27,6 +27,7 @@ METRICS = "metrics.jsonl"
 JOURNAL = "members.jsonl"
 SNAPSHOTS = "snapshots"
 TRAJECTORIES = "trajectories"
+OPTIMISER = "optimiser"
 
 
 def is_run(folder: Path) -> bool:
@@ -35,7 +36,7 @@ def is_run(folder: Path) -> bool:
 
 def check_unused(folder: Path) -> None:
     """Refuse to start a run where it would write over something."""
-    for name in (CONFIG, METRICS, JOURNAL, SNAPSHOTS, TRAJECTORIES):
+    for name in (CONFIG, METRICS, JOURNAL, SNAPSHOTS, TRAJECTORIES, OPTIMISER):
         if (folder / name).exists():
             raise UserError(
                 f"{folder} holds {name} but no {LEDGER}: give a new --out, or put the ledger back"

@@ -17,16 +17,21 @@ def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tup
     """A line that says what a replica needs at the least, and warnings if that is not here."""
     value_bytes = _BYTES[max(layout, key=_size).dtype]
     trains_all = not (config.weights.include or config.weights.exclude)
-    state = value_bytes * sum(map(_size, layout if trains_all else trained_layout(checkpoint)))
+    parameters = sum(map(_size, layout if trains_all else trained_layout(checkpoint)))
+    state = value_bytes * parameters
     context = min(config.context_length, checkpoint.context_length or config.context_length)
     cache = Shape(checkpoint.config).cache_bytes(context, value_bytes)
     held, base, smaller = "weights", 0, "use a smaller model"
     if config.method == "es":
         base = sum(_size(spec) * _BYTES[spec.dtype] for spec in layout)
         smaller = "raise tensor_parallel, or use a smaller model"
-    elif not config.grpo.lora:
-        state += (ADAMW_BYTES - value_bytes) * sum(map(_size, layout))
-        held, smaller = "weights and optimiser", "set grpo.lora=true or method=es"
+    else:
+        # Beside the engine's copy: the one that trains, and the reference for KL.
+        fp32_copies = 2 if config.grpo.kl and not config.grpo.lora else 1
+        state += fp32_copies * _BYTES["float32"] * parameters
+        if not config.grpo.lora:
+            state += (ADAMW_BYTES - _BYTES["float32"]) * sum(map(_size, layout))
+            held, smaller = "weights and optimiser", "set grpo.lora=true or method=es"
     summary = (
         f"a replica needs {_gb(state)} for {held} and {_gb(cache)} for an episode of "
         f"{context:,} tokens" + (f", and {_gb(base)} of host memory for the base" if base else "")

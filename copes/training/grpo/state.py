@@ -8,12 +8,11 @@ import torch
 from copes import __version__
 from copes.errors import UserError
 from copes.runs.files import writing
-from copes.runs.folder import Run
+from copes.runs.folder import OPTIMISER, Run
 from copes.weights.layout import TensorSpec
 from copes.weights.replay import combine_checksums, tensor_checksum
 from copes.weights.tensor_file import stored_tensors, write_safetensors
 
-FOLDER = "optimiser"
 STATE_FORMAT = 1
 
 
@@ -22,7 +21,7 @@ class States:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._folder = run.folder / FOLDER
+        self._folder = run.folder / OPTIMISER
 
     def path(self, step: int) -> Path:
         return self._folder / f"step-{step:06}.safetensors"
