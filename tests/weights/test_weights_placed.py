@@ -77,9 +77,16 @@ def test_shards_of_a_large_tensor_agree_with_the_whole(device, dtype):
     for whole in states(weights):
         for source, live in zip(sources, lives, strict=True):
             assert_same_bits(live, view_like(whole, source))
-    unplaced = Weights.placed({"w": base}, [])
-    unplaced.apply(update(terms=3))
-    assert unplaced.checksum() == weights.checksum()
+
+
+def test_a_replica_with_a_shard_or_with_nothing_keeps_the_whole_base_in_step():
+    base = awkward_values((90, 70), torch.bfloat16)
+    shard = placement(base[:, 35:], torch.empty(90, 35, dtype=base.dtype))
+    replicas = [Weights.placed({"w": base.clone()}, placed) for placed in ([shard], [])]
+    replicas.append(Weights({"w": base}))
+    for weights in replicas:
+        weights.apply(update())
+    assert len({weights.checksum() for weights in replicas}) == 1
 
 
 @pytest.mark.parametrize(("stored", "held"), list(itertools.permutations(DTYPES, 2)))

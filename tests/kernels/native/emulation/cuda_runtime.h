@@ -9,6 +9,8 @@
 #include <cstdlib>
 #include <map>
 
+#include "cpu/threads.h"
+
 #define __device__
 #define __global__
 #define __launch_bounds__(threads, blocks)
@@ -124,6 +126,7 @@ cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(
   const emulation::Grid& forced = emulation::grid;
   gridDim = forced.blocks ? forced.blocks : config->gridDim;
   blockDim = forced.blocks ? forced.threads : config->blockDim;
+  const copes::cpu::DefaultFloatMode mode;  // A GPU does not share the host thread's mode.
   // Backwards, since a GPU promises no order.
   for (blockIdx = gridDim; blockIdx.x-- > 0;) {
     for (threadIdx = blockDim; threadIdx.x-- > 0;) kernel(arguments...);
