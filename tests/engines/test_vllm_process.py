@@ -106,7 +106,7 @@ def test_a_start_that_fails_is_one_line(spec, capfd):
 @pytest.mark.vllm
 @pytest.mark.skipif(not os.environ.get("COPES_VLLM_MATRIX"), reason="set COPES_VLLM_MATRIX=1")
 def test_a_rank_that_fails_to_start_gives_its_own_cause(spec):
-    with pytest.raises(UserError, match="AttributeError: .*Nonesuch"):
+    with pytest.raises(UserError, match=r"AttributeError: .*Nonesuch"):
         VllmEngine(replace(spec, tensor_parallel=2, vllm={"worker_cls": "builtins.Nonesuch"}))
 
 
