@@ -7,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+# Otherwise a stray call starts stock Ray, which asks the clouds' metadata servers where it is.
+os.environ.setdefault("RAY_ENABLE_AUTO_CONNECT", "0")
 
 settings.register_profile(
     "seeded",

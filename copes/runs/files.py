@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from copes.disk import sync
 from copes.errors import UserError, first_line
-from copes.weights.tensor_file import sync
 
 
 @contextmanager

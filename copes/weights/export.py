@@ -11,10 +11,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from copes.disk import sync
 from copes.errors import UserError, first_line
 from copes.weights.checkpoint import COMPANIONS, CONFIG, INDEX, Checkpoint
 from copes.weights.layout import Layout, TensorSpec
-from copes.weights.tensor_file import byte_size, read_safetensors, sync, write_safetensors
+from copes.weights.tensor_file import byte_size, read_safetensors, write_safetensors
 from copes.weights.trained import tied_duplicates
 
 if TYPE_CHECKING:

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 
 from safetensors import SafetensorError, safe_open
 
+from copes.disk import sync
 from copes.errors import UserError, first_line
 from copes.weights.layout import TensorSpec
 
@@ -129,15 +130,6 @@ def write_safetensors(
     finally:
         partial.unlink(missing_ok=True)
     sync(path.parent)
-
-
-def sync(path: Path) -> None:
-    """Put a file, or a folder's list of names, on disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _header(specs: list[TensorSpec]) -> bytes:

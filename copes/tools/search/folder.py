@@ -12,6 +12,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from copes.disk import sync
 from copes.errors import UserError
 
 VERSION = 1
@@ -57,7 +58,7 @@ def write_index(
             )
             (data / MANIFEST).write_text(manifest.model_dump_json(indent=1))
             for path in (*data.iterdir(), data):
-                flush_to_disk(path)
+                sync(path)
         except BaseException:
             shutil.rmtree(data, ignore_errors=True)
             if is_new:
@@ -95,14 +96,6 @@ def read_manifest(folder: Path) -> Manifest:
 
 def damaged(folder: Path, cause: str) -> UserError:
     return UserError(f"the index {folder} is damaged ({cause}): build it again with copes index")
-
-
-def flush_to_disk(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _lock(handle: int, folder: Path) -> None:

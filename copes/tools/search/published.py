@@ -4,9 +4,9 @@ import logging
 import os
 from pathlib import Path
 
+from copes.disk import sync
 from copes.errors import UserError
 from copes.textfiles import text_chunks
-from copes.tools.search.folder import flush_to_disk
 
 
 def find_files(folder: Path) -> tuple[Path, Path]:
@@ -31,7 +31,7 @@ def _unpacked(packed: Path) -> Path:
     try:
         with open(partial, "w", encoding="utf-8") as file:
             file.writelines(text_chunks(packed))
-        flush_to_disk(partial)
+        sync(partial)
         partial.replace(target)
     except OSError as error:
         raise UserError(
