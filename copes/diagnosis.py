@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Literal
 
 from copes import __version__
-from copes.errors import CopesError, UserError, first_line
+from copes.errors import CopesError, first_line
 
 # What to import, and the extra that installs it.
 PACKAGES = {
@@ -59,7 +59,7 @@ def findings() -> Iterator[Finding]:
 def _checked(subject: str, check: Callable[[], str | Finding]) -> Finding:
     try:
         found = check()
-    except (CopesError, UserError) as error:
+    except CopesError as error:
         return Finding("BROKEN", subject, str(error))
     except Exception as error:  # A broken library fails in its own way, and is listed above.
         return Finding("BROKEN", subject, f"{type(error).__name__}: {first_line(error)}")

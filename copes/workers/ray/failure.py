@@ -28,7 +28,7 @@ class Failure:
             kind = next(
                 each for each in type(error).__mro__ if each.__module__.startswith("copes.")
             )
-            return cls(str(error), kind, error.__cause__ and _trace(error.__cause__))
+            return cls(str(error), kind, _trace(error.__cause__) if error.__cause__ else None)
         return cls(f"{type(error).__name__}: {first_line(error)}", trace=_trace(error))
 
     def error(self, preface: str = "") -> CopesError:

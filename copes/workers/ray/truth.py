@@ -52,7 +52,7 @@ class Truth:
         if history.snapshot is not None and history.snapshot.is_file():
             stored, done = stored_tensors(history.snapshot), history.snapshot_step
         else:
-            stored, done = Checkpoint.open(self._engine.model).stored, 0
+            stored, done = dict(Checkpoint.open(self._engine.model).stored), 0
         if None in history.updates[done:]:
             raise ReplayError(f"cannot read {history.snapshot}, which holds these weights")
         updates = [*filter(None, history.updates[done:]), *self.updates]
