@@ -83,12 +83,12 @@ def _tree_of(source: Source, folder: Path, extended: tuple[Path, ...]) -> Tree:
         # A preset's paths are the user's to provide, where the command is run.
         folder = Path.cwd() if path.parent == PRESETS.resolve() else path.parent
     parent = tree.pop("extends", None)
-    tree = _anchored(tree, folder)
+    own: Tree = _anchored(tree, folder)
     if parent is None:
-        return tree
+        return own
     if not isinstance(parent, str):
         raise UserError(f"extends = {parent!r} is not text: name one preset or TOML file")
-    return _merged(_tree_of(parent, folder, extended), tree)
+    return _merged(_tree_of(parent, folder, extended), own)
 
 
 def _find(name: str, folder: Path) -> Path:
