@@ -21,7 +21,7 @@ from typing import IO, Any
 from copes.engines.protocol import EngineError
 from copes.errors import CopesError
 
-SHUTDOWN_SECONDS = 15
+SHUTDOWN_SECONDS = 60
 LOG_TAIL_BYTES = 1 << 16
 # One engine is on one machine, so none of its sockets has to be reached from another.
 PRIVATE = {
