@@ -6,7 +6,6 @@ COPES_VLLM_MATRIX=1 runs every architecture at tensor-parallel 1 and 2.
 import os
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 from types import SimpleNamespace
 
 import pytest
@@ -20,10 +19,7 @@ from copes.weights.checkpoint import Checkpoint
 from copes.weights.export import write_checkpoint, write_safetensors
 from tests.support import engines, tiny_models
 
-pytestmark = [
-    pytest.mark.vllm,
-    pytest.mark.skipif(find_spec("vllm") is None, reason="vLLM is not installed"),
-]
+pytestmark = pytest.mark.vllm
 
 TOKENS = tuple(range(3, 73))
 TOLERANCES = {"float32": 1e-3, "bfloat16": 0.25}
@@ -173,12 +169,14 @@ def test_a_snapshot_of_another_model_is_the_users_mistake(pair, tmp_path):
         pair.vllm.load_base(path)
 
 
-def test_a_new_engine_starts_from_the_export(pair, tmp_path):
-    if not MATRIX or pair.case != usual(pair.case.architecture, 1):
-        pytest.skip("starts another engine: COPES_VLLM_MATRIX=1 does so once an architecture")
-    pair.vllm.apply(UPDATE)
-    pair.reference.apply(UPDATE)
-    spec = replace(pair.spec, model=str(export(pair, tmp_path / "export", None)))
-    with closing(start_engine(spec)) as exported:
-        assert exported.checksum() == pair.vllm.checksum()
-        assert state(exported) == state(pair.vllm)
+@pytest.mark.parametrize("architecture", tiny_models.ARCHITECTURES if MATRIX else ["qwen3_5"])
+def test_a_new_engine_starts_from_the_export(architecture, tiny_model, tmp_path):
+    dtype = usual(architecture, 1).dtype
+    spec = engines.engine_spec("transformers", tiny_model(architecture, dtype), dtype)
+    with closing(start_engine(spec)) as reference:
+        reference.apply(UPDATE)
+        pair = SimpleNamespace(spec=spec, reference=reference)
+        folder = export(pair, tmp_path / "export", None)
+        with closing(start_engine(replace(spec, engine="vllm", model=str(folder)))) as pair.vllm:
+            assert pair.vllm.checksum() == reference.checksum()
+            assert gap(pair) < TOLERANCES[dtype]

@@ -1,11 +1,9 @@
 """vLLM's process: how it fails to start, and that it never outlives its owner."""
 
-import os
 import subprocess
 import sys
 from contextlib import closing
 from dataclasses import replace
-from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
@@ -20,8 +18,6 @@ from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import TensorSpec
 from tests.support import engines, tiny_models
-
-needs_vllm = pytest.mark.skipif(find_spec("vllm") is None, reason="vLLM is not installed")
 
 OWNER = """
 import sys
@@ -85,7 +81,6 @@ def test_a_call_that_is_not_answered_in_time_stops_the_process(spec):
         assert engines.survivors(started, seconds=0) == []
 
 
-@needs_vllm
 @pytest.mark.vllm
 def test_a_start_that_fails_is_one_line(spec, capfd):
     with closing(HostProcess(timeout=600, ranks=1)) as host:
@@ -102,15 +97,12 @@ def test_a_start_that_fails_is_one_line(spec, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@needs_vllm
 @pytest.mark.vllm
-@pytest.mark.skipif(not os.environ.get("COPES_VLLM_MATRIX"), reason="set COPES_VLLM_MATRIX=1")
 def test_a_rank_that_fails_to_start_gives_its_own_cause(spec):
     with pytest.raises(UserError, match=r"AttributeError: .*Nonesuch"):
         VllmEngine(replace(spec, tensor_parallel=2, vllm={"worker_cls": "builtins.Nonesuch"}))
 
 
-@needs_vllm
 @pytest.mark.vllm
 def test_a_killed_owner_takes_a_hung_vllm_with_it(spec, tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
