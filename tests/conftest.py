@@ -1,6 +1,7 @@
 import importlib.util
 import logging
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,8 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
 # Otherwise a stray call starts stock Ray, which asks the clouds' metadata servers where it is.
 os.environ.setdefault("RAY_ENABLE_AUTO_CONNECT", "0")
+# A shell's background job ignores Ctrl-C, and so would the children that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",
