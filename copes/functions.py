@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import importlib.util
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -37,7 +38,8 @@ def reference_to(function: Function) -> str:
     """What a run's config records of a function that was passed in Python."""
     name = getattr(function, "__name__", type(function).__name__)
     module = getattr(function, "__module__", None) or "__main__"
-    return f"{getattr(sys.modules.get(module), '__file__', None) or module}:{name}"
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return f"{os.path.abspath(file) if file else module}:{name}"
 
 
 def _run_file(path: Path) -> ModuleType:
