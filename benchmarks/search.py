@@ -130,7 +130,7 @@ def measure(build, open_index, corpus, queries):
 def project(small, large):
     steps = (WIKI18 - large.passages) / (large.passages - small.passages)
     line = Figures(*(b + max(b - a, 0) * steps for a, b in zip(small, large, strict=True)))
-    return line._replace(build_mb=large.build_mb, search_mb=large.search_mb)
+    return line._replace(build_mb=large.build_mb)
 
 
 def print_row(name, figures):
@@ -161,8 +161,8 @@ def main():
     if len(rows) > 1:
         print_row("Wiki18, projected", project(*rows[-2:]))
         print(
-            "\nProjected: time, disk and latency on the line through the last two rows. "
-            "Memory is the last row's, which holds only if it has stopped growing."
+            "\nProjected: on the line through the last two rows. "
+            "Build memory is the last row's, which holds only if it has stopped growing."
         )
 
 
