@@ -77,7 +77,10 @@ def below_the_base(rows: Sequence[Record], config: Config) -> str | None:
         return None
     chance = base["reward_std"] * math.sqrt(1 / config.batch_size + 1 / base["episodes"])
     margin = max(STANDARD_ERRORS * chance, SMALLEST_RELATIVE_GAP * abs(base["reward_mean"]), 1e-9)
-    if base["reward_mean"] - row["reward_mean"] <= margin:
+    if (
+        base["reward_mean"] - row["reward_mean"] <= margin
+        or row["reward_max"] >= base["reward_mean"]
+    ):
         return None
     return (
         f"members scored far below the base ({row['reward_mean']:.3g} against "

@@ -1,5 +1,7 @@
 import pytest
 
+from copes.runs.sources import load_config
+from copes.training.advice import below_the_base
 from tests.support import hashed_task
 from tests.support.hashed_task import train
 
@@ -36,3 +38,9 @@ def test_a_sigma_that_wrecks_the_members_is_named(warnings_of):
         return hashed_task.reward(output, question) / 100 + (len(seen) <= 4)
 
     assert "sigma may be too large" in warnings_of(reward=reward)
+
+
+def test_members_on_both_sides_of_a_base_of_zero_are_not_far_below_it():
+    base = {"step": 0, "validation": {"reward_mean": 0.0, "reward_std": 0.0, "episodes": 4}}
+    step = {"step": 1, "reward_mean": -0.05, "reward_max": 0.125}
+    assert below_the_base([base, step], load_config("quickstart")) is None
