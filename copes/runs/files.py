@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from copes.disk import sync
+from copes.disk import replacing, sync
 from copes.errors import UserError, first_line
 
 
@@ -21,18 +21,10 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def replace_file(path: Path, text: str) -> None:
-    partial = path.with_name(f".{path.name}.partial")
     with writing(path):
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with partial.open("w", encoding="utf-8", newline="\n") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-        sync(path.parent)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as file:
+            file.write(text.encode())
 
 
 def write_at(path: Path, size: int, text: str) -> int:

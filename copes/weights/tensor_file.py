@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import json
 import math
-import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from safetensors import SafetensorError, safe_open
 
-from copes.disk import sync
+from copes.disk import replacing
 from copes.errors import UserError, first_line
 from copes.weights.layout import TensorSpec
 
@@ -118,18 +117,10 @@ def write_safetensors(
     """Write a file whole or not at all, holding one tensor at a time."""
     # Widest first, so that every tensor is aligned for readers that map the file.
     ordered = sorted(specs, key=lambda spec: (-_WIDTHS[spec.dtype], spec.name))
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(_header(ordered))
-            for spec in ordered:
-                file.write(_bytes_of(_checked(tensor_for(spec.name), spec)))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-    sync(path.parent)
+    with replacing(path) as file:
+        file.write(_header(ordered))
+        for spec in ordered:
+            file.write(_bytes_of(_checked(tensor_for(spec.name), spec)))
 
 
 def _header(specs: list[TensorSpec]) -> bytes:
