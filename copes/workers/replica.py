@@ -11,7 +11,7 @@ from copes.strategy import Member, Update
 from copes.workers.environment import Environment
 from copes.workers.jobs import Applied, Job, Outcome
 from copes.workers.rollouts import Rollouts, Stopwatch
-from copes.workers.spec import History, ReplayError, ReplicaSpec
+from copes.workers.spec import History, ReplicaSpec
 
 # They mostly wait: the sandbox and the math grader bound their own processes.
 BACKGROUND_THREADS = 64
@@ -78,14 +78,10 @@ class Replica:
         self._member = member
 
     def _catch_up(self, history: History) -> str:
-        done = 0
-        # On another machine the run folder may not be there; the ledger alone will do.
-        if history.snapshot is not None and history.snapshot.is_file():
-            self.engine.load_base(history.snapshot)
-            done = history.snapshot_step
-        for update in history.updates[done:]:
-            if update is None:
-                raise ReplayError(f"cannot read {history.snapshot}, which holds these weights")
+        snapshot, updates = history.route()
+        if snapshot is not None:
+            self.engine.load_base(snapshot)
+        for update in updates:
             self.engine.apply(update)
         checksum = self.engine.checksum()
         history.verify(checksum)

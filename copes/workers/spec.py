@@ -47,6 +47,15 @@ class History:
     checksum: str | None = None
     """What the weights have to come to, where that was recorded."""
 
+    def route(self) -> tuple[Path | None, list[Update]]:
+        """The snapshot to start from, or None for the base, and the updates that follow it."""
+        # On another machine the run folder may not be there; the ledger alone will do.
+        snapshot = self.snapshot if self.snapshot and self.snapshot.is_file() else None
+        updates = self.updates[self.snapshot_step :] if snapshot else self.updates
+        if None in updates:
+            raise ReplayError(f"cannot read {self.snapshot}, which holds these weights")
+        return snapshot, list(filter(None, updates))
+
     def verify(self, checksum: str) -> None:
         if self.checksum not in (None, checksum):
             raise ReplayError(

@@ -12,7 +12,7 @@ from copes.strategy import Update
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.replay import combine_checksums, replay_tensor, tensor_checksum
 from copes.weights.tensor_file import stored_tensors
-from copes.workers.spec import History, ReplayError
+from copes.workers.spec import History
 
 log = logging.getLogger(__name__)
 
@@ -48,14 +48,10 @@ class Truth:
             self._is_proven = True
 
     def _replay(self) -> str:
-        history, layout = self._history, self._engine.layout
-        if history.snapshot is not None and history.snapshot.is_file():
-            stored, done = stored_tensors(history.snapshot), history.snapshot_step
-        else:
-            stored, done = dict(Checkpoint.open(self._engine.model).stored), 0
-        if None in history.updates[done:]:
-            raise ReplayError(f"cannot read {history.snapshot}, which holds these weights")
-        updates = [*filter(None, history.updates[done:]), *self.updates]
+        snapshot, updates = self._history.route()
+        updates += self.updates
+        layout, model = self._engine.layout, self._engine.model
+        stored = stored_tensors(snapshot) if snapshot else Checkpoint.open(model).stored
         checksums = []
         for spec in layout:
             start = stored[spec.name].read().to(getattr(torch, spec.dtype))
