@@ -10,6 +10,7 @@
 
 #include "cpu/attention.h"
 #include "cpu/kernels.h"
+#include "cpu/linear.h"
 #include "cpu/threads.h"
 #ifdef COPES_CUDA_ARCHITECTURES
 #include "cuda/kernels.h"
@@ -21,7 +22,7 @@ namespace copes {
 namespace {
 
 // Raised with every change to this file's functions, so that a stale build is noticed.
-constexpr int kInterface = 3;
+constexpr int kInterface = 4;
 
 using WithoutGil = py::call_guard<py::gil_scoped_release>;
 using Directions = std::vector<TermTable::Direction>;
@@ -190,6 +191,18 @@ void bind_attention(py::module_& module) {
           WithoutGil());
 }
 
+void bind_linear(py::module_& module) {
+  module.def(
+      "linear",
+      [](uintptr_t x, uintptr_t weight, Dtype dtype, uintptr_t bias, uintptr_t out, int64_t tokens,
+         int64_t inputs, int64_t outputs, const std::string& path, int threads) {
+        cpu::linear(
+            {floats(x), pointer(weight), dtype, floats(bias), floats(out), tokens, inputs, outputs},
+            path_named(path).linear, threads);
+      },
+      WithoutGil());
+}
+
 #ifdef COPES_CUDA_ARCHITECTURES
 void bind_cuda(py::module_& module) {
   module.attr("CUDA_ARCHITECTURES") = COPES_CUDA_ARCHITECTURES;
@@ -230,5 +243,6 @@ PYBIND11_MODULE(_native, module) {
   copes::bind_work(module);
   copes::bind_cpu(module);
   copes::bind_attention(module);
+  copes::bind_linear(module);
   copes::bind_cuda(module);
 }

@@ -6,6 +6,7 @@
 
 #include "arithmetic.h"
 #include "cpu/attention_loops.h"
+#include "cpu/linear_loops.h"
 #include "cpu/low_rank_loops.h"
 #include "cpu/path.h"
 #include "normal.h"
@@ -26,7 +27,8 @@ class Loops {
             LowRank::multiply,
             {add<Bfloat16<Lanes>>, add<Float16<Lanes>>, add<Float32<Lanes>>},
             LowRank::add_adapters,
-            AttentionLoops<Lanes>::path()};
+            AttentionLoops<Lanes>::path(),
+            LinearLoops<Lanes>::path()};
   }
 
  private:

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cpu/attention_tile.h"
+#include "cpu/linear_block.h"
 #include "low_rank.h"
 #include "philox.h"
 #include "work.h"
@@ -100,6 +101,7 @@ struct Path {
   Share (*add[3])(const RowChange&, const Update&);
   void (*add_adapters)(const AdapterBatch&);
   AttentionPath attention;
+  LinearPath linear;
 };
 
 extern const Path kScalar, kAvx2, kAvx512, kNeon;

@@ -17,6 +17,7 @@ from transformers.core_model_loading import (
 from transformers.utils import logging as transformers_logging
 
 from copes.engines.spec import EngineSpec
+from copes.engines.transformers.linear import use_cpu_kernel
 from copes.errors import UserError, first_line
 from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
@@ -29,6 +30,7 @@ def load(spec: EngineSpec) -> tuple[Any, Weights, list[Placement]]:
     """Return the model, the weights through which it is changed, and where it keeps them."""
     checkpoint = Checkpoint.open(spec.model)
     model = load_model(checkpoint, spec.dtype, spec.device)
+    use_cpu_kernel(model)
     placed = placements(model, checkpoint, spec.layout)
     weights = Weights.placed(read_base(checkpoint, spec.layout), placed)
     weights.restore()
