@@ -1,29 +1,24 @@
 """A function that runs on the main thread of a process of its own."""
 
-import fcntl
 import json
 import os
 import pickle
-import signal
-import subprocess
-import sys
 import threading
 import traceback
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
 
-_START = (
-    "import sys; sys.path[:] = sys.argv[2:]; "
-    "from copes.utils.function_process import serve; serve()"
-)
+from copes.utils.child_process import ChildProcess, main_of
+
+_ENVIRONMENT = {"PYTHONHASHSEED": "0", "OMP_NUM_THREADS": "1", "PYTHONUNBUFFERED": "1"}
 
 
 class ProcessEnded(Exception):
-    def __init__(self, status: int) -> None:
-        super().__init__(f"its process ended with status {status}")
+    def __init__(self, how: str, status: int | None = None) -> None:
+        super().__init__(f"its process {how}")
         self.status = status
 
 
@@ -38,27 +33,28 @@ class FunctionProcess:
     The order of a set is the same in every such process.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], timeout: float | None = None, quiet: bool = False
+    ) -> None:
+        """What the function prints goes to standard error, unless it is to be `quiet`."""
         self._function = function
+        self._timeout = timeout
+        self._quiet = quiet
         self._turn = threading.Lock()
         self._is_closed = False
-        self._opened = ExitStack()
-        self._process: subprocess.Popen[bytes] | None = None
+        self._child: ChildProcess | None = None
 
     def __call__(self, *arguments: Any) -> Any:
         with self._turn:
             request = cloudpickle.dumps(arguments)
-            if self._process is None or self._process.poll() is not None:
+            if self._child is None or self._child.status is not None:
                 request = cloudpickle.dumps(self._function) + request
-                self._process = self._start()
-            process = self._process
-            assert process.stdin and process.stdout
-            with suppress(BrokenPipeError):  # Its status says why.
-                process.stdin.write(request)
-                process.stdin.flush()
-            if not (line := process.stdout.readline()):
-                raise ProcessEnded(process.wait())
-        reply = json.loads(line)
+                self._child = self._start()
+            try:
+                reply = json.loads(self._exchange(self._child, request))
+            except BaseException:
+                self._child.stop()  # A reply that came later would be taken for the next call's.
+                raise
         if "traceback" in reply:
             error = ProcessRaised(reply["error"])
             error.add_note(reply["traceback"])
@@ -68,46 +64,37 @@ class FunctionProcess:
     def close(self) -> None:
         """End the process, and with it the call under way."""
         self._is_closed = True
-        if self._process:
-            self._process.kill()
-        with self._turn:
-            self._release()
+        if self._child:
+            self._child.stop()
 
-    def _release(self) -> None:
-        with suppress(BrokenPipeError):
-            self._opened.close()
-
-    def _start(self) -> subprocess.Popen[bytes]:
+    def _start(self) -> ChildProcess:
+        if self._child:
+            self._child.stop()
         if self._is_closed:
-            raise ProcessEnded(-signal.SIGKILL)
-        self._release()
-        lifeline, our_end = os.pipe()
-        self._opened.callback(os.close, our_end)
-        try:
-            process = subprocess.Popen(
-                [sys.executable, "-c", _START, str(lifeline), *sys.path],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                pass_fds=[lifeline],
-                start_new_session=True,  # Ctrl-C is for the trainer to handle.
-                env={**os.environ, "PYTHONHASHSEED": "0", "OMP_NUM_THREADS": "1"},
-            )
-        finally:
-            os.close(lifeline)
-        self._opened.enter_context(process)
-        self._opened.callback(process.kill)
-        return process
+            raise ProcessEnded("was closed")
+        child = ChildProcess(
+            main_of(__name__), env=os.environ | _ENVIRONMENT, show_output=not self._quiet
+        )
+        child.channel.settimeout(self._timeout)
+        return child
+
+    def _exchange(self, child: ChildProcess, request: bytes) -> bytes:
+        if self._is_closed:  # While the child was starting.
+            raise ProcessEnded("was closed")
+        with suppress(OSError):  # Its fate says why.
+            try:
+                child.channel.sendall(request)
+                with child.channel.makefile("rb") as replies:
+                    if line := replies.readline():
+                        return line
+            except TimeoutError:
+                raise ProcessEnded(f"gave no reply in {self._timeout:g} s") from None
+        raise ProcessEnded(child.fate(), child.status)
 
 
-def serve() -> None:
+def main(channel: int) -> None:
     """Answer calls until the parent goes."""
-    lifeline = int(sys.argv[1])
-    # When the parent's end closes, SIGIO ends this process even inside an endless call.
-    fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
-    fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
-    with open(os.dup(0), "rb") as requests, open(os.dup(1), "w") as replies:
-        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        os.dup2(2, 1)  # What the function prints is no reply.
+    with open(channel, "rb") as requests, open(os.dup(channel), "w") as replies:
         function = pickle.load(requests)
         while requests.peek(1):
             arguments = pickle.load(requests)

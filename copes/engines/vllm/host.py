@@ -3,7 +3,6 @@
 import dataclasses
 import difflib
 import os
-import sys
 import traceback
 from collections.abc import Callable, Collection, Mapping
 from multiprocessing.connection import Connection
@@ -179,8 +178,8 @@ def _gist(error: Exception) -> str:
     return first_line(error)[:400]
 
 
-def serve(connection: Connection) -> None:
-    host = Host()
+def main(channel: int) -> None:
+    connection, host = Connection(channel), Host()
     while True:
         try:
             method, arguments = connection.recv()
@@ -194,12 +193,5 @@ def serve(connection: Connection) -> None:
             result = error if isinstance(error, CopesError) else EngineError(failure)
         connection.send(result)
     host.shut_down()
-
-
-if __name__ == "__main__":
-    descriptor = int(sys.argv[1])
-    # A worker that kept it open would hide this process's death from the trainer.
-    os.set_inheritable(descriptor, False)
-    serve(Connection(descriptor))
     # Tearing down the interpreter takes seconds and frees nothing that exiting does not.
     os._exit(0)

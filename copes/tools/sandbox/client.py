@@ -62,7 +62,7 @@ class PythonSandbox:
                     return self._run_on(server, code)
             except OSError as error:
                 server.stop()
-                cause = f"{error}; {server.last_words()}"
+                cause = f"{error}; its server {server.fate()}"
         raise ToolError(f"the Python sandbox failed twice in a row ({cause})")
 
     def close(self) -> None:
@@ -128,7 +128,7 @@ class PythonSandbox:
             source.write(code.encode(errors="replace"))
             source.flush()
             socket.send_fds(
-                server.control, [b"r"], [source.fileno(), output.fileno(), theirs.fileno()]
+                server.channel, [b"r"], [source.fileno(), output.fileno(), theirs.fileno()]
             )
             theirs.close()
             reply.settimeout(2 * self._limits.seconds + _SERVER_GRACE_SECONDS)

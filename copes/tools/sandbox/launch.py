@@ -3,20 +3,20 @@
 import importlib.util
 import json
 import os
+import signal
 import socket
-import subprocess
 import sys
 import sysconfig
 import tempfile
-import weakref
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import copes
 from copes.tools.protocol import ToolError
 from copes.tools.sandbox import scratch
-from copes.tools.sandbox.kernel import memory_file
 from copes.tools.sandbox.messages import MAX_PACKET, Greeting, Limits, Setup
+from copes.utils.child_process import ChildProcess
 
 _START_SECONDS = 300
 _STOP_SECONDS = 10
@@ -41,65 +41,38 @@ _SYSTEM_PATHS = (
 _PROMISED_PACKAGES = ("numpy", "scipy", "sympy", "mpmath")
 
 
-class Server:
+class Server(ChildProcess):
     def __init__(self, kind: str, limits: Limits) -> None:
-        self.control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        self._log = memory_file("copes-sandbox-log")
         folder = tempfile.mkdtemp(prefix="copes-sandbox-")
-        setup = Setup(kind, theirs.fileno(), folder, limits, *installed_paths())
         # Some builds of Python find their own library only by this variable.
         loader = {name: os.environ[name] for name in ("LD_LIBRARY_PATH",) if name in os.environ}
-        home = str(Path(copes.__file__).parents[1])
-        with theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-S", "-P", "-c", _BOOT, json.dumps(setup), home],
-                stdin=subprocess.DEVNULL,
-                stdout=self._log,
-                stderr=self._log,
-                pass_fds=[theirs.fileno()],
-                cwd="/",
-                env=_ENVIRONMENT | loader,
-                start_new_session=True,  # Out of reach of the terminal's Ctrl-C.
-            )
-        self._finalizer = weakref.finalize(
-            self, _stop, os.getpid(), self._process, self.control, folder
+        super().__init__(
+            _BOOT,
+            json.dumps(Setup(kind, folder, limits, *installed_paths())),
+            str(Path(copes.__file__).parents[1]),
+            env=_ENVIRONMENT | loader,
+            options=["-S", "-P"],
+            cwd="/",
+            channel_type=socket.SOCK_SEQPACKET,
+            cleanup_seconds=_STOP_SECONDS,
+            afterwards=partial(_remove, folder),
         )
-        weakref.finalize(self, os.close, self._log)
         try:
-            self.control.settimeout(_START_SECONDS)
-            self.greeting = Greeting(*json.loads(self.control.recv(MAX_PACKET)))
-            self.control.settimeout(None)
+            self.channel.settimeout(_START_SECONDS)
+            self.greeting = Greeting(*json.loads(self.channel.recv(MAX_PACKET)))
+            self.channel.settimeout(None)
+        except (ConnectionError, ValueError):
+            raise ToolError(f"the Python sandbox did not start: its server {self.fate()}") from None
         except BaseException as error:
-            self._process.kill()
+            self.send_signal(signal.SIGKILL)
             self.stop()
-            if isinstance(error, OSError | ValueError):
-                raise ToolError(f"the Python sandbox did not start: {self.last_words()}") from None
+            if isinstance(error, TimeoutError):
+                raise ToolError(f"the Python sandbox did not start in {_START_SECONDS} s") from None
             raise
 
-    @property
-    def stopped(self) -> bool:
-        return not self._finalizer.alive
 
-    def stop(self) -> None:
-        self._finalizer()
-
-    def last_words(self) -> str:
-        lines = os.pread(self._log, 2**16, 0).decode(errors="replace").strip().splitlines()
-        return lines[-1] if lines else f"its server ended with status {self._process.returncode}"
-
-
-def _stop(
-    owner: int, process: subprocess.Popen[bytes], control: socket.socket, folder: str
-) -> None:
-    if os.getpid() != owner:
-        return  # A fork of the client is exiting.
-    with control, suppress(OSError):
-        control.shutdown(socket.SHUT_RDWR)
-    try:
-        process.wait(_STOP_SECONDS)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()
+def _remove(folder: str) -> None:
+    """The server does this itself, unless it is killed."""
     with suppress(OSError):
         scratch.remove(folder)
 

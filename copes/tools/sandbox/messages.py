@@ -1,6 +1,6 @@
 """What passes between the client and a server.
 
-The server's argument is a `Setup` as JSON, and its first packet a `Greeting`. A request is a packet
+A server starts with a `Setup` as JSON, and its first packet is a `Greeting`. A request is a packet
 of three descriptors: the code, a file for the output, and a socket for the reply. On that socket
 the fork sends its marks before the program starts, and the server an `Ending` once it is reaped.
 """
@@ -20,7 +20,6 @@ class Limits(NamedTuple):
 
 class Setup(NamedTuple):
     kind: str
-    control: int
     folder: str
     limits: Limits
     packages: list[str]

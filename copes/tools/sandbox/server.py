@@ -29,7 +29,7 @@ _IDLE_SECONDS = 1.0
 def main() -> None:
     client = os.getppid()
     setup = Setup(*json.loads(sys.argv.pop()))
-    control = socket.socket(fileno=setup.control)
+    control = socket.socket(fileno=int(sys.argv.pop()))
     try:
         _prepare_interpreter(setup)
         confinement, greeting = _prepare_confinement(setup)

@@ -1,16 +1,17 @@
 """A Ray node on loopback, in a process that takes all of Ray with it when its owner is gone."""
 
-import argparse
 import contextlib
 import ctypes
+import json
 import os
 import shutil
-import subprocess
+import signal
 import sys
 import tempfile
 from typing import Self
 
 from copes.errors import CopesError
+from copes.utils.child_process import ChildProcess, main_of
 from copes.utils.signals import sigterm_as_interrupt
 
 PRIVATE = {
@@ -20,42 +21,33 @@ PRIVATE = {
 }
 # Ray's sockets are in its folder, and a socket's path has to fit in about 100 bytes.
 LONGEST_TEMP_FOLDER = 16
+CLEANUP_SECONDS = 120
 PR_SET_CHILD_SUBREAPER = 36
 
 
 class LocalNode:
     def __init__(self, cpus: int, gpus: int | None = None, join: str | None = None) -> None:
         """A head, unless it is to `join` one. Without `gpus`, it has those that Ray finds."""
-        options = {"cpus": cpus, "gpus": gpus, "join": join}
-        given = [f"--{name}={value}" for name, value in options.items() if value is not None]
-        paths = os.pathsep.join(map(os.path.abspath, sys.path))
-        with tempfile.TemporaryFile() as log:
-            self.process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, *given],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=log,
-                env=os.environ | PRIVATE | {"PYTHONPATH": paths},
-                text=True,
-                # Ctrl-C is for the owner, which then closes the node.
-                start_new_session=True,
-            )
-            try:
-                assert self.process.stdout is not None
-                self.address: str = self.process.stdout.readline().strip()
-                if not self.address:
-                    log.seek(0)
-                    cause = log.read().decode(errors="replace").strip().rpartition("\n")[2]
-                    raise CopesError(f"Ray does not start on this machine: {cause}")
-            except BaseException:
-                self.process.terminate()
-                self.close()
-                raise
+        paths = os.pathsep.join(map(os.path.abspath, sys.path))  # For Ray's workers.
+        self._child = ChildProcess(
+            main_of(__name__),
+            json.dumps({"cpus": cpus, "gpus": gpus, "join": join}),
+            env=os.environ | PRIVATE | {"PYTHONPATH": paths},
+            cleanup_seconds=CLEANUP_SECONDS,
+        )
+        try:
+            with self._child.channel.makefile() as replies:
+                self.address: str = replies.readline().strip()
+        except BaseException:
+            self._child.send_signal(signal.SIGTERM)  # While it starts, it does not read.
+            self.close()
+            raise
+        if not self.address:
+            raise CopesError(f"Ray does not start on this machine: its node {self._child.fate()}")
 
     def close(self) -> None:
-        """Returns once every process of the node has ended."""
-        if self.process.returncode is None:
-            self.process.communicate("\n")
+        """Return once every process of the node has ended."""
+        self._child.stop()
 
     def __enter__(self) -> Self:
         return self
@@ -76,27 +68,15 @@ def _kill_descendants() -> None:
         psutil.wait_procs(descendants, timeout=1)
 
 
-def main() -> None:
-    from copes.workers.ray.local_node import (
-        HeadlessNode,  # A driver that only joins a cluster needs none.
-    )
+def main(channel: int, options: str) -> None:
+    # A driver that only joins a cluster needs none of this.
+    from copes.workers.ray.local_node import HeadlessNode
 
-    parser = argparse.ArgumentParser()
-    parser.add_argument("--cpus", type=int, required=True)
-    parser.add_argument("--gpus", type=int)
-    parser.add_argument("--join")
-    # Only the address may reach the owner's pipe.
-    owner = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)
     is_short = len(tempfile.gettempdir()) <= LONGEST_TEMP_FOLDER
     with sigterm_as_interrupt(), contextlib.ExitStack() as ending:
         folder = tempfile.mkdtemp(prefix="copes-ray-", dir=None if is_short else "/tmp")
         ending.callback(shutil.rmtree, folder, ignore_errors=True)
         ending.callback(_kill_descendants)
-        node = HeadlessNode(**vars(parser.parse_args()), folder=folder)
-        print(node.gcs_address, file=owner, flush=True)
-        sys.stdin.readline()
-
-
-if __name__ == "__main__":
-    main()
+        node = HeadlessNode(**json.loads(options), folder=folder)
+        os.write(channel, f"{node.gcs_address}\n".encode())
+        os.read(channel, 1)
