@@ -105,7 +105,7 @@ def test_queries_that_wait_go_together_in_the_next_request(server, fails):
         wait_until(lambda: server.requests)
         later = {k: threads.submit(remote.search, f"query {k}", k) for k in range(1, 8)}
         try:
-            wait_until(lambda: len(server.requests) > 1 or remote._waiting.qsize() == 7)
+            wait_until(lambda: len(server.requests) > 1 or remote._batcher._waiting.qsize() == 7)
         finally:
             release.set()
     assert [len(request["queries"]) for _, request in server.requests] == [1, 7]

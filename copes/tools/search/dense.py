@@ -1,17 +1,15 @@
 """Dense search: a FAISS index whose hits are row numbers of a corpus file, as in Search-R1."""
 
 import json
-import threading
-from collections.abc import Iterator
-from concurrent.futures import Future
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from queue import SimpleQueue
 
 import numpy as np
 import torch
 
 from copes.errors import UserError, first_line
+from copes.tools.search.batcher import Batcher
 from copes.tools.search.encoder import Encoder, Vectors
 from copes.tools.search.passages import Hit, Passage
 from copes.tools.search.rows import Rows
@@ -21,8 +19,6 @@ VECTORS, PASSAGES = "vectors.index", "passages.jsonl"
 
 _E5_OF_DIMENSION = {384: "small", 768: "base", 1024: "large"}
 _PASSAGES_AT_ONCE = 1024
-
-_Neighbours = list[tuple[int, float]]
 
 
 def build(passages: Iterator[Passage], data: Path, model: str) -> int:
@@ -64,32 +60,19 @@ class Dense:
                 f"{vectors} has {self._index.d} dimensions but {model} gives "
                 f"{self._encoder.dimension}: name the encoder that built the index"
             )
-        self._waiting: SimpleQueue[tuple[Vectors, int, Future[_Neighbours]]] = SimpleQueue()
-        self._scanning = threading.Lock()
+        # A flat index is read from end to end, so queries that arrive together share a pass.
+        self._batcher = Batcher(self._scan)
 
     def search(self, query: str, top_k: int) -> list[Hit]:
         if not query.strip():
             return []
-        answer: Future[_Neighbours] = Future()
-        self._waiting.put((self._encoder.query(query), top_k, answer))
-        with self._scanning:
-            if not answer.done():
-                self._scan_for_all_waiting()
-        return [Hit(*self._rows[row], self._sign * score) for row, score in answer.result()]
+        found = self._batcher.search(self._encoder.query(query), top_k)
+        return [Hit(*self._rows[row], self._sign * score) for row, score in found if row >= 0]
 
     def close(self) -> None:
         """The files go with this object."""
 
-    def _scan_for_all_waiting(self) -> None:
-        """A flat index is read from end to end, so queries that arrive together share a pass."""
-        batch = [self._waiting.get() for _ in range(self._waiting.qsize())]
-        vectors, counts, answers = zip(*batch, strict=True)
-        try:
-            scores, rows = self._index.search(np.concatenate(vectors), max(counts))
-        except BaseException as error:
-            for answer in answers:
-                answer.set_exception(error)
-            raise
-        for i, answer in enumerate(answers):
-            pairs = zip(rows[i].tolist(), scores[i].tolist(), strict=True)
-            answer.set_result([pair for pair in pairs if pair[0] >= 0][: counts[i]])
+    def _scan(self, vectors: Sequence[Vectors], top_k: int) -> list[list[tuple[int, float]]]:
+        scores, rows = self._index.search(np.concatenate(vectors), top_k)
+        pairs = zip(rows.tolist(), scores.tolist(), strict=True)
+        return [list(zip(*pair, strict=True)) for pair in pairs]

@@ -1,14 +1,13 @@
 """A client for Search-R1's retrieval server."""
 
 import json
-import threading
-from concurrent.futures import Future
-from queue import SimpleQueue
+from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 import urllib3
 
 from copes.tools.protocol import ToolError
+from copes.tools.search.batcher import Batcher
 from copes.tools.search.passages import Hit, to_passage
 
 _PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
@@ -30,35 +29,15 @@ class Remote:
             respect_retry_after_header=False,
         )
         self._pool = urllib3.PoolManager(timeout=timeout, retries=policy)
-        self._waiting: SimpleQueue[tuple[str, int, Future[list[Hit]]]] = SimpleQueue()
-        self._sending = threading.Lock()
+        self._batcher = Batcher(self._retrieve)
 
     def search(self, query: str, top_k: int) -> list[Hit]:
-        if not query.strip():
-            return []
-        answer: Future[list[Hit]] = Future()
-        self._waiting.put((query, top_k, answer))
-        with self._sending:
-            if not answer.done():
-                self._send_all_waiting()
-        return answer.result()[:top_k]
+        return self._batcher.search(query, top_k) if query.strip() else []
 
     def close(self) -> None:
         self._pool.clear()
 
-    def _send_all_waiting(self) -> None:
-        batch = [self._waiting.get() for _ in range(self._waiting.qsize())]
-        queries, counts, answers = zip(*batch, strict=True)
-        try:
-            results = self._retrieve(queries, max(counts))
-        except BaseException as error:
-            for answer in answers:
-                answer.set_exception(error)
-            raise
-        for answer, hits in zip(answers, results, strict=True):
-            answer.set_result(hits)
-
-    def _retrieve(self, queries: tuple[str, ...], top_k: int) -> list[list[Hit]]:
+    def _retrieve(self, queries: Sequence[str], top_k: int) -> list[list[Hit]]:
         # That server mishandles return_scores=false.
         request = {"queries": queries, "topk": top_k, "return_scores": True}
         try:
