@@ -1,7 +1,8 @@
-"""The gradient against GRPO's formula, worked out one episode at a time."""
+"""The gradient against GRPO's formula, worked out one episode at a time, and against TRL."""
 
 import random
 import statistics
+import sys
 from dataclasses import replace
 
 import pytest
@@ -13,7 +14,7 @@ from copes.config.grpo import GrpoSettings
 from copes.engines.spec import EngineSpec
 from copes.engines.transformers.loading import load_model
 from copes.errors import UserError
-from copes.training.grpo import objective, policy
+from copes.training.grpo import logprobs
 from copes.training.grpo.learner import Learner
 from copes.training.grpo.trajectories import Trajectory
 from copes.training.grpo.tree import Tree, passes
@@ -57,8 +58,8 @@ def samples_of(*rewards):
 def own_logprobs(model, sample, temperature):
     ids = torch.tensor([sample.prompt + sample.completion])
     logits = model(input_ids=ids, use_cache=False).logits[0, len(sample.prompt) - 1 : -1]
-    logprobs = (logits / temperature).log_softmax(-1)
-    return logprobs[range(len(logits)), sample.completion][torch.tensor(sample.own)]
+    every = (logits / temperature).log_softmax(-1)
+    return every[range(len(logits)), sample.completion][torch.tensor(sample.own)]
 
 
 def nudge(learner, scale):
@@ -80,8 +81,7 @@ def nudge(learner, scale):
 def test_the_gradient_is_that_of_the_clipped_loss_with_kl_from_the_base(
     base_of, monkeypatch, architecture, lora, pass_tokens
 ):
-    monkeypatch.setattr(objective, "PASS_TOKENS", pass_tokens)
-    monkeypatch.setattr(policy, "PASS_TOKENS", pass_tokens)
+    monkeypatch.setattr(logprobs, "PASS_TOKENS", pass_tokens)
     learner = learner_of(base_of(architecture), lora=lora, kl=0.3, temperature=0.7)
     model, base = learner.policy.model, load_model(base_of(architecture), "float32", "cpu")
     samples = samples_of(1.0, 0.0, -1.0, 0.5, 0.0, 0.0)
@@ -107,6 +107,69 @@ def test_the_gradient_is_that_of_the_clipped_loss_with_kl_from_the_base(
     assert measures["loss"] == pytest.approx(loss.item(), abs=1e-4)
     for parameter, gradient in zip(parameters, expected, strict=True):
         assert (parameter.grad - gradient).norm() <= 1e-3 * gradient.norm()
+
+
+@pytest.mark.filterwarnings("ignore:You are using 'rollout_func'")
+def test_two_updates_move_the_weights_as_trls_trainer_does(base_of, tmp_path, monkeypatch):
+    from datasets import Dataset
+
+    monkeypatch.setitem(sys.modules, "vllm", sys.modules.get("vllm"))  # Or TRL would import it.
+    from trl import GRPOConfig, GRPOTrainer
+
+    base, rate = base_of("qwen3"), 0.02
+    samples = samples_of(1.0, 0.0, -1.0, 0.5, 0.0, 0.0)
+    trainer = GRPOTrainer(
+        model=str(base.folder),
+        reward_funcs=lambda reward, **_: reward,
+        train_dataset=Dataset.from_dict({"prompt": ["one", "two"]}),
+        rollout_func=lambda *_: {
+            "prompt_ids": [each.prompt for each in samples],
+            "completion_ids": [each.completion for each in samples],
+            "env_mask": [list(map(int, each.own)) for each in samples],
+            "reward": [each.reward for each in samples],
+            "logprobs": None,
+        },
+        args=GRPOConfig(
+            output_dir=str(tmp_path),
+            report_to="none",
+            save_strategy="no",
+            logging_steps=1,
+            use_cpu=True,
+            bf16=False,
+            optim="sgd",
+            learning_rate=rate,
+            lr_scheduler_type="constant",
+            max_grad_norm=0,
+            max_steps=2,
+            num_iterations=2,
+            num_generations=GROUP,
+            per_device_train_batch_size=len(samples),
+            temperature=0.7,
+            beta=0.3,
+            epsilon=0.1,
+            epsilon_high=0.3,
+            loss_type="dapo",
+            use_bias_correction_kl=False,
+        ),
+    )
+    trainer.train()
+
+    learner = learner_of(base, kl=0.3, temperature=0.7, clip_low=0.9, clip_high=1.3)
+    ours = learner.policy.parameters
+    before = {name: each.detach().clone() for name, each in ours.items()}
+    optimiser = torch.optim.SGD(ours.values(), rate)
+    batch = learner.objective.compute_advantages(samples, for_several_updates=True)
+    for _ in range(2):
+        optimiser.zero_grad()
+        measures = learner.objective.backward(batch)
+        optimiser.step()
+
+    logged = trainer.state.log_history[1]
+    logged["clipped"] = logged["clip_ratio/region_mean"]
+    assert 0 < measures["clipped"] < 1
+    assert measures == pytest.approx({name: logged[name] for name in measures}, rel=1e-3)
+    for name, theirs in trainer.model.named_parameters():
+        assert (ours[name] - theirs).norm() <= 1e-3 * (theirs - before[name]).norm() + 1e-6, name
 
 
 def test_tool_and_prompt_tokens_get_no_gradient(base_of):
@@ -153,8 +216,8 @@ def test_each_mini_batch_of_whole_groups_is_one_update(base_of, monkeypatch):
     backward, seen = learner.objective.backward, []
 
     def watch(batch):
-        seen.append(batch["prompt_ids"][:, -1].tolist())
-        assert "old_per_token_logps" in batch
+        seen.append([each.trajectory.prompt[-1] for each in batch])
+        assert all(each.old_logprobs is not None for each in batch)
         return backward(batch)
 
     monkeypatch.setattr(learner.objective, "backward", watch)

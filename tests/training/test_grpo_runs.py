@@ -89,17 +89,14 @@ def unbroken(model, tmp_path_factory):
 def test_the_reward_rises_and_the_export_is_the_trained_model(
     model, tmp_path, monkeypatch, capfd, lora
 ):
-    learn, learners, pings = Learner.learn, [], []
+    learn, learners = Learner.learn, []
     monkeypatch.setattr(Learner, "learn", lambda *given: learners.append(given[0]) or learn(*given))
-    monkeypatch.delenv("CI", raising=False)
-    monkeypatch.setattr("trl.trainer.base_trainer.send_telemetry", lambda **ping: pings.append(1))
     run = train(model, tmp_path / "run", lora=lora, steps=16, validate_every=4)
     rewards = [row["reward_mean"] for row in run.metrics.rows[1:]]
     assert sum(rewards[-4:]) / 4 > sum(rewards[:4]) / 4 + 0.1
     assert run.metrics.rows[-1]["episodes"] == len(run.ledger.steps[-1].rewards) == 12
     assert run.metrics.rows[-1]["grpo"]["kl"] > 0
     assert capfd.readouterr().out == ""
-    assert pings == []
 
     for step in (0, "best", "last"):
         copes.export(run.folder, tmp_path / str(step), step)

@@ -23,5 +23,5 @@ def check_grpo(config: Config) -> None:
             f"GRPO trains on the first visible GPU, not on {config.device}: "
             "set device=cuda, and choose the GPU with CUDA_VISIBLE_DEVICES"
         )
-    for module in ("trl", "peft", "datasets"):
+    for module in ("trl", "peft"):
         require(module, "grpo")

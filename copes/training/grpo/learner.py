@@ -8,7 +8,7 @@ import torch
 from copes.config.grpo import GrpoSettings
 from copes.engines.spec import EngineSpec
 from copes.errors import UserError
-from copes.training.grpo.objective import Batch, Objective
+from copes.training.grpo.objective import Experience, Objective
 from copes.training.grpo.policy import Policy
 from copes.training.grpo.trajectories import Trajectory
 from copes.weights.checkpoint import Checkpoint
@@ -35,18 +35,16 @@ class Learner:
             batch = self.objective.compute_advantages(
                 trajectories, for_several_updates=len(trajectories) > size
             )
-            updates = [
-                self._update({key: tensor[start : start + size] for key, tensor in batch.items()})
-                for start in range(0, len(trajectories), size)
-            ]
+            updates = [self._update(batch[at : at + size]) for at in range(0, len(batch), size)]
         except torch.OutOfMemoryError as error:
             raise UserError(
                 "GRPO's update does not fit on the GPU: lower vllm.gpu_memory_utilization, or "
                 "start a run with grpo.lora=true or a lower context_length"
             ) from error
         means = {name: statistics.fmean(each[name] for each in updates) for name in updates[0]}
-        equal = (batch["advantages"].view(-1, group) == 0).all(-1)
-        return means | {"equal_groups": equal.float().mean().item()}
+        groups = (batch[at : at + group] for at in range(0, len(batch), group))
+        equal = [not any(each.advantage for each in episodes) for episodes in groups]
+        return means | {"equal_groups": statistics.fmean(equal)}
 
     def state(self) -> dict[str, torch.Tensor]:
         """The fp32 parameters and the optimiser's moments themselves, not copies."""
@@ -71,7 +69,7 @@ class Learner:
             else:
                 self._optimiser.state[parameter][kind] = tensor.to(parameter.device)
 
-    def _update(self, mini_batch: Batch) -> dict[str, float]:
+    def _update(self, mini_batch: Sequence[Experience]) -> dict[str, float]:
         measures = self.objective.backward(mini_batch)
         norm = torch.nn.utils.clip_grad_norm_(
             self.policy.parameters.values(), self._settings.max_gradient_norm

@@ -1,14 +1,10 @@
 """The model that the optimiser moves, and its weights in the checkpoint's coordinates."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
 from peft import LoraConfig, get_peft_model
-from torch.utils.checkpoint import checkpoint
-from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.pytorch_utils import Conv1D
 
 from copes.config.grpo import GrpoSettings
@@ -19,9 +15,6 @@ from copes.errors import UserError
 from copes.utils.seeds import derive_seed
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Placement
-
-# The most tokens whose activations are all kept. Longer passes recompute each layer's.
-PASS_TOKENS = 768
 
 
 class Policy:
@@ -66,19 +59,6 @@ class Policy:
                 live = merged.as_strided(live.shape, live.stride(), live.storage_offset())
             tensor.as_strided(live.shape, placement.strides, placement.offset).copy_(live)
         return tensor
-
-
-def recompute_long_passes(model: Any) -> None:
-    """Gradient checkpointing. That of transformers works only in training mode."""
-    for layer in model.modules():
-        if isinstance(layer, GradientCheckpointingLayer):
-            layer.forward = partial(_recomputing, layer.forward)
-
-
-def _recomputing(forward: Callable[..., Any], hidden: torch.Tensor, *args: Any, **more: Any) -> Any:
-    if torch.is_grad_enabled() and hidden.shape[1] > PASS_TOKENS:
-        return checkpoint(partial(forward, **more), hidden, *args, use_reentrant=False)
-    return forward(hidden, *args, **more)
 
 
 def _storage(tensor: torch.Tensor) -> int:

@@ -23,7 +23,7 @@ class Trajectory:
         own = [role == "model" for role, run in result.token_ids for _ in run]
         reward = result.grade.reward
         if not any(own):
-            # The prompt filled the context. TRL needs a completion, so it gets a masked token.
+            # The prompt filled the context. A pass needs a completion, so it gets a masked token.
             return cls(tokens[:1], tokens[:1], [False], reward)
         # A last tool result is left off: nothing depends on it, and it may overflow the context.
         start, end = own.index(True), len(own) - own[::-1].index(True)
