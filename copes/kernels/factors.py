@@ -8,11 +8,12 @@ import torch
 
 from copes.kernels.coordinates import check_matrix, tensor_key
 from copes.kernels.extension import cpu_path, native
-from copes.kernels.work import MemberLike, low_rank_member, rank_of
+from copes.kernels.work import low_rank_member, rank_of
+from copes.strategy.records import Member
 
 
 def member_factors(
-    shapes: Mapping[str, tuple[int, ...]], member: MemberLike
+    shapes: Mapping[str, tuple[int, ...]], member: Member
 ) -> dict[str, tuple[torch.Tensor, torch.Tensor]]:
     """Return for each matrix `(left [rank, rows], right [rank, columns])`, in float32 on the CPU.
 

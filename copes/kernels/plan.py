@@ -12,7 +12,8 @@ from copes.kernels.devices import open_device
 from copes.kernels.extension import native
 from copes.kernels.segments import PlacementLike, native_dtype, segments
 from copes.kernels.tensors import check_base, check_disjoint, check_tensor
-from copes.kernels.work import MemberLike, UpdateLike, native_switch, native_update, native_writes
+from copes.kernels.work import native_switch, native_update, native_writes
+from copes.strategy.records import Member, Update
 
 
 class Plan:
@@ -57,17 +58,17 @@ class Plan:
             for device in sorted(by_device, key=str) or [torch.device("cpu")]
         ]
 
-    def write(self, member: MemberLike | None) -> None:
+    def write(self, member: Member | None) -> None:
         """Write every live element: the member's, or for None the base's."""
         self._check_matrices(member)
         self._write(native_writes(self._coordinates, member))
 
-    def switch(self, held: MemberLike | None, member: MemberLike) -> None:
+    def switch(self, held: Member | None, member: Member) -> None:
         """Write `member` over `held`, which is None for the base, touching only what differs."""
         self._check_matrices(member)
         self._write(native_switch(self._coordinates, held, member))
 
-    def update(self, update: UpdateLike) -> float:
+    def update(self, update: Update) -> float:
         """Add the update to the base alone. Returns the share of it that rounding kept."""
         self._check_matrices(update)
         work = native_update(self._coordinates, update)
@@ -98,7 +99,7 @@ class Plan:
             tensor.shape[1] if is_matrix else 0,
         )
 
-    def _check_matrices(self, record: MemberLike | UpdateLike | None) -> None:
+    def _check_matrices(self, record: Member | Update | None) -> None:
         if record is not None and record.rank is not None:
             for name, shape in self._matrices.items():
                 check_matrix(name, *shape)

@@ -3,18 +3,15 @@
 Weights are flat arrays of their bits: uint16 for bfloat16 and float16, uint32 for float32.
 """
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from copes.kernels.work import MemberLike, UpdateLike
+from copes.strategy.records import Member, Update
 
 Array = NDArray[Any]
 
@@ -138,7 +135,7 @@ def dither(x: Array, dtype: str, random: Array) -> Array:
 
 @np.errstate(all="ignore")
 def perturbed(
-    sizes: Mapping[str, int], name: str, bits: Array, dtype: str, member: MemberLike, first: int = 0
+    sizes: Mapping[str, int], name: str, bits: Array, dtype: str, member: Member, first: int = 0
 ) -> Array:
     """The member's bits, for the elements of `name` from `first` on whose base is `bits`."""
     elements = first + np.arange(len(bits))
@@ -150,7 +147,7 @@ def perturbed(
 
 @np.errstate(all="ignore")
 def updated(
-    sizes: Mapping[str, int], name: str, bits: Array, dtype: str, update: UpdateLike, first: int = 0
+    sizes: Mapping[str, int], name: str, bits: Array, dtype: str, update: Update, first: int = 0
 ) -> Array:
     """The new base, for the elements of `name` from `first` on whose base is `bits`."""
     elements = first + np.arange(len(bits))
@@ -184,7 +181,7 @@ def factors(
     return np.float32(weight / math.sqrt(rank)) * left, right
 
 
-def member_factors(name: str, shape: tuple[int, ...], member: MemberLike) -> tuple[Array, Array]:
+def member_factors(name: str, shape: tuple[int, ...], member: Member) -> tuple[Array, Array]:
     """The low-rank member adds `left.T @ right` to the matrix `name`."""
     assert member.rank is not None
     left, right = factors(name, shape, member.seed, member.subspace, member.scale, member.rank)
@@ -194,7 +191,7 @@ def member_factors(name: str, shape: tuple[int, ...], member: MemberLike) -> tup
 
 @np.errstate(all="ignore")
 def low_rank_perturbed(
-    name: str, shape: tuple[int, ...], bits: Array, dtype: str, member: MemberLike
+    name: str, shape: tuple[int, ...], bits: Array, dtype: str, member: Member
 ) -> Array:
     """The low-rank member's bits, for the whole matrix `name` whose base is `bits`."""
     change = _add_products(np.zeros(shape, np.float32), *member_factors(name, shape, member))
@@ -205,7 +202,7 @@ def low_rank_perturbed(
 
 @np.errstate(all="ignore")
 def low_rank_updated(
-    name: str, shape: tuple[int, ...], bits: Array, dtype: str, update: UpdateLike
+    name: str, shape: tuple[int, ...], bits: Array, dtype: str, update: Update
 ) -> Array:
     """The new base after a low-rank update, for the whole matrix `name` whose base is `bits`."""
     assert update.rank is not None
@@ -241,7 +238,7 @@ def _changed(
     dtype: str,
     change: Array,
     subspace: Array,
-    update: UpdateLike,
+    update: Update,
 ) -> Array:
     moved = to_float(bits, dtype) + change
     if update.rounding == "stochastic":

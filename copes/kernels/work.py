@@ -2,12 +2,12 @@
 
 import math
 import operator
-from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 from copes.errors import UserError
 from copes.kernels.coordinates import Coordinates
 from copes.kernels.extension import native
+from copes.strategy.records import Direction, Member, Update
 
 _MAX_SUBSPACES = 2**20
 # The streams of one more would reach that of stochastic rounding.
@@ -16,42 +16,7 @@ _MAX_RANK = 2047
 _MAX_FACTOR = 2.0**64
 
 
-class Partitioned(Protocol):
-    @property
-    def subspaces(self) -> int: ...
-    @property
-    def partition_seed(self) -> int: ...
-    @property
-    def rank(self) -> int | None: ...
-
-
-class Seeded(Protocol):
-    @property
-    def seed(self) -> int: ...
-    @property
-    def subspace(self) -> int: ...
-
-
-class MemberLike(Partitioned, Seeded, Protocol):
-    @property
-    def scale(self) -> float: ...
-
-
-class DirectionLike(Seeded, Protocol):
-    @property
-    def coefficient(self) -> float: ...
-
-
-class UpdateLike(Partitioned, Protocol):
-    @property
-    def directions(self) -> Sequence[DirectionLike]: ...
-    @property
-    def rounding(self) -> str: ...
-    @property
-    def rounding_seed(self) -> int: ...
-
-
-def native_writes(coordinates: Coordinates, member: MemberLike | None) -> list[Any]:
+def native_writes(coordinates: Coordinates, member: Member | None) -> list[Any]:
     """Return the writes that set every element: to the member's, or for None the base's."""
     everything = native().Ranks(0, coordinates.chunks)
     if member is None:
@@ -62,9 +27,7 @@ def native_writes(coordinates: Coordinates, member: MemberLike | None) -> list[A
     return native_writes(coordinates, None) + native_switch(coordinates, None, member)
 
 
-def native_switch(
-    coordinates: Coordinates, held: MemberLike | None, member: MemberLike
-) -> list[Any]:
+def native_switch(coordinates: Coordinates, held: Member | None, member: Member) -> list[Any]:
     """Return the writes of what differs between `member` and `held`, which is None for the base."""
     if held is not None and _partition_key(held) != _partition_key(member):
         return native_writes(coordinates, member)
@@ -75,18 +38,18 @@ def native_switch(
     return [_write(coordinates, member, _partition(coordinates, held).ranks_of(held.subspace))]
 
 
-def low_rank_member(member: MemberLike) -> Any:
+def low_rank_member(member: Member) -> Any:
     partition, rank = _partitioning(member), rank_of(member)
     weight = _factor("scale", member.scale) / math.sqrt(rank)
     return native().LowRankMember(*_stream(member, member.subspaces), *partition, rank, weight)
 
 
-def rank_of(record: Partitioned) -> int:
+def rank_of(record: Member | Update) -> int:
     """Return the rank of a record that must have one."""
     return _whole("rank", record.rank, 1, _MAX_RANK)
 
 
-def native_update(coordinates: Coordinates, update: UpdateLike) -> Any:
+def native_update(coordinates: Coordinates, update: Update) -> Any:
     if update.rounding not in ("nearest", "stochastic"):
         raise UserError(f"rounding {update.rounding!r} is unknown: use nearest or stochastic")
     partition = _partition(coordinates, update)
@@ -103,30 +66,30 @@ def native_update(coordinates: Coordinates, update: UpdateLike) -> Any:
     return native().Update(partition, directions, is_stochastic, rounding_seed, rank)
 
 
-def _write(coordinates: Coordinates, member: MemberLike, restored: Any) -> Any:
+def _write(coordinates: Coordinates, member: Member, restored: Any) -> Any:
     partition = _partition(coordinates, member)
     seed, subspace = _stream(member, member.subspaces)
     scale = _factor("scale", member.scale)
     return native().Write(partition, partition.ranks_of(subspace), restored, seed, subspace, scale)
 
 
-def _partition(coordinates: Coordinates, record: Partitioned) -> Any:
+def _partition(coordinates: Coordinates, record: Member | Update) -> Any:
     return native().Partition(*_partitioning(record), coordinates.chunks, coordinates.chunk_bits)
 
 
-def _partition_key(record: Partitioned) -> tuple[int, int, bool]:
+def _partition_key(record: Member | Update) -> tuple[int, int, bool]:
     """Dense noise partitions chunks, and low-rank noise rows."""
     return record.partition_seed, record.subspaces, record.rank is None
 
 
-def _partitioning(record: Partitioned) -> tuple[int, int]:
+def _partitioning(record: Member | Update) -> tuple[int, int]:
     return (
         _whole("partition_seed", record.partition_seed, 0, 2**64 - 1),
         _whole("subspaces", record.subspaces, 1, _MAX_SUBSPACES),
     )
 
 
-def _stream(record: Seeded, subspaces: int) -> tuple[int, int]:
+def _stream(record: Member | Direction, subspaces: int) -> tuple[int, int]:
     seed = _whole("seed", record.seed, 0, 2**64 - 1)
     return seed, _whole("subspace", record.subspace, 0, subspaces - 1)
 
