@@ -13,6 +13,7 @@ import pytest
 from copes.engines.protocol import EngineError
 from copes.engines.vllm.coverage import WeightCoverage, reload_reason
 from copes.engines.vllm.engine import VllmEngine
+from copes.engines.vllm.host import Host
 from copes.engines.vllm.process import HostProcess, _environment
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint
@@ -60,7 +61,7 @@ def test_a_call_that_is_not_answered_in_time_stops_the_process(spec):
     with closing(HostProcess(timeout=0.01, ranks=1)) as host:
         started = set(psutil.Process().children()) - before
         with pytest.raises(EngineError, match=r"did not answer start in 0\.01 seconds"):
-            host.call("start", spec)
+            host.call(Host.start, spec)
         assert started
         assert engines.survivors(started, seconds=0) == []
 
@@ -74,10 +75,10 @@ def test_a_start_that_fails_is_one_line(spec, capfd):
             ({"hf_overrides": {"architectures": ["Nonesuch"]}}, "Nonesuch|not supported"),
         ]:
             with pytest.raises(UserError, match=rf"\A[^\n]*({message})[^\n]*\Z"):
-                host.call("start", replace(spec, vllm=arguments))
+                host.call(Host.start, replace(spec, vllm=arguments))
         mask = Checkpoint.open(spec.model).specs["h.0.attn.bias"]
         with pytest.raises(UserError, match=r"vLLM does not load h\.0\.attn\.bias"):
-            host.call("start", replace(spec, layout=(mask, *spec.layout)))
+            host.call(Host.start, replace(spec, layout=(mask, *spec.layout)))
     assert capfd.readouterr() == ("", "")
 
 

@@ -9,8 +9,10 @@ from typing import Any, TypeVar
 from copes.engines.protocol import Completion, EngineError, Request
 from copes.engines.spec import EngineSpec
 from copes.engines.vllm.arguments import check_low_rank, check_user_arguments
+from copes.engines.vllm.host import Host
 from copes.engines.vllm.process import HostProcess
 from copes.engines.vllm.slots import SlotTable
+from copes.engines.vllm.weights import RankWeights
 from copes.strategy import Member, Update
 from copes.utils.imports import require
 from copes.weights.checkpoint import Checkpoint
@@ -35,8 +37,8 @@ class VllmEngine:
         self._submitted: list[tuple[int, Request, int | None]] = []
         self._host = HostProcess(timeout, spec.ranks)
         try:
-            self.description: str = self._host.call("start", spec)
-            self.max_running: int = self._host.call("max_running")
+            self.description = self._host.call(Host.start, spec)
+            self.max_running = self._host.call(Host.max_running)
         except BaseException:
             self.close()
             raise
@@ -47,7 +49,7 @@ class VllmEngine:
     def step(self) -> list[tuple[int, Completion]]:
         submitted, self._submitted = self._submitted, []
         added = self._slots.take_unwritten()
-        finished: list[tuple[int, Completion]] = self._host.call("step", added, submitted)
+        finished = self._host.call(Host.step, added, submitted)
         for key, _ in finished:
             self._slots.finish(key)
         return finished
@@ -57,10 +59,10 @@ class VllmEngine:
         self._slots.abort()
         # Called while cleaning up, where a second error would hide the first.
         if self._host.running:
-            self._host.call("abort")
+            self._host.call(Host.abort)
 
     def logprobs(self, tokens: Sequence[int]) -> list[float]:
-        return list(self._host.call("logprobs", list(tokens)))
+        return self._host.call(Host.logprobs, list(tokens))
 
     def add_member(self, member: Member) -> None:
         self._slots.add(member)
@@ -73,37 +75,37 @@ class VllmEngine:
     ) -> list[list[float]]:
         self._slots.check_rank(member)
         self._slots.check_all_free()
-        return list(self._host.call("member_logprobs", list(tokens), member, [*map(set, subsets)]))
+        return self._host.call(Host.member_logprobs, list(tokens), member, [*map(set, subsets)])
 
     def perturb(self, member: Member) -> None:
-        self._change("perturb", member)
+        self._change(RankWeights.perturb, member)
 
     def restore(self) -> None:
-        self._change("restore")
+        self._change(RankWeights.restore)
 
     def apply(self, update: Update) -> float:
-        return float(self._change("apply", update))
+        return self._change(RankWeights.apply, update)
 
     def checksum(self) -> str:
-        checksum, *others = self._host.call("on_weights", "checksum")
+        checksum, *others = self._host.call(Host.on_weights, RankWeights.checksum)
         if any(other != checksum for other in others):
             raise EngineError("vLLM's ranks hold different weights: check the machine's memory")
-        return str(checksum)
+        return checksum
 
     def load_base(self, path: Path) -> None:
-        self._change("load_base", path.absolute())
+        self._change(RankWeights.load_base, path.absolute())
 
     def on_workers(self, function: Callable[..., _Result], *arguments: Any) -> list[_Result]:
         """`function(worker, *arguments)` on each rank, with the prefix cache dropped.
 
         For tests and benchmarks. The function must be importable by its module's name.
         """
-        return list(self._host.call("on_workers", function, arguments))
+        return self._host.call(Host.on_workers, function, arguments)
 
     def close(self) -> None:
         self._host.close()
 
-    def _change(self, method: str, *arguments: Any) -> Any:
+    def _change(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
         # A reload drops vLLM's adapters.
         self._slots.check_all_free()
-        return self._host.call("change", method, *arguments)
+        return self._host.call(Host.change, method, *arguments)

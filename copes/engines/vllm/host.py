@@ -6,7 +6,7 @@ import os
 import traceback
 from collections.abc import Callable, Collection, Mapping
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, TypeVar
 
 from copes.engines.probe import TOKENS, distance
 from copes.engines.protocol import Completion, EngineError, Request
@@ -14,6 +14,7 @@ from copes.engines.spec import EngineSpec
 from copes.engines.vllm.arguments import engine_arguments
 from copes.engines.vllm.coverage import reload_reason
 from copes.engines.vllm.defaults import PROPOSER
+from copes.engines.vllm.weights import RankWeights
 from copes.errors import CopesError, UserError, first_line
 from copes.strategy import Member
 from copes.utils.imports import require
@@ -22,6 +23,8 @@ from copes.utils.imports import require
 DRAINING_STEPS = 3
 # In log-probability. Not zero, since some GPU kernels sum in no fixed order.
 RELOAD_TOLERANCE = 0.05
+
+_Result = TypeVar("_Result")
 
 
 class Host:
@@ -53,7 +56,7 @@ class Host:
         self._ask("copes_adopt", reason is None)
         if reason:
             self._check_reload(spec, reason)
-        self.change("restore")
+        self.change(RankWeights.restore)
         self._slots = spec.low_rank.slots if spec.low_rank else 0
         if spec.low_rank:
             self._ask("copes_open_slots", spec.layout, spec.low_rank.rank)
@@ -101,11 +104,12 @@ class Host:
             found += self._requests.logprobs(tokens, range(size))
         return found[: len(subsets)]
 
-    def change(self, method: str, *arguments: Any) -> Any:
+    def change(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
         self._drop_cache()
         return self.on_weights(method, *arguments)[0]
 
-    def on_weights(self, method: str, *arguments: Any) -> list[Any]:
+    def on_weights(self, method: Callable[..., _Result], *arguments: Any) -> list[_Result]:
+        """Return what a method of `RankWeights` gives on each rank."""
         answers = self._ask("copes_weights", method, arguments)
         for _, error in answers:
             if error is not None:
@@ -129,7 +133,7 @@ class Host:
         """A reload that garbles the weights the same way each time would pass the probe."""
         tokens = list(TOKENS[: spec.context_length - 1])
         loaded = self.logprobs(tokens)
-        self.change("reload_checkpoint")
+        self.change(RankWeights.reload_checkpoint)
         if (gap := distance(loaded, self.logprobs(tokens))) > RELOAD_TOLERANCE:
             raise UserError(
                 f"{spec.model} needs vLLM's reload ({reason}), but reloading the same weights "
@@ -186,10 +190,11 @@ def main(channel: int) -> None:
         except EOFError:
             break
         try:
-            result = getattr(host, method)(*arguments)
+            result = method(host, *arguments)
         except Exception as error:
             traceback.print_exc()
-            failure = f"vLLM failed in {method} ({_gist(error)}): COPES_DEBUG=1 shows vLLM's log"
+            cause = f"{method.__name__} ({_gist(error)})"
+            failure = f"vLLM failed in {cause}: COPES_DEBUG=1 shows vLLM's log"
             result = error if isinstance(error, CopesError) else EngineError(failure)
         connection.send(result)
     host.shut_down()

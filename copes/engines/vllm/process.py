@@ -10,8 +10,9 @@ import re
 import sys
 import tempfile
 import threading
+from collections.abc import Callable
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, TypeVar
 
 from copes.engines.protocol import EngineError
 from copes.errors import CopesError
@@ -27,6 +28,7 @@ PRIVATE = {
     "VLLM_DO_NOT_TRACK": "1",
 }
 _EXCEPTION = re.compile(r"\] (\w+(?:Error|Exception): .+)$", re.MULTILINE)
+_Result = TypeVar("_Result")
 
 
 class HostProcess:
@@ -48,13 +50,13 @@ class HostProcess:
     def running(self) -> bool:
         return not self._child.stopped
 
-    def call(self, method: str, *arguments: Any) -> Any:
-        """The result of a method of `host.Host`."""
+    def call(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
+        """Return the result of a method of `Host`."""
         with self._calling:
             if not self.running:
                 raise EngineError("vLLM has stopped: start a new engine")
             try:
-                result = self._exchange(method, arguments)
+                result: _Result = self._exchange(method, arguments)
             except BaseException:
                 # An answer that came later would be taken for the next call's.
                 self._child.stop()
@@ -67,19 +69,19 @@ class HostProcess:
         # Asking first lets vLLM remove its shared memory; a call that is under way is cut off.
         self._child.stop(0 if self._calling.locked() else SHUTDOWN_SECONDS)
 
-    def _exchange(self, method: str, arguments: tuple[Any, ...]) -> Any:
+    def _exchange(self, method: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         try:
             self._connection.send((method, arguments))
             if self._connection.poll(self._timeout):
                 return self._connection.recv()
         except (EOFError, OSError) as error:
             raise EngineError(
-                f"vLLM's process {self._child.fate()} during {method}: "
+                f"vLLM's process {self._child.fate()} during {method.__name__}: "
                 "check the free memory; COPES_DEBUG=1 shows vLLM's log"
             ) from error
         raise EngineError(
-            f"vLLM did not answer {method} in {self._timeout:g} seconds and was stopped: "
-            "COPES_DEBUG=1 shows vLLM's log"
+            f"vLLM did not answer {method.__name__} in {self._timeout:g} seconds and was "
+            "stopped: COPES_DEBUG=1 shows vLLM's log"
         )
 
 

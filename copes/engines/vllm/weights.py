@@ -10,7 +10,6 @@ import torch
 
 from copes.engines.vllm.arguments import wants_reload
 from copes.engines.vllm.coverage import WeightCoverage
-from copes.engines.vllm.loader import LOADINGS
 from copes.strategy import Member, Update
 from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
@@ -24,6 +23,8 @@ class PlacementScan:
     """Where this rank holds the trained tensors, now that vLLM has finished with them."""
 
     def __init__(self, worker: Any, layout: Layout) -> None:
+        from copes.engines.vllm.loader import LOADINGS  # The trainer imports this file, not vLLM.
+
         self.checkpoint = Checkpoint.open(worker.model_config.model)
         self.layout = layout
         model = worker.get_model()

@@ -1,6 +1,6 @@
 """The methods that vLLM adds to each of its workers. Importing this registers the loader."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
@@ -36,11 +36,13 @@ class Extension:
             # Even then vLLM compiles a few small helpers, which takes a minute and a C++ compiler.
             torch.compiler.set_stance("force_eager")
 
-    def copes_weights(self, method: str, arguments: Sequence[Any]) -> tuple[Any, Any]:
+    def copes_weights(
+        self, method: Callable[..., Any], arguments: Sequence[Any]
+    ) -> tuple[Any, Any]:
         """The result and our error, one of them None. vLLM would pass on only an error's text."""
         try:
             with torch.no_grad(), set_current_vllm_config(self.vllm_config):
-                return getattr(self._copes_weights, method)(*arguments), None
+                return method(self._copes_weights, *arguments), None
         except CopesError as error:
             return None, error
 
