@@ -3,7 +3,8 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import torch
@@ -16,29 +17,15 @@ from copes.kernels.factors import member_factors
 from copes.kernels.plan import Plan
 from copes.kernels.segments import View, whole
 from copes.kernels.tensors import DTYPES
+from copes.strategy.records import Direction, Member, Rounding, Update
 
 # Rows start at every place within a Philox block.
 _SHAPE = (37, 135)
 _INTEGERS = {2: torch.uint16, 4: torch.uint32}
-
-
-@dataclass(frozen=True)
-class _Record:
-    """Serves as a member, a direction or an update."""
-
-    seed: int = 0
-    subspace: int = 0
-    scale: float = 0.0
-    coefficient: float = 0.0
-    directions: tuple["_Record", ...] = ()
-    rounding: str = "nearest"
-    rank: int | None = None
-    subspaces: int = 3
-    partition_seed: int = 0x0123456789ABCDEF
-    rounding_seed: int = 0xFEDCBA9876543210
-
-
-_MEMBERS = tuple(_Record(2**64 - 1 - i, i % 3, 0.01, 0.003 * (i - 2.5)) for i in range(6))
+_PARTITION_SEED = 0x0123456789ABCDEF
+_MEMBERS = tuple(Member(0, i, 2**64 - 1 - i, i % 3, 3, _PARTITION_SEED, 0.01) for i in range(6))
+_DIRECTIONS = tuple(Direction(m.seed, m.subspace, 0.003 * (m.index - 2.5)) for m in _MEMBERS)
+_UPDATE = Update(0, 3, _PARTITION_SEED, _DIRECTIONS, rounding_seed=0xFEDCBA9876543210)
 _Step = Callable[..., reference.Array]
 
 
@@ -118,8 +105,8 @@ def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
             compare(f"{kind} perturb", perturbed(bits_of(base), name, member))
         plan.write(None)
         compare("restore", bits_of(base))
-        for rounding in ("nearest", "stochastic"):
-            update = _Record(directions=_MEMBERS, rounding=rounding, rank=rank)
+        for rounding in get_args(Rounding):
+            update = replace(_UPDATE, rounding=rounding, rank=rank)
             expected = updated(bits_of(base), name, update)
             plan.update(update)
             plan.write(None)

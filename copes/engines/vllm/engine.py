@@ -90,7 +90,7 @@ class VllmEngine:
         checksum, *others = self._host.call(Host.on_weights, RankWeights.checksum)
         if any(other != checksum for other in others):
             raise EngineError("vLLM's ranks hold different weights: check the machine's memory")
-        return checksum
+        return str(checksum)
 
     def load_base(self, path: Path) -> None:
         self._change(RankWeights.load_base, path.absolute())
@@ -108,4 +108,5 @@ class VllmEngine:
     def _change(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
         # A reload drops vLLM's adapters.
         self._slots.check_all_free()
-        return self._host.call(Host.change, method, *arguments)
+        result: _Result = self._host.call(Host.change, method, *arguments)
+        return result
