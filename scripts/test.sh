@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Set up a fresh machine and run one group of checks. Further arguments go to pytest.
-#   core     everything but vLLM and Ray (the default)
+#   core     everything but vLLM, Ray and the tests that compile C++ (the default)
 #   engines  real vLLM and real Ray
-#   kernels  the kernels alone; on CUDA too, where there is a GPU
+#   kernels  the kernels, with those tests; on CUDA too, where there is a GPU
 #   lint     ruff, mypy, clang-format and the import directions
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -32,7 +32,11 @@ install_vllm() {
 }
 
 case $group in
-core) pytest -m "not vllm and not ray" "$@" ;;
+core)
+    # A file's tests share fixtures, so they stay on one worker. Pass -n 0 for no workers.
+    OMP_NUM_THREADS=1 pytest -n auto --maxprocesses 8 --dist loadfile \
+        -m "not vllm and not ray and not native" "$@"
+    ;;
 kernels) pytest tests/kernels tests/weights "$@" ;;
 engines)
     if [ "$(uname -sm)" = "Linux x86_64" ]; then

@@ -3,7 +3,7 @@ import pytest
 from scripts import cuda_evidence
 
 pytestmark = [
-    pytest.mark.slow,
+    pytest.mark.native,
     pytest.mark.skipif(not cuda_evidence.find_tool("nvcc"), reason="nvcc is not installed"),
 ]
 

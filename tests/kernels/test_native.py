@@ -12,7 +12,7 @@ import pytest
 
 from copes.kernels import build_info
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.native
 
 ROOT = Path(__file__).resolve().parents[2]
 GRIDS = ["cuda-0x0", "cuda-1x32", "cuda-7x96", "cuda-2x1024"]
