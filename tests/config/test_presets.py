@@ -1,4 +1,6 @@
+import itertools
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -6,6 +8,9 @@ import pytest
 import copes
 from copes.cli.main import main
 from copes.config.loading import load_config, preset_names
+from copes.rewards.math import MathTask
+from copes.rewards.qa import QATask
+from copes.runs.folder import Run
 from copes.tools.search.indexes import build_index
 from tests.support.hashed_task import lines
 
@@ -89,8 +94,16 @@ def test_the_settings_are_the_papers(task, steps, searches):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * ("grpo" in name)) for name in CHANGES]
 )
-def test_each_preset_trains(name, small, index, data, tmp_path):
+def test_each_preset_trains(name, small, index, data, tmp_path, monkeypatch):
     config = load_config(name)
+    # A tiny model is never right, and equal rewards make no update. So the grades are told apart.
+    task, bonuses = {"math": MathTask, "qa": QATask}[config.task], itertools.count(0, 0.01)
+
+    def grade_apart(*given, grade=task.grade, **named):
+        found = grade(*given, **named)
+        return replace(found, reward=found.reward + next(bonuses))
+
+    monkeypatch.setattr(task, "grade", grade_apart)
     if config.method == "grpo":
         pytest.importorskip("peft", reason="the grpo extra is not installed")
     settings = [f"data.train={data(TRAINING[config.task])}", f"search.index={index}", *small]
@@ -100,6 +113,9 @@ def test_each_preset_trains(name, small, index, data, tmp_path):
     base, step = lines(tmp_path / "metrics.jsonl")
     assert "validation_score" in base and "validation_score" in step
     assert step["episodes"] == {"es": 8, "grpo": 2}[config.method]
+    assert step["reward_std"] > 0 if config.method == "es" else step["grpo"]["gradient_norm"] > 0
+    checksums = Run.open(tmp_path).ledger.checksums
+    assert checksums[1] != checksums[0]
 
 
 @pytest.mark.slow
@@ -129,7 +145,7 @@ def test_each_tasks_benchmarks_are_evaluated(
     }
 
 
-def test_a_missing_index_is_named_with_its_mend(small, data, tmp_path, capsys):
+def test_a_missing_index_is_named_with_its_fix(small, data, tmp_path, capsys):
     settings = [f"data.train={data(TRAINING['qa'])}", "data.validation_size=1", *small]
     assert main(["train", "qa-copes", "--out", str(tmp_path / "run"), "--set", *settings]) == 2
     assert "run copes index CORPUS DIR and set search.index=DIR" in capsys.readouterr().err
