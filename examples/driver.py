@@ -19,6 +19,5 @@ def main(out: Path, model: str = "openai-community/gpt2") -> None:
     copes.export(out, out / "best", step="best")
 
 
-# vLLM starts its workers by importing this file again.
 if __name__ == "__main__":
     main(Path(sys.argv[1]), *sys.argv[2:])
