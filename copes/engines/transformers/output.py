@@ -41,7 +41,10 @@ class Output:
         chances = torch.softmax(logits.double() / self.request.temperature, -1)
         order = None
         if self.request.top_p < 1:
-            chances, order = chances.sort(descending=True)
+            # Tokens below this floor hold less than 1 - top_p together, and sorting is slow.
+            order = (chances >= (1 - self.request.top_p) / 2 / len(chances)).nonzero()[:, 0]
+            chances, ranks = chances[order].sort(descending=True, stable=True)
+            order = order[ranks]
             chances = chances[chances.cumsum(-1) - chances < self.request.top_p]
         cumulative = chances.cumsum(-1)
         drawn = torch.searchsorted(cumulative, cumulative[-1] * self._random.random(), right=True)
@@ -63,3 +66,13 @@ class Output:
     def completion(self) -> Completion:
         assert self.finish is not None
         return Completion(tuple(self.tokens), self.finish, self.reused_tokens)
+
+
+def choose_tokens(outputs: Sequence[Output], logits: torch.Tensor) -> list[int]:
+    """Return the token that each output chooses from its row of `logits`."""
+    # One call, so one wait for a GPU. On the CPU, NumPy's argmax is far faster than torch's.
+    best = (logits.float().numpy() if logits.is_cpu else logits).argmax(-1).tolist()
+    return [
+        output.choose(logits[row]) if output.request.temperature else best[row]
+        for row, output in enumerate(outputs)
+    ]

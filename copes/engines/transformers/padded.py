@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from copes.engines.transformers.output import Output
+from copes.engines.transformers.output import Output, choose_tokens
 from copes.engines.transformers.slots import MemberSlots
 
 COHORT_SIZE = 64
@@ -39,8 +39,9 @@ class _Cohort:
                 logits_to_keep=1,
             )
         self._cache = result.past_key_values
-        for output, logits in zip(self.outputs, result.logits[:, -1], strict=True):
-            output.add(output.choose(logits))
+        tokens = choose_tokens(self.outputs, result.logits[:, -1])
+        for output, token in zip(self.outputs, tokens, strict=True):
+            output.add(token)
         finished = [output for output in self.outputs if output.finish is not None]
         rows = [row for row, output in enumerate(self.outputs) if output.finish is None]
         self.outputs = [self.outputs[row] for row in rows]
