@@ -10,7 +10,7 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 find_package(Threads REQUIRED)
 
-add_library(copes_cpu STATIC csrc/cpu/attention.cpp csrc/cpu/linear.cpp
+add_library(copes_cpu STATIC csrc/cpu/attention.cpp csrc/cpu/linear.cpp csrc/cpu/threads.cpp
   csrc/cpu/checksum.cpp csrc/cpu/factors.cpp csrc/cpu/low_rank_update.cpp csrc/cpu/low_rank_write.cpp
   csrc/cpu/path.cpp csrc/cpu/scalar.cpp csrc/cpu/update.cpp csrc/cpu/write.cpp)
 target_include_directories(copes_cpu PUBLIC csrc)

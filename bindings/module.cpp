@@ -22,7 +22,7 @@ namespace copes {
 namespace {
 
 // Raised with every change to this file's functions, so that a stale build is noticed.
-constexpr int kInterface = 4;
+constexpr int kInterface = 6;
 
 using WithoutGil = py::call_guard<py::gil_scoped_release>;
 using Directions = std::vector<TermTable::Direction>;
@@ -183,10 +183,10 @@ void bind_attention(py::module_& module) {
       .def(
           "attend",
           [](const AttentionPlan& plan, const Heads& queries, const Heads& keys,
-             const Heads& values, float scale, uintptr_t out, const std::string& path,
-             int threads) {
-            plan.attend(queries, keys, values, scale, floats(out), path_named(path).attention,
-                        threads);
+             const Heads& values, float scale, int64_t window, uintptr_t out,
+             const std::string& path, int threads) {
+            plan.attend(queries, keys, values, scale, window, floats(out),
+                        path_named(path).attention, threads);
           },
           WithoutGil());
 }

@@ -7,9 +7,12 @@ import torch
 
 from copes.errors import CopesError
 from copes.kernels.extension import cpu_path, native
+from copes.kernels.threads import kernel_threads
 
 Span = tuple[Sequence[int], int]
 """A sequence's slots, and how many of the last of them are rows of the forward pass."""
+
+_NO_WINDOW = 2**62
 
 
 def is_supported(*tensors: torch.Tensor) -> bool:
@@ -39,14 +42,18 @@ class PagedAttention:
         keys: torch.Tensor,
         values: torch.Tensor,
         scale: float | None = None,
+        window: int | None = None,
     ) -> torch.Tensor:
         """Return the output, [rows, query heads, value size], without autograd.
 
         `queries` is [query heads, rows, size]; `keys` and `values` are [heads, slots, size], and
         each of their heads serves a run of query heads. `scale` defaults to `size ** -0.5`.
+        With a sliding `window`, a row sees only that many slots, of which its own is the last.
         The last bits vary among CPU paths.
         """
         self._check(queries, keys, values)
+        if window is not None and window < 1:
+            raise CopesError(f"a sliding window holds at least one token, not {window}")
         heads, rows, size = queries.shape
         output = queries.new_empty(rows, heads, values.shape[2])
         # The list keeps any copies alive during the call.
@@ -54,9 +61,10 @@ class PagedAttention:
         self._plan.attend(
             *map(_heads, inputs),
             size**-0.5 if scale is None else scale,
+            min(window or _NO_WINDOW, _NO_WINDOW),
             output.data_ptr(),
             cpu_path(),
-            torch.get_num_threads(),
+            kernel_threads(),
         )
         return output
 

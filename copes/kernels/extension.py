@@ -8,7 +8,7 @@ from typing import Any
 
 from copes.errors import CopesError, UserError, first_line
 
-_INTERFACE = 4
+_INTERFACE = 6
 _REBUILD = "pip install CoPES again; in a checkout, with pip install -e ."
 
 

@@ -7,6 +7,7 @@ import torch
 
 from copes.errors import CopesError
 from copes.kernels.extension import cpu_path, native
+from copes.kernels.threads import kernel_threads
 
 
 def linear(x: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None = None) -> torch.Tensor:
@@ -44,7 +45,7 @@ def linear(x: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None = No
             inputs,
             outputs,
             cpu_path(),
-            torch.get_num_threads(),
+            kernel_threads(),
         )
     return out
 

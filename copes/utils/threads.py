@@ -1,12 +1,44 @@
-"""Threads for code that may never return."""
+"""How many threads the machine can run, and threads for code that may never return."""
 
+import math
+import os
 import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 _Work = tuple[Future[Any], Callable[[], Any]]
+
+
+def usable_cpus(root: Path = Path("/")) -> int:
+    """Return how many CPUs the affinity mask and the cgroups' quotas leave this process.
+
+    `root` holds `proc` and `sys`. A part of a CPU counts as a whole one.
+    """
+    has_mask = hasattr(os, "sched_getaffinity")
+    cpus = len(os.sched_getaffinity(0)) if has_mask else os.cpu_count() or 1
+    for line in _read(root / "proc/self/cgroup").splitlines():
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        # Version 2 names no controller. A container may see its own group as the top one.
+        names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+        own = Path(group.lstrip("/"))
+        for level in (own, *own.parents):
+            folder = root / "sys/fs/cgroup" / controllers / level
+            words = " ".join(_read(folder / name) for name in names).split()
+            if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
+                cpus = min(cpus, math.ceil(int(words[0]) / int(words[1])))
+    return cpus
+
+
+def _read(path: Path) -> str:
+    try:
+        return os.fsdecode(path.read_bytes())
+    except OSError:
+        return ""
 
 
 class DaemonExecutor(ThreadPoolExecutor):

@@ -20,6 +20,7 @@ constexpr float kLog2E = 1.44269504f;
 struct Call {
   Heads queries, keys, values;
   float scale;
+  int64_t window;
   float* out;
   AttentionPath path;
 };
@@ -152,22 +153,34 @@ class AttentionPlan::Worker {
     const int lanes = call_.path.width * (count > call_.path.width ? 2 : 1);
     const int64_t key_size = call_.keys.size, value_size = call_.values.size;
     const int64_t length = int64_t(node.slots.size());
+    uint32_t starts[kMaxLanes] = {}, limits[kMaxLanes] = {};
+    for (int lane = 0; lane < count; ++lane) {
+      const int64_t end = queries[lane].visible - node.position;
+      starts[lane] = uint32_t(std::clamp<int64_t>(end - call_.window, 0, length));
+      limits[lane] = uint32_t(std::clamp<int64_t>(end, 0, length));
+    }
+    const uint32_t skipped = *std::min_element(starts, starts + count);
+    for (int lane = 0; lane < count; ++lane) {
+      starts[lane] -= skipped;
+      limits[lane] -= skipped;
+    }
+    const auto [least, most] = std::minmax_element(limits, limits + count);
+    if (*most == 0) return;
     const float scale = call_.scale * kLog2E;
     float* const scaled = reinterpret_cast<float*>(tile_.get());
     float* const sums = scaled + key_size * kMaxLanes;
-    uint32_t limits[kMaxLanes] = {};
     float peaks[kMaxLanes] = {}, totals[kMaxLanes] = {};
     for (int lane = 0; lane < count; ++lane) {
       const Query& query = queries[lane];
-      limits[lane] = uint32_t(std::clamp<int64_t>(query.visible - node.position, 0, length));
       peaks[lane] = query.peak;
       totals[lane] = query.total;
       for (int64_t i = 0; i < key_size; ++i) scaled[i * lanes + lane] = query.data[i] * scale;
       for (int64_t i = 0; i < value_size; ++i) sums[i * lanes + lane] = query.sums[i];
     }
-    const auto [least, most] = std::minmax_element(limits, limits + count);
-    call_.path.attend({lanes, scaled, limits, peaks, totals, sums, pool_of(call_.keys, head),
-                       pool_of(call_.values, head), node.slots.data(), *most, *least});
+    call_.path.attend({lanes, scaled, starts, limits, peaks, totals, sums,
+                       pool_of(call_.keys, head), pool_of(call_.values, head),
+                       node.slots.data() + skipped, *most,
+                       *std::max_element(starts, starts + count), *least});
     for (int lane = 0; lane < count; ++lane) {
       Query& query = queries[lane];
       query.peak = peaks[lane];
@@ -184,13 +197,13 @@ class AttentionPlan::Worker {
 };
 
 void AttentionPlan::attend(const Heads& queries, const Heads& keys, const Heads& values,
-                           float scale, float* out, const AttentionPath& path, int threads) const {
+                           float scale, int64_t window, float* out, const AttentionPath& path,
+                           int threads) const {
   const int64_t parts = (rows() + kTaskRows - 1) / kTaskRows, tasks = parts * keys.heads;
-  // Eight of a score's products take about as long as one element of the other kernels.
-  threads = threads_for(scores_ * queries.heads * keys.size / 8, threads);
+  threads = threads_for(scores_ * queries.heads * keys.size / 2, threads);
   std::vector<Worker> workers;
   for (int64_t i = 0; i < std::min<int64_t>(threads, tasks); ++i) {
-    workers.emplace_back(*this, Call{queries, keys, values, scale, out, path});
+    workers.emplace_back(*this, Call{queries, keys, values, scale, window, out, path});
   }
   std::atomic<int64_t> next{0};
   run_tasks(workers.size(), int(workers.size()), [&](size_t worker) {

@@ -26,9 +26,10 @@ class AttentionPlan {
   int64_t rows() const { return int64_t(rows_.size()); }
   int64_t pool_size() const { return pool_size_; }
 
-  // Writes `out`, [rows, query heads, value size]. The number of threads changes no bit.
-  void attend(const Heads& queries, const Heads& keys, const Heads& values, float scale, float* out,
-              const AttentionPath& path, int threads) const;
+  // Writes `out`, [rows, query heads, value size]. A row sees its last `window` slots, from 1 to
+  // 2^62. The number of threads changes no bit.
+  void attend(const Heads& queries, const Heads& keys, const Heads& values, float scale,
+              int64_t window, float* out, const AttentionPath& path, int threads) const;
 
  private:
   class Worker;

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "cpu/attention_tile.h"
-#include "portable.h"
+#include "cpu/products.h"
 
 namespace copes::cpu {
 
@@ -38,7 +38,9 @@ class AttentionLoops {
       const int count = tile.count - first < kBlock ? int(tile.count - first) : kBlock;
       for (int i = 0; i < count; ++i) values[i] = row(tile, tile.values, first + i);
       for (int i = 0; i < count; i += kRows) score<kVectors, kRows>(tile, first + i, weights + i);
-      if (first + count > tile.unmasked) mask<kVectors>(tile, first, count, weights);
+      if (first < tile.last_start || first + count > tile.first_limit) {
+        mask<kVectors>(tile, first, count, weights);
+      }
       softmax<kVectors>(tile, count, weights, decay);
       int64_t at = 0;
       for (; at + kRows <= tile.values.size; at += kRows) {
@@ -63,12 +65,6 @@ class AttentionLoops {
     for (int64_t at = 0; at < pool.size; at += kLineFloats) __builtin_prefetch(start + at, 0, 2);
   }
 
-  // Without the instruction, a fused multiply-add is a slow library call.
-  static COPES_INLINE Floats multiply_add(Floats a, Floats b, Floats c) {
-    if constexpr (kWidth == 1) return a * b + c;
-    return Lanes::fma(a, b, c);
-  }
-
   template <int kVectors, int kRows>
   static COPES_INLINE void score(const AttentionTile& tile, int64_t first,
                                  Floats (*scores)[kVectors]) {
@@ -84,12 +80,16 @@ class AttentionLoops {
       }
     }
     for (int64_t at = 0; at < tile.keys.size; ++at) {
+      Floats query[kVectors];
+      COPES_UNROLL
+      for (int v = 0; v < kVectors; ++v)
+        query[v] = read<Floats>(tile.queries + (at * kVectors + v) * kWidth);
       COPES_UNROLL
       for (int i = 0; i < kRows; ++i) {
+        keep_order();
         COPES_UNROLL
         for (int v = 0; v < kVectors; ++v) {
-          const Floats query = read<Floats>(tile.queries + (at * kVectors + v) * kWidth);
-          sums[i][v] = multiply_add(Lanes::floats(keys[i][at]), query, sums[i][v]);
+          sums[i][v] = multiply_add<Lanes>(Lanes::floats(keys[i][at]), query[v], sums[i][v]);
         }
       }
     }
@@ -104,10 +104,12 @@ class AttentionLoops {
   static COPES_INLINE void mask(const AttentionTile& tile, int64_t first, int count,
                                 Floats (*scores)[kVectors]) {
     for (int v = 0; v < kVectors; ++v) {
-      const Words limits = read<Words>(tile.limits + v * kWidth);
+      const Words starts = read<Words>(tile.starts + v * kWidth);
+      const Words lengths = read<Words>(tile.limits + v * kWidth) - starts;
       for (int i = 0; i < count; ++i) {
-        scores[i][v] =
-            limits > uint32_t(first + i) ? scores[i][v] : Lanes::floats(-__builtin_inff());
+        // Before the start, the difference wraps around.
+        scores[i][v] = lengths > uint32_t(first + i) - starts ? scores[i][v]
+                                                              : Lanes::floats(-__builtin_inff());
       }
     }
   }
@@ -123,7 +125,7 @@ class AttentionLoops {
       for (int i = 0; i < count; ++i) total += scores[i][v] = power_of_two(scores[i][v] - peak);
       decay[v] = power_of_two(before - peak);
       float* totals = tile.totals + v * kWidth;
-      put(totals, multiply_add(read<Floats>(totals), decay[v], total));
+      put(totals, multiply_add<Lanes>(read<Floats>(totals), decay[v], total));
       put(tile.peaks + v * kWidth, peak);
     }
   }
@@ -137,7 +139,8 @@ class AttentionLoops {
                                  2.4022651e-1f, 6.9314718e-1f, 1.0f};
     Floats power = Lanes::floats(1.5403530e-4f);
     COPES_UNROLL
-    for (int i = 0; i < 6; ++i) power = multiply_add(power, fraction, Lanes::floats(kTaylor[i]));
+    for (int i = 0; i < 6; ++i)
+      power = multiply_add<Lanes>(power, fraction, Lanes::floats(kTaylor[i]));
     // Smaller weights change no sum, and their products would be subnormal, which is slow.
     const Floats scale = bit_cast<Floats>(bit_cast<Words>(rounded) << 23);
     return x < -80.0f ? Floats{} : power * scale;
@@ -152,9 +155,10 @@ class AttentionLoops {
       const float* value = values[key] + at;
       COPES_UNROLL
       for (int i = 0; i < kRows; ++i) {
+        keep_order();
         COPES_UNROLL
         for (int v = 0; v < kVectors; ++v) {
-          sums[i][v] = multiply_add(Lanes::floats(value[i]), weights[key][v], sums[i][v]);
+          sums[i][v] = multiply_add<Lanes>(Lanes::floats(value[i]), weights[key][v], sums[i][v]);
         }
       }
     }
@@ -164,7 +168,7 @@ class AttentionLoops {
       COPES_UNROLL
       for (int v = 0; v < kVectors; ++v) {
         float* place = out + (i * kVectors + v) * kWidth;
-        put(place, multiply_add(read<Floats>(place), decay[v], sums[i][v]));
+        put(place, multiply_add<Lanes>(read<Floats>(place), decay[v], sums[i][v]));
       }
     }
   }

@@ -16,13 +16,15 @@ struct HeadPool {
 struct AttentionTile {
   int lanes;               // The path's width, or twice that.
   const float* queries;    // [key size, lanes], scaled.
-  const uint32_t* limits;  // How many of the slots each lane may see.
+  const uint32_t* starts;  // The first of the slots that each lane may see.
+  const uint32_t* limits;  // The first after it that the lane may not see.
   float* peaks;            // The highest score so far.
   float* totals;           // The sum of the weights, each 2^(score - peak).
   float* sums;             // [value size, lanes]: the sum of the weighted values.
   HeadPool keys, values;
   const int64_t* slots;
-  int64_t count, unmasked;  // Every lane sees the first `unmasked` of the `count` slots.
+  int64_t count;
+  int64_t last_start, first_limit;  // Every lane sees the slots between these.
 };
 
 struct AttentionPath {

@@ -20,39 +20,53 @@ float* scratch(int64_t floats) {
   return reinterpret_cast<float*>(lines.data());
 }
 
+// Calls `task(worker, block)` for each block. A worker goes through a run of its own, so that it
+// can fetch the next block early, and then takes what is left of the others' runs.
+template <class Task>
+void share_blocks(int64_t blocks, int threads, const Task& task) {
+  struct alignas(kCacheLine) Run {
+    std::atomic<int64_t> next;
+    int64_t end;
+  };
+  std::vector<Run> runs(threads);
+  for (int i = 0; i < threads; ++i) {
+    runs[i].next = blocks * i / threads;
+    runs[i].end = blocks * (i + 1) / threads;
+  }
+  run_tasks(threads, threads, [&](size_t worker) {
+    for (int i = 0; i < threads; ++i) {
+      Run& run = runs[(worker + i) % threads];
+      for (int64_t block; (block = run.next++) < run.end;) task(worker, block);
+    }
+  });
+}
+
 void multiply(const Linear& layer, const LinearPath& path, int threads) {
   const int64_t inputs = layer.inputs, blocks = (layer.outputs + kBlockRows - 1) / kBlockRows;
   const int64_t panels = (layer.tokens + path.panel_tokens - 1) / path.panel_tokens;
-  // Four weights times a vector of tokens take about as long as one element of the other kernels.
+  // A pass's calls follow each other so closely that the threads are awake: little work pays.
   const int64_t vectors = (layer.tokens + path.width - 1) / path.width;
   threads =
-      int(std::min<int64_t>(threads_for(vectors * inputs * layer.outputs / 4, threads), blocks));
+      threads_for(2 * vectors * inputs * layer.outputs, int(std::min<int64_t>(threads, blocks)));
   const int64_t panel_size = path.panel_tokens * inputs;
   const int64_t block_size = layer.dtype == Dtype::kFloat32 ? 0 : kBlockRows * inputs;
   float* const packed = scratch(panels * panel_size + threads * block_size);
 
-  for (int64_t panel = 0; panel < panels; ++panel) {
+  run_tasks(panels, threads, [&](int64_t panel) {
     const int64_t left = layer.tokens - panel * path.panel_tokens;
     path.pack(layer.x + panel * panel_size, int(std::min<int64_t>(left, path.panel_tokens)), inputs,
               packed + panel * panel_size);
-  }
+  });
 
-  const auto rows_of = [&](int64_t block) {
-    return layer.weight + block * kBlockRows * inputs * element_bytes(layer.dtype);
-  };
-  std::atomic<int64_t> next{0};
-  run_tasks(threads, threads, [&](size_t worker) {
-    float* const widened = packed + panels * panel_size + worker * block_size;
-    // A thread takes its next block early, to fetch it while it multiplies this one.
-    for (int64_t block = next++, upcoming; block < blocks; block = upcoming) {
-      upcoming = next++;
-      const int64_t first = block * kBlockRows;
-      path.multiply[int(layer.dtype)]({packed, rows_of(block),
-                                       layer.bias ? layer.bias + first : nullptr, layer.out + first,
-                                       layer.tokens, inputs, layer.outputs,
-                                       int(std::min<int64_t>(layer.outputs - first, kBlockRows)),
-                                       widened, rows_of(upcoming < blocks ? upcoming : block)});
-    }
+  const int64_t block_bytes = kBlockRows * inputs * element_bytes(layer.dtype);
+  share_blocks(blocks, threads, [&](size_t worker, int64_t block) {
+    const int64_t first = block * kBlockRows, upcoming = std::min(block + 1, blocks - 1);
+    path.multiply[int(layer.dtype)]({packed, layer.weight + block * block_bytes,
+                                     layer.bias ? layer.bias + first : nullptr, layer.out + first,
+                                     layer.tokens, inputs, layer.outputs,
+                                     int(std::min<int64_t>(layer.outputs - first, kBlockRows)),
+                                     packed + panels * panel_size + worker * block_size,
+                                     layer.weight + upcoming * block_bytes});
   });
 }
 

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "cpu/linear_block.h"
+#include "cpu/products.h"
 #include "formats.h"
 
 namespace copes::cpu {
@@ -116,6 +117,12 @@ class LinearLoops {
       if (tokens <= kLanes - kWidth)
         return multiply_panel<kVectors - 1>(block, weight, first, next);
     }
+    // Each token's outputs lie in other cache lines, and the stores would wait for them in turn.
+    for (int64_t token = first; token < first + tokens; ++token) {
+      const float* const out = block.out + token * block.outputs;
+      __builtin_prefetch(out + block.rows / 3, 1, 2);
+      __builtin_prefetch(out + block.rows - 1, 1, 2);
+    }
     Floats sums[kBlockRows][kVectors];
     for (int row = 0; row < block.rows; row += kRows) {
       multiply_tile<kVectors, kRows>(block, weight, row, block.packed + first * block.inputs,
@@ -160,19 +167,16 @@ class LinearLoops {
   static COPES_INLINE void add_products(const float* const* rows, int64_t at, const float* panel,
                                         Floats (&sums)[kRows][kVectors]) {
     Floats x[kVectors];
-    asm volatile("");
+    keep_order();
     COPES_UNROLL
     for (int v = 0; v < kVectors; ++v) x[v] = read<Floats>(panel + (at * kVectors + v) * kWidth);
     COPES_UNROLL
     for (int i = 0; i < kRows; ++i) {
-      // A barrier: GCC would load the next weights early, and spill sums to make room for them.
-      asm volatile("");
+      keep_order();
       const Floats weight = Lanes::floats(rows[i][at]);
       COPES_UNROLL
       for (int v = 0; v < kVectors; ++v) {
-        // Without the instruction, a fused multiply-add is a slow library call.
-        sums[i][v] =
-            kWidth == 1 ? weight * x[v] + sums[i][v] : Lanes::fma(weight, x[v], sums[i][v]);
+        sums[i][v] = multiply_add<Lanes>(weight, x[v], sums[i][v]);
       }
     }
   }

@@ -1,12 +1,11 @@
-// Shares tasks among threads. They are started for each call, so a fork or an exit finds none.
+// Shares tasks among threads.
 #pragma once
 
 #include <algorithm>
 #include <atomic>
 #include <cfenv>
 #include <cstdint>
-#include <system_error>
-#include <thread>
+#include <functional>
 #include <vector>
 
 namespace copes::cpu {
@@ -27,29 +26,22 @@ class DefaultFloatMode {
   std::fenv_t saved_;
 };
 
-// Fewer threads where there is too little work to pay for starting them.
+// Fewer threads where there is too little work to pay for waking them.
 inline int threads_for(int64_t elements, int threads) {
   constexpr int64_t kLeastElements = 1 << 18;
   return int(std::clamp<int64_t>(elements / kLeastElements, 1, std::max(threads, 1)));
 }
 
-// Calls `task(i)`, which must not throw, for every i below `count`.
+// What `run_tasks` does with more than one thread.
+void run_on_pool(size_t count, int threads, const std::function<void(size_t)>& task);
+
+// Calls `task(i)`, which must not throw, for every i below `count`. The caller takes tasks too, and
+// waits only for those that others have begun, so a thread that gets no core holds nothing up.
 template <class Task>
 void run_tasks(size_t count, int threads, const Task& task) {
-  std::atomic<size_t> next{0};
-  const auto work = [&] {
-    const DefaultFloatMode mode;
-    for (size_t i = next++; i < count; i = next++) task(i);
-  };
-  std::vector<std::thread> helpers;
-  helpers.reserve(threads);
-  try {
-    for (int i = 1; i < threads; ++i) helpers.emplace_back(work);
-  } catch (const std::system_error&) {
-    // The system allows no more threads: those that started do all the work.
-  }
-  work();
-  for (std::thread& helper : helpers) helper.join();
+  if (threads > 1 && count > 1) return run_on_pool(count, threads, std::cref(task));
+  const DefaultFloatMode mode;
+  for (size_t i = 0; i < count; ++i) task(i);
 }
 
 }  // namespace copes::cpu

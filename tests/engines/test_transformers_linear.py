@@ -23,7 +23,14 @@ def loaded(folder, dtype):
 
 @pytest.mark.parametrize(
     ("architecture", "dtype"),
-    [("llama", "float32"), ("qwen2", "float16"), ("qwen3", "bfloat16"), ("qwen3_5", "bfloat16")],
+    [
+        ("gpt2", "float32"),
+        ("gpt2", "bfloat16"),
+        ("llama", "float32"),
+        ("qwen2", "float16"),
+        ("qwen3", "bfloat16"),
+        ("qwen3_5", "bfloat16"),
+    ],
 )
 @torch.no_grad()
 def test_a_member_keeps_its_bits_and_is_computed_in_float32(architecture, dtype, tmp_path):

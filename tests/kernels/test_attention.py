@@ -40,13 +40,15 @@ def inputs(spans, heads=6, key_heads=2, size=16, value_size=16):
     return tensors
 
 
-def by_torch(spans, queries, keys, values, scale=None):
+def by_torch(spans, queries, keys, values, scale=None, window=10_000):
     parts = [
         torch.nn.functional.scaled_dot_product_attention(
             rows.double(),
             keys[:, slots].double(),
             values[:, slots].double(),
-            torch.ones(count, len(slots), dtype=torch.bool).tril(len(slots) - count),
+            torch.ones(count, len(slots), dtype=torch.bool)
+            .tril(len(slots) - count)
+            .triu(len(slots) - count - window + 1),
             scale=scale,
             enable_gqa=True,
         )
@@ -65,6 +67,22 @@ def test_each_row_attends_to_its_own_past_as_in_torch(path, shape, seed):
     tensors = inputs(spans, *shape)
     output = PagedAttention(spans)(*tensors)
     torch.testing.assert_close(output, by_torch(spans, *tensors), rtol=0, atol=3e-6)
+
+
+@pytest.mark.parametrize("window", [1, 2, 17, 48, 130, 2**70])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_row_sees_only_its_window(path, window, seed):
+    spans = branching_spans(seed)
+    tensors = inputs(spans)
+    wanted = by_torch(spans, *tensors, window=min(window, 10_000))
+    output = PagedAttention(spans)(*tensors, window=window)
+    torch.testing.assert_close(output, wanted, rtol=0, atol=3e-6)
+
+
+def test_an_empty_window_is_refused():
+    spans = [([0, 1], 1)]
+    with pytest.raises(CopesError, match="at least one token"):
+        PagedAttention(spans)(*inputs(spans), window=0)
 
 
 @pytest.mark.parametrize("scale", [0.0, -1.0, 30.0])

@@ -1,10 +1,14 @@
 import math
+import multiprocessing
 import random
+from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 import torch
 
 from copes import CopesError
+from copes.kernels import linear as kernel
 from copes.kernels.linear import linear
 
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
@@ -54,6 +58,31 @@ def test_neither_other_rows_nor_threads_change_a_bit(path, dtype):
     assert together[1].isnan().all()
     for row in (0, 2, 69):
         assert torch.equal(together[row], linear(x[row], weight, bias))
+
+
+def test_callers_on_several_threads_share_the_pool(monkeypatch):
+    layers = [layer(tokens, 256, 1200) for tokens in range(1, 41)]
+    wanted = [linear(*each) for each in layers]
+    monkeypatch.setattr(kernel, "kernel_threads", lambda: 3)
+    with ThreadPoolExecutor(4) as callers:
+        found = list(callers.map(lambda each: linear(*each), layers * 5))
+    assert all(map(torch.equal, found, wanted * 5))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_child_gets_threads_of_its_own(monkeypatch):
+    monkeypatch.setattr(kernel, "kernel_threads", lambda: 3)
+    x, weight, _ = layer(40, 256, 1200)
+    wanted = linear(x, weight).numpy()
+
+    def check():
+        assert (linear(x, weight).numpy() == wanted).all()
+        assert psutil.Process().num_threads() >= 3
+
+    child = multiprocessing.get_context("fork").Process(target=check, daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
 
 
 def test_tensors_that_do_not_fit_are_refused():

@@ -1,7 +1,7 @@
 """Attention for tokens of many sequences that are packed into one row, with no padding."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,17 @@ import torch
 from transformers import AttentionInterface
 
 from copes.engines.transformers.cache import TokenCache
+from copes.engines.transformers.linear import uses_cpu_kernel
 from copes.kernels.attention import PagedAttention, Span, is_supported
+from copes.kernels.threads import torch_on_one_thread
 
 NAME = "copes_packed"
 # Sequences that share a call also score each other's keys, in vain; more calls cost overhead.
 SEQUENCES_A_CALL = 16
-UNSUPPORTED = ("sliding_window", "softcap", "s_aux", "position_bias")
+# A mask with more entries than this is at most twice what its sequences need alone.
+SMALL_MASK = 2**21
+LAYER_TYPES = {"full_attention", "sliding_attention"}
+UNSUPPORTED = ("softcap", "s_aux", "position_bias")
 
 
 class UnsupportedAttention(Exception):
@@ -34,33 +39,19 @@ class _MaskedAttention:
 
     def __init__(self, spans: Sequence[Span], group: int, dtype: torch.dtype, device: torch.device):
         """Each key head serves `group` query heads."""
-        self._group = group
-        self._calls: list[_Call] = []
-        first_row = 0
-        for start in range(0, len(spans), SEQUENCES_A_CALL):
-            part = [(np.asarray(slots), n) for slots, n in spans[start : start + SEQUENCES_A_CALL]]
-            columns = np.unique(np.concatenate([slots for slots, _ in part]))
-            # Masking a few more slots is cheaper than gathering the needed ones in every layer.
-            dense = 2 * len(columns) > columns[-1]
-            if dense:
-                columns = np.arange(columns[-1] + 1)
-            masks = []
-            for slots, count in part:
-                mask = np.zeros((count, len(columns)), dtype=bool)
-                causal = np.tri(count, len(slots), len(slots) - count, dtype=bool)
-                mask[:, np.searchsorted(columns, slots)] = causal
-                masks.append(mask)
-            seen = torch.from_numpy(np.concatenate(masks)).to(device)
-            # torch would convert a boolean mask in every layer.
-            bias = torch.full_like(seen, -torch.inf, dtype=dtype).masked_fill_(seen, 0)
-            wanted = slice(len(columns)) if dense else torch.from_numpy(columns).to(device)
-            rows = slice(first_row, first_row + len(seen))
-            self._calls.append(_Call(rows, wanted, bias.repeat(group, 1)))
-            first_row = rows.stop
+        self._spans, self._group, self._dtype, self._device = spans, group, dtype, device
+        self._calls: dict[int | None, list[_Call]] = {}
 
     def __call__(
-        self, queries: torch.Tensor, keys: torch.Tensor, values: torch.Tensor, scale: float | None
+        self,
+        queries: torch.Tensor,
+        keys: torch.Tensor,
+        values: torch.Tensor,
+        scale: float | None,
+        window: int | None = None,
     ) -> torch.Tensor:
+        if window not in self._calls:
+            self._calls[window] = list(self._plan(window))
         # The query heads of a group become rows of one head, which then reads its keys once.
         grouped = queries.unflatten(0, (-1, self._group))
         parts = [
@@ -73,9 +64,48 @@ class _MaskedAttention:
             )
             .reshape(len(queries), -1, values.shape[2])
             .transpose(0, 1)
-            for call in self._calls
+            for call in self._calls[window]
         ]
         return torch.cat(parts)
+
+    def _plan(self, window: int | None) -> Iterator[_Call]:
+        first_row = 0
+        for part, columns in _parts(self._spans, window):
+            # Masking a few more slots is cheaper than gathering the needed ones in every layer.
+            dense = 2 * len(columns) > columns[-1]
+            if dense:
+                columns = np.arange(columns[-1] + 1)
+            masks = []
+            for slots, count in part:
+                mask = np.zeros((count, len(columns)), dtype=bool)
+                visible = np.tri(count, len(slots), len(slots) - count, dtype=bool)
+                if window is not None:
+                    visible &= ~np.tri(count, len(slots), len(slots) - count - window, dtype=bool)
+                mask[:, np.searchsorted(columns, slots)] = visible
+                masks.append(mask)
+            seen = torch.from_numpy(np.concatenate(masks)).to(self._device)
+            # torch would convert a boolean mask in every layer.
+            bias = torch.full_like(seen, -torch.inf, dtype=self._dtype).masked_fill_(seen, 0)
+            wanted = slice(len(columns)) if dense else torch.from_numpy(columns).to(self._device)
+            rows = slice(first_row, first_row + len(seen))
+            yield _Call(rows, wanted, bias.repeat(self._group, 1))
+            first_row = rows.stop
+
+
+def _parts(spans: Sequence[Span], window: int | None) -> Iterator[tuple[list[Any], np.ndarray]]:
+    """Yield the spans that share a call, each cut to its rows' windows, and all their slots."""
+    part: list[tuple[np.ndarray, int]] = []
+    columns, rows, needed = np.empty(0, dtype=np.int64), 0, 0
+    for all_slots, count in spans:
+        slots = np.asarray(all_slots[-(count + window - 1) :] if window else all_slots)
+        merged = np.union1d(columns, slots)
+        rows, needed = rows + count, needed + count * len(slots)
+        if len(part) == SEQUENCES_A_CALL or rows * len(merged) > max(2 * needed, SMALL_MASK):
+            yield part, columns
+            part, merged, rows, needed = [], np.sort(slots), count, count * len(slots)
+        part.append((slots, count))
+        columns = merged
+    yield part, columns
 
 
 class Packing:
@@ -115,10 +145,23 @@ def _attend(
 ) -> tuple[torch.Tensor, None]:
     if packing is None or any(options.get(name) is not None for name in UNSUPPORTED):
         raise UnsupportedAttention
+    window = _window(module, options.get("sliding_window"))
     packing.layers.append(module.layer_idx)
-    keys, values = packing.cache.write(module.layer_idx, key[0], value[0])
-    attend = packing.attention_for(query[0], keys, values)
-    return attend(query[0], keys, values, scaling)[None], None
+    # The kernel needs neither masks nor gathered keys, which is worth a cache in float32.
+    queries, *fresh = (x[0].float() if x.is_cpu else x[0] for x in (query, key, value))
+    keys, values = packing.cache.write(module.layer_idx, *fresh)
+    attend = packing.attention_for(queries, keys, values)
+    return attend(queries, keys, values, scaling, window)[None].to(query.dtype), None
+
+
+def _window(module: Any, given: int | None) -> int | None:
+    """Return the window that the layer passes, if it is the one that its mask would have."""
+    window = getattr(module.config, "sliding_window", None)
+    if kinds := getattr(module.config, "layer_types", None):
+        window = window if kinds[module.layer_idx] == "sliding_attention" else None
+    if given != window:
+        raise UnsupportedAttention
+    return given
 
 
 AttentionInterface.register(NAME, _attend)
@@ -131,6 +174,7 @@ def packed_attention(model: Any) -> Iterator[None]:
     before = config._attn_implementation
     config._attn_implementation = NAME
     try:
-        yield
+        with torch_on_one_thread() if uses_cpu_kernel(model) else nullcontext():
+            yield
     finally:
         config._attn_implementation = before

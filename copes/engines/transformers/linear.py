@@ -4,22 +4,39 @@ import platform
 from typing import Any
 
 import torch
+from transformers.activations import NewGELUActivation
+from transformers.pytorch_utils import Conv1D
 
 from copes.kernels.extension import cpu_path
 from copes.kernels.linear import linear
 
-# Weights outside linear layers and embeddings are held in float32, up to this share of all.
-MOST_WIDENED = 0.25
+# Weights outside linear layers and embeddings, such as fused experts, need torch's threads and
+# twice the memory in float32. A model with a larger share of them is left to torch.
+MOST_OTHER_WEIGHTS = 0.25
 
 
 class CpuLinear(torch.nn.Linear):
     """A linear layer whose output is float32. It keeps no copy of the weight, which may change."""
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
-        weight, bias = self.weight, self.bias
-        if torch.is_grad_enabled() or not weight.is_cpu:
-            return torch.nn.functional.linear(input.float(), weight.float(), bias)
-        return linear(input, weight, bias)
+        return _multiply(input, self.weight, self.bias)
+
+
+class CpuConv1D(Conv1D):
+    """GPT-2's linear layer. Its weight is still [in, out], but lies in memory as [out, in]."""
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return _multiply(x, self.weight.T, self.bias)
+
+
+class _FusedGelu(NewGELUActivation):
+    """The same formula in one pass over the activations, where transformers makes eight."""
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        return torch.nn.functional.gelu(input, approximate="tanh")
+
+
+_KERNEL_CLASSES = {torch.nn.Linear: CpuLinear, Conv1D: CpuConv1D}
 
 
 def use_cpu_kernel(model: Any) -> None:
@@ -29,25 +46,35 @@ def use_cpu_kernel(model: Any) -> None:
     """
     if model.device.type != "cpu" or cpu_path() == "scalar" or has_arithmetic(model.dtype):
         return
-    layers = [each for each in model.modules() if type(each) is torch.nn.Linear]
-    if model.dtype is torch.float32:
-        _set_class(layers, CpuLinear)
-        return
+    layers = [(each, type(each)) for each in model.modules() if type(each) in _KERNEL_CLASSES]
     embeddings = [each for each in model.modules() if isinstance(each, torch.nn.Embedding)]
-    kept = {id(each.weight) for each in (*layers, *embeddings)}
+    kept = {id(each.weight) for each in (*dict(layers), *embeddings)}
     others = [(each, each.dtype) for each in model.parameters() if id(each) not in kept]
-    if sum(each.numel() for each, _ in others) > MOST_WIDENED * model.num_parameters():
+    if sum(each.numel() for each, _ in others) > MOST_OTHER_WEIGHTS * model.num_parameters():
         return
-    _set_class(layers, CpuLinear)
+    for layer, kind in layers:
+        layer.__class__ = _KERNEL_CLASSES[kind]
+        if kind is Conv1D:
+            layer.weight.data = layer.weight.T.contiguous().T
+    for each in model.modules():
+        if type(each) is NewGELUActivation:
+            each.__class__ = _FusedGelu
+    if model.dtype is torch.float32:
+        return
     hooks = [each.register_forward_hook(_widen_output) for each in embeddings]
     for parameter, _ in others:
         parameter.data = parameter.data.float()
     if not _runs(model):
-        _set_class(layers, torch.nn.Linear)
+        for layer, kind in layers:
+            layer.__class__ = kind
         for hook in hooks:
             hook.remove()
         for parameter, dtype in others:
             parameter.data = parameter.data.to(dtype)
+
+
+def uses_cpu_kernel(model: Any) -> bool:
+    return isinstance(model.get_output_embeddings(), CpuLinear)
 
 
 def has_arithmetic(dtype: torch.dtype) -> bool:
@@ -65,14 +92,17 @@ def describe_dtype(model: Any, dtype: str) -> str:
     """Return `dtype` for the start-up line, with what the processor makes of it."""
     if model.device.type != "cpu" or dtype == "float32" or has_arithmetic(getattr(torch, dtype)):
         return dtype
-    if any(isinstance(each, CpuLinear) for each in model.modules()):
+    if uses_cpu_kernel(model):
         return f"{dtype} (computed in float32: this processor has no {dtype} arithmetic)"
     return f"{dtype} (slow: this processor has no {dtype} arithmetic, so float32 is faster)"
 
 
-def _set_class(layers: list[torch.nn.Linear], kind: type[torch.nn.Linear]) -> None:
-    for layer in layers:
-        layer.__class__ = kind
+def _multiply(x: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None) -> torch.Tensor:
+    # Where torch has threads of its own, they spin between its operations and slow ours.
+    suits_torch = weight.dtype is torch.float32 and torch.get_num_threads() > 1
+    if suits_torch or torch.is_grad_enabled() or not weight.is_cpu:
+        return torch.nn.functional.linear(x.float(), weight.float(), bias)
+    return linear(x, weight, bias)
 
 
 def _widen_output(layer: Any, inputs: Any, output: torch.Tensor) -> torch.Tensor:

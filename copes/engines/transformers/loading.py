@@ -19,6 +19,7 @@ from transformers.utils import logging as transformers_logging
 from copes.engines.spec import EngineSpec
 from copes.engines.transformers.linear import use_cpu_kernel
 from copes.errors import UserError, first_line
+from copes.kernels.threads import fit_threads_to_quota
 from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout, Placement
@@ -34,11 +35,13 @@ def load(spec: EngineSpec) -> tuple[Any, Weights, list[Placement]]:
     placed = placements(model, checkpoint, spec.layout)
     weights = Weights.placed(read_base(checkpoint, spec.layout), placed)
     weights.restore()
+    _keep_freed_memory()
     return model, weights, placed
 
 
 def load_model(checkpoint: Checkpoint, dtype: str, device: str = "auto") -> Any:
     target = _device(device)
+    fit_threads_to_quota()
     try:
         with _quiet():
             model, report = AutoModelForCausalLM.from_pretrained(
@@ -112,6 +115,14 @@ def _converted(
     for target, group in groups.items():
         for name, value in group.convert(target, model=model, config=model.config).items():
             yield name, value[0] if isinstance(value, list) else value
+
+
+def _keep_freed_memory() -> None:
+    """Have malloc reuse a layer's activations: fresh pages for each cost a tenth of a long pass.
+
+    glibc keeps up to twice the largest block that was freed, counting only those below 32 MiB.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8)
 
 
 def _device(name: str) -> torch.device:
