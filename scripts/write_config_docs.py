@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import json
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -14,12 +15,15 @@ import copes
 from copes.cli.main import COMMANDS
 from copes.config.schema import Config
 from copes.data import ReadOptions
+from copes.strategy.schedule import Schedule
 from copes.utils.settings import dotted_fields
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 MARK = "<!-- What follows is written by scripts/write_config_docs.py. -->\n"
-# The page's introduction says that these repeat the keys of `[data]`.
-REPEATED = {f"eval.benchmarks.NAME.{name}" for name in ReadOptions.model_fields}
+# The page's introduction says that these repeat other keys.
+REPEATED = {f"eval.benchmarks.NAME.{name}" for name in ReadOptions.model_fields} | {
+    f"strategy.alpha_schedule.{name}" for name in Schedule.model_fields
+}
 FUNCTIONS = (
     *("train", "play", "export", "CoPES", "CoPES.ask", "CoPES.tell", "Weights", "Weights.perturb"),
     *("Weights.restore", "Weights.apply", "Weights.load_base", "Weights.checksum"),
@@ -35,7 +39,10 @@ def row(key: str, field: FieldInfo) -> str:
     )
     meaning = " ".join(field.description.split()).replace("|", "\\|")
     if get_origin(field.annotation) is Literal:
-        meaning += f" One of {', '.join(f'`{each}`' for each in get_args(field.annotation))}."
+        # The row already shows the default, and may have named others.
+        shown = [value, *re.findall(r"`(.+?)`", meaning)]
+        if others := [f"`{each}`" for each in get_args(field.annotation) if each not in shown]:
+            meaning += f" {'One of' if field.is_required() else 'Also'} {', '.join(others)}."
     return f"| `{key}` | {default} | {meaning} |"
 
 

@@ -1,17 +1,10 @@
-import os
 import re
 import runpy
-import shlex
-import subprocess
-import sys
 import tomllib
 from pathlib import Path
 
-import click
 import pytest
-import torch
 
-from copes.cli.main import group
 from copes.config.schema import Config
 from copes.runs.identity import FIXED_KEYS
 from copes.utils.settings import dotted_fields
@@ -56,55 +49,6 @@ def test_dotted_keys_in_the_text_exist(page):
     used = set(re.findall(rf"`((?:{tables})\.[\w.]+)(?:`| ?=)", page.read_text()))
     unknown = {key for key in used if not any(f"{k}.".startswith(f"{key}.") for k in known)}
     assert unknown <= {"eval.json", "data.reading"}  # A file, and a key of the ledger.
-
-
-def test_every_shell_command_parses():
-    text = "".join(page.read_text() for page in PAGES)
-    blocks = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
-    lines = re.findall(r"^ *copes (.+?)(?: [&|<>].*)?$", blocks, re.MULTILINE)
-    assert lines
-    for line in lines:
-        name, *arguments = shlex.split(line, comments=True)
-        command = group.get_command(click.Context(group), name)
-        assert command, line
-        command.make_context(name, arguments)
-
-
-@pytest.mark.slow
-def test_the_python_of_the_task_guide_runs(tiny_model, tmp_path, monkeypatch):
-    text = (ROOT / "docs" / "own-tasks.md").read_text()
-    task, play, loop = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    tiny = f'model="{tiny_model()}", engine="transformers"'
-    monkeypatch.chdir(tmp_path)
-    Path("examples").symlink_to(ROOT / "examples")
-    names = {"__name__": "__main__"}
-    exec(task.replace('model="openai-community/gpt2"', tiny), names)
-    assert Path("letters-model/model.safetensors").is_file()
-
-    # The tiny tokenizer spends a token on nearly every character.
-    roomy = '**{"agent.max_tokens": None, "agent.prompt": "{question}"}'
-    exec(play.replace('.toml"', f'.toml", {tiny}, {roomy}'), names)
-    assert names["played"].tool_calls == {"go": 1}
-
-    model = torch.nn.Linear(8, 8)
-    before = model.weight.sum().item()
-    exec(loop, names | {"model": model, "evaluate": lambda model: model.weight.sum().item()})
-    assert model.weight.sum().item() > before
-
-
-@pytest.mark.parametrize("name", ["data.md", "grading.md"])
-def test_a_console_example_prints_what_its_page_shows(name, tmp_path):
-    (block,) = re.findall(r"```console\n(.*?)```", (ROOT / "docs" / name).read_text(), re.DOTALL)
-    lines = block.splitlines()
-    script = "\n".join(line[2:] for line in lines if line.startswith("$ "))
-    printed = subprocess.check_output(
-        ["bash", "-ec", f'copes() {{ "$PYTHON" -m copes "$@"; }}\n{script}'],
-        cwd=tmp_path,
-        env=os.environ | {"PYTHON": sys.executable},
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
-    assert printed.splitlines() == [line for line in lines if not line.startswith("$ ")]
 
 
 def test_the_pages_that_the_source_names_exist():

@@ -26,7 +26,8 @@ def command(source: str, query: str | None, top_k: int, encoder: str | None) -> 
     """Query a search index.
 
     DIR is an index folder, or the http address of a /retrieve server. Without QUERY, each line of
-    standard input is a query. Prints one JSON list of {title, text, score} for each.
+    standard input is a query. Prints one JSON list of {title, text, score} for each,
+    which is empty for a blank line.
     """
     from copes.tools.search.indexes import open_retriever
     from copes.tools.search.passages import well_formed

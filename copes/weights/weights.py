@@ -21,9 +21,22 @@ from copes.weights.trained import takes_low_rank
 class Weights:
     """Perturbs and updates a model's tensors in place. One thread may use it at a time.
 
-    `tensors` maps names to bfloat16, float16 or float32 tensors, on the CPU or on GPUs. Their
-    values now become the base. A tensor given under several names trains once. Low-rank members
-    change only the matrices of linear layers: not embeddings, the head, norms or biases.
+    Low-rank members change only the matrices of linear layers: not embeddings, the head, norms or
+    biases.
+
+    Args:
+        tensors: bfloat16, float16 or float32 tensors by name, on the CPU or on GPUs. Their values
+            now become the base. A tensor given under several names trains once.
+
+    Example:
+        >>> import copes, torch
+        >>> model, strategy = torch.nn.Linear(64, 64), copes.CoPES(population=8)
+        >>> weights = copes.Weights(dict(model.named_parameters()))
+        >>> members, rewards = strategy.ask(0), []
+        >>> for member in members:
+        ...     weights.perturb(member)
+        ...     rewards.append(model.weight.sum().item())
+        >>> kept = weights.apply(strategy.tell(members, rewards))
     """
 
     def __init__(self, tensors: Mapping[str, torch.Tensor]) -> None:

@@ -29,8 +29,15 @@ log = logging.getLogger(__name__)
 class PythonSandbox:
     """Runs untrusted programs, from any number of threads. docs/sandbox.md says what it stops.
 
-    The keyword arguments are the keys of the configuration's `python` table: `memory_mb`,
-    `disk_mb`, `max_output`, `workers` and `allow_unisolated`.
+    Args:
+        timeout: Seconds that a program may run.
+        limits: The other keys of the configuration's `python` table: `memory_mb`, `disk_mb`,
+            `max_output`, `workers` and `allow_unisolated`.
+
+    Example:
+        >>> with PythonSandbox() as sandbox:
+        ...     sandbox.run("6 * 7").output
+        '42'
     """
 
     def __init__(self, timeout: float = 10.0, **limits: Any) -> None:
@@ -54,7 +61,10 @@ class PythonSandbox:
             )
 
     def run(self, code: str) -> ToolResult:
-        """A failing program gives `ok=False`. Only a broken sandbox raises, with `ToolError`."""
+        """Run the Python program `code`, and return its `output` and whether it was `ok`.
+
+        Only a broken sandbox raises, with `ToolError`.
+        """
         for _ in range(2):  # A server that was killed from outside is replaced.
             server = self._server(libraries.kind_for(code))
             try:
