@@ -26,9 +26,9 @@ COPES_INLINE typename Lanes::Floats polynomial(typename Lanes::Floats x, float c
   }
 }
 
-// The signed square root of -2^23 log2(u), where u = (word / 2 + 0.5) / 2^31.
+// -2^23 log2(u), where u = (word / 2 + 0.5) / 2^31.
 template <class Lanes>
-COPES_INLINE typename Lanes::Floats radius(typename Lanes::Words word) {
+COPES_INLINE typename Lanes::Floats squared_radius(typename Lanes::Words word) {
   using Words = typename Lanes::Words;
   using Floats = typename Lanes::Floats;
   // A float's bits are its logarithm, joined by straight lines between the powers of two.
@@ -36,15 +36,23 @@ COPES_INLINE typename Lanes::Floats radius(typename Lanes::Words word) {
   const Floats x = Lanes::from_signed(depth & 0x7FFFFFu);
   const Floats bend = polynomial<Lanes>(x, -0x1.1d1f4p-2f, 0x1.693eb8p-26f, 0x1.484666p-50f,
                                         -0x1.157894p-75f, 0x1.3dfd2cp-97f);
-  const Floats root = Lanes::sqrt(Lanes::fma(bend, x, Lanes::from_signed(depth)));
-  return bit_cast<Floats>(bit_cast<Words>(root) ^ (word << 31));
+  return Lanes::fma(bend, x, Lanes::from_signed(depth));
 }
 
-// The pair at `radius`. Cosine and sine carry the factor sqrt(2 ln 2 / 2^23) that it lacks.
+// In quarter turns, from -1 to 1.
+template <class Lanes>
+COPES_INLINE typename Lanes::Floats angle(typename Lanes::Words word) {
+  return Lanes::from_signed((word >> 1) * kGoldenAngle) * 0x1p-31f;
+}
+
+// The word's pair, at the angle `x`. Cosine and sine carry the factor sqrt(2 ln 2 / 2^23) that the
+// radius lacks.
 template <class Lanes>
 COPES_INLINE Pair<typename Lanes::Floats> normals(typename Lanes::Words word,
-                                                  typename Lanes::Floats radius) {
-  const auto x = Lanes::from_signed((word >> 1) * kGoldenAngle) * 0x1p-31f;  // In quarter turns.
+                                                  typename Lanes::Floats squared_radius,
+                                                  typename Lanes::Floats x) {
+  const auto root = bit_cast<typename Lanes::Words>(Lanes::sqrt(squared_radius));
+  const auto radius = bit_cast<typename Lanes::Floats>(root ^ (word << 31));
   const auto square = x * x;
   const auto cosine = polynomial<Lanes>(square, 0x1.aa43dep-12f, -0x1.06e5cp-11f, 0x1.aeaae4p-14f,
                                         -0x1.047a28p-17f);

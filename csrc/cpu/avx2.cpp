@@ -13,27 +13,37 @@ using F32x8 = float __attribute__((vector_size(32)));
 struct Avx2 : Vector<U32x8, I32x8, F32x8> {
   static constexpr int kRegisters = 16;
 
-  // A word is the low half of a 64-bit lane. The multiplier ignores the high half.
-  static constexpr int kCounterWidth = 4;
-  using Counter = long long __attribute__((vector_size(32)));
-  static COPES_INLINE Counter counter(uint32_t x) { return _mm256_set1_epi32(int(x)); }
+  static constexpr int kCounterWidth = 8;
+  using Counter = Words;
+  static COPES_INLINE Counter counter(uint32_t x) { return x + Counter{}; }
 
   // In the order that `put_blocks` undoes without crossing 128-bit lanes.
-  static COPES_INLINE Counter block_numbers(uint32_t first) { return Counter{0, 2, 1, 3} + first; }
+  static COPES_INLINE Counter block_numbers(uint32_t first) {
+    return Counter{0, 2, 4, 6, 1, 3, 5, 7} + first;
+  }
 
+  // Exchanges the middle two of every four lanes, since putting them back would cost two shuffles.
+  // Philox makes words 2 and 3 from word 0's product, and words 0 and 1 from word 2's. So the
+  // former are always exchanged, and the latter never.
   static COPES_INLINE Pair<Counter> multiply(Counter x, uint32_t factor) {
-    const Counter product = _mm256_mul_epu32(x, counter(factor));
-    return {product, swap_halves(product)};
+    const __m256i lanes = __m256i(x), factors = __m256i(counter(factor));
+    const __m256 even = __m256(_mm256_mul_epu32(lanes, factors));
+    const __m256 odd = __m256(_mm256_mul_epu32(_mm256_srli_epi64(lanes, 32), factors));
+    return {Counter(_mm256_shuffle_ps(even, odd, 0x88)),
+            Counter(_mm256_shuffle_ps(even, odd, 0xDD))};
   }
 
   static COPES_INLINE void put_blocks(uint32_t* out, const Counter (&word)[4]) {
-    const Counter front = _mm256_blend_epi32(word[0], swap_halves(word[1]), 0xAA);
-    const Counter back = _mm256_blend_epi32(word[2], swap_halves(word[3]), 0xAA);
-    put(out, _mm256_unpacklo_epi64(front, back));
-    put(out + kWidth, _mm256_unpackhi_epi64(front, back));
+    // The front and the back halves of the blocks a, b, c and d.
+    const __m256d ab = __m256d(_mm256_unpacklo_epi32(__m256i(word[0]), __m256i(word[1])));
+    const __m256d cd = __m256d(_mm256_unpackhi_epi32(__m256i(word[0]), __m256i(word[1])));
+    const __m256d ac = __m256d(_mm256_unpacklo_epi32(__m256i(word[2]), __m256i(word[3])));
+    const __m256d bd = __m256d(_mm256_unpackhi_epi32(__m256i(word[2]), __m256i(word[3])));
+    put(out, _mm256_shuffle_pd(ab, ac, 0b0000));
+    put(out + kWidth, _mm256_shuffle_pd(ab, bd, 0b0101));
+    put(out + 2 * kWidth, _mm256_shuffle_pd(cd, ac, 0b1010));
+    put(out + 3 * kWidth, _mm256_shuffle_pd(cd, bd, 0b1111));
   }
-
-  static COPES_INLINE Counter swap_halves(Counter x) { return _mm256_shuffle_epi32(x, 0xB1); }
 
   static COPES_INLINE Floats fma(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
   static COPES_INLINE Floats sqrt(Floats x) { return _mm256_sqrt_ps(x); }

@@ -13,7 +13,7 @@ using F32x16 = float __attribute__((vector_size(64)));
 struct Avx512 : Vector<U32x16, I32x16, F32x16> {
   static constexpr int kRegisters = 32;
 
-  // As in avx2.cpp, a word is the low half of a 64-bit lane.
+  // A word is the low half of a 64-bit lane. The multiplier ignores the high half.
   static constexpr int kCounterWidth = 8;
   using Counter = long long __attribute__((vector_size(64)));
   static COPES_INLINE Counter counter(uint32_t x) { return _mm512_set1_epi32(int(x)); }

@@ -1,7 +1,8 @@
 // The inner loops of every CPU path. Each instruction set's file includes this with its own Lanes.
 //
-// Random words, radii and normals are made in separate passes over buffers that stay in the L1
-// cache: as one loop, the chain of dependent instructions is too long for a core to overlap.
+// Random words, polar coordinates and normals are made in separate passes over buffers that stay in
+// the L1 cache: as one loop, the chain of dependent instructions is too long for a core to overlap.
+// The square root is in the last pass, where the angle's polynomials hide its latency.
 #pragma once
 
 #include "arithmetic.h"
@@ -9,6 +10,7 @@
 #include "cpu/linear_loops.h"
 #include "cpu/low_rank_loops.h"
 #include "cpu/path.h"
+#include "cpu/transpose_loops.h"
 #include "normal.h"
 
 namespace copes::cpu {
@@ -21,6 +23,8 @@ class Loops {
             {perturb<Bfloat16<Lanes>>, perturb<Float16<Lanes>>, perturb<Float32<Lanes>>},
             {update<Bfloat16<Lanes>>, update<Float16<Lanes>>, update<Float32<Lanes>>},
             rank,
+            {TransposeLoop<Lanes, uint16_t>::write, TransposeLoop<Lanes, uint16_t>::write,
+             TransposeLoop<Lanes, uint32_t>::write},
             draw,
             {LowRank::template perturb<Bfloat16<Lanes>>, LowRank::template perturb<Float16<Lanes>>,
              LowRank::template perturb<Float32<Lanes>>},
@@ -37,20 +41,27 @@ class Loops {
   using Floats = typename Lanes::Floats;
   static constexpr int kWidth = Lanes::kWidth;
   // Independent vectors in one pass of a loop, which hide each other's latency.
-  static constexpr int kInStep = 4;
-  static_assert(kGroup % (kInStep * kBlockElements * Lanes::kCounterWidth) == 0);
+  static constexpr int kBlocksInStep = Lanes::kRegisters / 8, kInStep = 4;
+  static constexpr int kPhiloxWords = 4 * kBlocksInStep * Lanes::kCounterWidth;
+  static_assert(kGroup % (2 * kPhiloxWords) == 0);
 
   // The noise of one span. Word i serves elements 2i and 2i + 1.
   struct Noise {
     alignas(kCacheLine) uint32_t words[kMaxSpan / 2];
-    alignas(kCacheLine) float radii[kMaxSpan / 2];
+    alignas(kCacheLine) float squared_radii[kMaxSpan / 2];
+    alignas(kCacheLine) float angles[kMaxSpan / 2];
 
-    COPES_INLINE void draw(const Stream& stream, uint32_t first_block, int count) {
-      draw_words(stream, first_block, count, words);
+    // Meanwhile fetches `kFetched` bytes of `upcoming` for each word.
+    template <int kFetched = 0>
+    COPES_INLINE void draw(const Stream& stream, uint32_t first_block, int count,
+                           const char* upcoming = nullptr) {
+      draw_words<kFetched>(stream, first_block, count, words, upcoming);
       for (int i = 0; i < count; i += kInStep * kWidth) {
         COPES_UNROLL
         for (int j = 0; j < kInStep * kWidth; j += kWidth) {
-          put(radii + i + j, radius<Lanes>(read<Words>(words + i + j)));
+          const Words word = read<Words>(words + i + j);
+          put(squared_radii + i + j, squared_radius<Lanes>(word));
+          put(angles + i + j, angle<Lanes>(word));
         }
       }
     }
@@ -58,35 +69,37 @@ class Loops {
     COPES_INLINE void read_from(int i, Pair<Floats> (&out)[kInStep]) const {
       COPES_UNROLL
       for (int j = 0; j < kInStep; ++j, i += kWidth) {
-        out[j] = normals<Lanes>(read<Words>(words + i), read<Floats>(radii + i));
+        out[j] = normals<Lanes>(read<Words>(words + i), read<Floats>(squared_radii + i),
+                                read<Floats>(angles + i));
       }
     }
   };
 
   // An address, not a pointer, because it may lie past the end of its tensor.
-  template <int kBytes>
-  static COPES_INLINE void prefetch(uintptr_t address) {
-    COPES_UNROLL
-    for (int i = 0; i < kBytes; i += kCacheLine) {
+  static COPES_INLINE void prefetch(uintptr_t address, int bytes) {
+    for (int i = 0; i < bytes; i += kCacheLine) {
       __builtin_prefetch(reinterpret_cast<const void*>(address + i), 0, 2);
     }
   }
 
-  static void draw_words(const Stream& stream, uint32_t first_block, int count, uint32_t* words) {
+  template <int kFetched = 0>
+  static void draw_words(const Stream& stream, uint32_t first_block, int count, uint32_t* words,
+                         const char* upcoming = nullptr) {
     const RoundKeys<Lanes> keys(stream.seed);
     const Block<Lanes> start = counter_block<Lanes>(stream, Lanes::block_numbers(first_block));
     auto numbers = start.word[0];
-    for (int i = 0; i < count; i += 4 * kInStep * Lanes::kCounterWidth) {
-      Block<Lanes> blocks[kInStep];
+    for (int i = 0; i < count; i += kPhiloxWords) {
+      prefetch(uintptr_t(upcoming) + i * kFetched, kPhiloxWords * kFetched);
+      Block<Lanes> blocks[kBlocksInStep];
       COPES_UNROLL
-      for (int j = 0; j < kInStep; ++j) {
+      for (int j = 0; j < kBlocksInStep; ++j) {
         blocks[j] = start;
         blocks[j].word[0] = numbers;
         numbers += Lanes::counter(Lanes::kCounterWidth);
       }
       philox(blocks, keys);
       COPES_UNROLL
-      for (int j = 0; j < kInStep; ++j) {
+      for (int j = 0; j < kBlocksInStep; ++j) {
         Lanes::put_blocks(words + i + 4 * j * Lanes::kCounterWidth, blocks[j].word);
       }
     }
@@ -95,17 +108,17 @@ class Loops {
   template <class Format>
   static void perturb(const PerturbSpan& span) {
     using Element = typename Format::Element;
-    constexpr int kStepBytes = 2 * kInStep * kWidth * sizeof(Element);
     const auto* base = static_cast<const Element*>(span.base);
     auto* out = static_cast<Element*>(span.out);
     const int count = span.size / 2;
     const Floats scale = Lanes::floats(span.scale);
-    const Upcoming upcoming = span.upcoming;
+    // The base and the live memory are fetched in different passes: a burst would stall the core.
+    constexpr int kWordBytes = 2 * sizeof(Element);
+    const uintptr_t upcoming_live = uintptr_t(span.upcoming.live);
     Noise noise;
-    noise.draw(span.stream, span.first_block, count);
+    noise.template draw<kWordBytes>(span.stream, span.first_block, count, span.upcoming.base);
     for (int i = 0; i < count; i += kInStep * kWidth) {
-      prefetch<kStepBytes>(uintptr_t(upcoming.base) + 2 * i * sizeof(Element));
-      prefetch<kStepBytes>(uintptr_t(upcoming.live) + 2 * i * sizeof(Element));
+      prefetch(upcoming_live + i * kWordBytes, kInStep * kWidth * kWordBytes);
       Pair<Floats> pairs[kInStep];
       noise.read_from(i, pairs);
       COPES_UNROLL
@@ -123,7 +136,7 @@ class Loops {
     Noise noise;
     Pair<Floats> sums[kMaxSpan / 2 / kWidth];
     for (int i = 0; i < count; i += kWidth) {
-      prefetch<2 * kWidth * sizeof(*base)>(uintptr_t(base + 2 * i));
+      prefetch(uintptr_t(base + 2 * i), 2 * kWidth * sizeof(*base));
       sums[i / kWidth] = {Floats{}, Floats{}};
     }
     for (uint32_t t = update.starts[span.subspace]; t < update.starts[span.subspace + 1]; ++t) {
@@ -169,9 +182,7 @@ class Loops {
 
   template <class Format>
   static Share add(const RowChange& row, const Update& update) {
-    for (int i = 0; i < row.size * int(sizeof(typename Format::Element)); i += kCacheLine) {
-      prefetch<kCacheLine>(uintptr_t(row.upcoming) + i);
-    }
+    prefetch(uintptr_t(row.upcoming), row.size * int(sizeof(typename Format::Element)));
     alignas(kCacheLine) uint32_t words[kMaxSpan / 2];
     const char* random = nullptr;
     if (update.stochastic) {

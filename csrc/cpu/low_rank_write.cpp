@@ -15,7 +15,7 @@ void write_tile(const Segment& tile, const LowRankWrite& write, const float* lef
   const LowRankMember& member = write.member;
   const Partition partition = member.partition(matrix);
   const float* right = left + member.rank * matrix.rows;
-  Scatter scatter(tile);
+  Scatter scatter(tile, path);
   // A row of the tile may hold a part of one of the matrix's, or many of them.
   for (int64_t line = 0; line < tile.rows; ++line) {
     for (int64_t done = 0; done < tile.columns;) {

@@ -39,6 +39,19 @@ struct UpdateSpan {
   uint32_t subspace;
 };
 
+// A transposed tile is tall, because memory is fast only along its columns.
+constexpr int kTransposedRows = 1024, kTransposedColumns = 2 * kGroup;
+constexpr int kTransposeStep = 16;
+
+// Rows for a tile whose columns are `stride` bytes apart. A row whose `values` are null stays as it
+// is. Both sizes are multiples of kTransposeStep.
+struct TransposedRows {
+  const char* const* values;
+  char* live;
+  int64_t stride;
+  int rows, columns;
+};
+
 // The low-rank loops may read this many floats past the end of a right factor or a change.
 constexpr int kOverread = 32;
 
@@ -93,6 +106,7 @@ struct Path {
   void (*perturb[3])(const PerturbSpan&);
   Share (*update[3])(const UpdateSpan&, const Update&);
   void (*rank)(const Partition&, uint32_t first_chunk, int count, uint32_t* ranks);
+  void (*transpose[3])(const TransposedRows&);
 
   // Writes `size` normals times `scale`, and more up to the end of a group.
   void (*draw)(const Stream&, uint32_t first_block, int size, float scale, float* out);

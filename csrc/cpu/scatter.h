@@ -8,28 +8,71 @@
 
 namespace copes::cpu {
 
-// Collects runs and writes them column by column, so that each cache line of a transposed tile is
-// visited once.
+// The writer cuts such a segment into tiles of at most kTransposedRows by kTransposedColumns.
+inline bool is_transposed(const Segment& segment) {
+  return segment.rows >= kTransposeStep && segment.live_row_stride == 1 &&
+         segment.live_column_stride > 1;
+}
+
+// Collects a tile's runs and writes them column by column, so that each cache line of a transposed
+// tile is visited once. Whole rows go through vector registers, and other runs one element at a
+// time.
 class Scatter {
  public:
-  explicit Scatter(const Segment& tile)
-      : from_(tile.tensor.dtype),
+  Scatter(const Segment& tile, const Path& path)
+      : tile_(tile),
+        path_(path),
+        from_(tile.tensor.dtype),
         to_(tile.live_dtype),
-        step_(tile.live_column_stride * element_bytes(to_)) {}
+        step_(tile.live_column_stride * element_bytes(to_)),
+        vector_rows_(is_transposed(tile) && from_ == to_ && tile.columns % kTransposeStep == 0
+                         ? int(tile.rows / kTransposeStep * kTransposeStep)
+                         : 0) {
+    std::fill_n(rows_, vector_rows_, nullptr);
+  }
 
-  // Room for the run's values, which the caller fills.
+  // Room for the run's values, which the caller fills. Runs come in the order of their rows.
   char* add(const Run& run) {
     // One cache line more keeps the runs from falling into the same cache set.
     const int bytes = (run.size * element_bytes(from_) / kCacheLine + 1) * kCacheLine;
     if (count_ == kMaxRuns || used_ + bytes > kBytes) flush();
     char* values = buffer_ + used_;
-    pending_[count_++] = {values, run.live, run.size};
     used_ += bytes;
+    const int64_t row = (run.live - tile_.live) / element_bytes(to_);
+    if (run.size == tile_.columns && 0 <= row && row < vector_rows_) {
+      rows_[row] = values;
+      if (end_row_ == 0) first_row_ = int(row);
+      end_row_ = int(row) + 1;
+    } else {
+      pending_[count_++] = {values, run.live, run.size};
+    }
     return values;
   }
 
   void flush() {
-    if (count_ == 0) return;
+    if (end_row_ > 0) write_rows();
+    if (count_ > 0) write_runs();
+    count_ = used_ = end_row_ = 0;
+  }
+
+ private:
+  static constexpr int kMaxRuns = 64, kBytes = 320 << 10, kColumnsAhead = 4;
+
+  struct Pending {
+    const char* values;
+    char* live;
+    int size;
+  };
+
+  void write_rows() {
+    const int first = first_row_ / kTransposeStep * kTransposeStep;
+    const int rows = (end_row_ - first + kTransposeStep - 1) / kTransposeStep * kTransposeStep;
+    path_.transpose[int(to_)](
+        {rows_ + first, tile_.live_at(first, 0), step_, rows, int(tile_.columns)});
+    std::fill_n(rows_ + first, rows, nullptr);
+  }
+
+  void write_runs() {
     if (from_ != to_) {
       write_columns([from = from_, to = to_](char* out, const char* in) {
         const uint32_t bits = from == Dtype::kFloat32 ? read<uint32_t>(in) : read<uint16_t>(in);
@@ -40,17 +83,7 @@ class Scatter {
     } else {
       write_columns([](char* out, const char* in) { memcpy(out, in, 2); });
     }
-    count_ = used_ = 0;
   }
-
- private:
-  static constexpr int kMaxRuns = 64, kBytes = 72 << 10, kColumnsAhead = 4;
-
-  struct Pending {
-    const char* values;
-    char* live;
-    int size;
-  };
 
   template <class Copy>
   void write_columns(const Copy& copy) {
@@ -77,9 +110,13 @@ class Scatter {
     }
   }
 
+  const Segment& tile_;
+  const Path& path_;
   const Dtype from_, to_;
   const int64_t step_;
-  int count_ = 0, used_ = 0;
+  const int vector_rows_;
+  int count_ = 0, used_ = 0, first_row_ = 0, end_row_ = 0;
+  const char* rows_[kTransposedRows];
   Pending pending_[kMaxRuns];
   alignas(kCacheLine) char buffer_[kBytes];
 };

@@ -49,7 +49,7 @@ void write_plain_rows(const Segment& tile, const Write& write, const Path& path)
 
 void write_scattered(const Segment& tile, const Write& write, const Path& path) {
   RunFinder finder(tile, write, path);
-  Scatter scatter(tile);
+  Scatter scatter(tile, path);
   Run next;
   for (bool more = finder.next(next); more;) {
     const Run run = next;
@@ -60,20 +60,20 @@ void write_scattered(const Segment& tile, const Write& write, const Path& path) 
   scatter.flush();
 }
 
-// A transposed segment is cut into narrow tiles, so that many rows fit in the scatter buffer.
+// A transposed segment is cut into narrow tiles, whose rows should not straddle chunks.
 int64_t tile_columns(const Segment& segment) {
-  const bool is_transposed =
-      segment.rows >= 64 && segment.live_row_stride < segment.live_column_stride;
-  return std::min(segment.columns, is_transposed ? kGroup : kTileElements);
+  if (!is_transposed(segment)) return kTileElements;
+  return segment.row_stride % kTransposedColumns == 0 ? kTransposedColumns : kGroup;
 }
 
 }  // namespace
 
 Writer::Writer(const std::vector<Segment>& segments) {
   for (const Segment& segment : segments) {
-    const int64_t columns = tile_columns(segment), rows = kTileElements / columns;
-    for (int64_t row = 0; row < segment.rows; row += rows) {
-      for (int64_t column = 0; column < segment.columns; column += columns) {
+    const int64_t columns = std::min(segment.columns, tile_columns(segment));
+    const int64_t rows = is_transposed(segment) ? kTransposedRows : kTileElements / columns;
+    for (int64_t column = 0; column < segment.columns; column += columns) {
+      for (int64_t row = 0; row < segment.rows; row += rows) {
         Segment& tile = tiles_.emplace_back(segment);
         tile.offset += row * segment.row_stride + column;
         tile.rows = std::min(rows, segment.rows - row);

@@ -84,7 +84,7 @@ struct Elements {
     if (end - begin == kBlockElements && stride == 1 && dtype == Format::kDtype &&
         is_aligned(out)) {
       uint4 vectors[kVectors];
-      memcpy(vectors, values, sizeof(values));
+      memcpy(static_cast<void*>(vectors), values, sizeof(values));
       COPES_UNROLL
       for (int i = 0; i < kVectors; ++i) reinterpret_cast<uint4*>(out)[i] = vectors[i];
       return;
@@ -109,7 +109,7 @@ __device__ inline Block<Scalar> draw_block(const Stream& stream, int64_t first) 
 }
 
 __device__ inline Pair<float> normals_of(uint32_t word) {
-  return normals<Scalar>(word, radius<Scalar>(word));
+  return normals<Scalar>(word, squared_radius<Scalar>(word), angle<Scalar>(word));
 }
 
 // Writes the tensor's elements from `begin` up to `end`, of which the first belongs at `live`.

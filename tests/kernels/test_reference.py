@@ -39,6 +39,22 @@ def test_a_step_matches_the_reference(device, dtype, rounding):
     check_a_step(tensors, dtype, 2e-3, rounding)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(1043, 1024), (1500, 784), (40, 48)])
+def test_a_transposed_view_gets_the_bits_of_a_plain_tensor(device, dtype, shape):
+    plain = awkward_values(shape, getattr(torch, dtype)).to(device)
+    # The margins belong to no placement, and put the view's columns off every alignment.
+    memory = torch.ones(shape[1], shape[0] + 2, dtype=plain.dtype, device=device)
+    view = memory[:, 1:-1].T.copy_(plain)
+    both = [Weights({"w": plain}), Weights({"w": view})]
+    members = [member(subspaces=4), member(3, 1, 4), member(), member(subspaces=2, rank=2)]
+    for chosen in [*members, None]:
+        for weights in both:
+            weights.perturb(chosen) if chosen else weights.restore()
+        assert_same_bits(view, plain)
+    assert (memory[:, [0, -1]] == 1).all()
+
+
 @pytest.mark.parametrize(
     ("dtype", "scale"), [("bfloat16", 1e-39), ("float16", 1e-7), ("float16", 30.0)]
 )
