@@ -74,7 +74,8 @@ struct Tile {
   }
 };
 
-// Cuts the matrices among `tensors` into tiles. The limits are multiples of `kTileStep`.
+// Cuts the matrices among `tensors` into tiles, row by row. The limits are multiples of
+// `kTileStep`.
 constexpr int kTileStep = 64;
 inline std::vector<Tile> tiles_of(const std::vector<Tensor>& tensors, int max_rows,
                                   int max_columns) {

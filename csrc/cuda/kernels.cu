@@ -7,9 +7,17 @@
 namespace copes::cuda {
 namespace {
 
+// Waits for the update's kernels, and returns what they summed.
+Share finish(const Share* total, Queue queue) {
+  Share share;
+  copy(&share, total, sizeof(share), cudaMemcpyDeviceToHost, queue);
+  wait(queue);
+  return share;
+}
+
 // Runs the dense kernel. `update` points at the device's tables.
-void update_dense(const std::vector<Tensor>& tensors, const Update& update, Share* total,
-                  Queue queue) {
+Share update_dense(const std::vector<Tensor>& tensors, const Update& update, Share* total,
+                   Queue queue) {
   std::vector<Numbered<Tensor>> numbered;
   int64_t chunks = 0;
   for (const Tensor& tensor : tensors) {
@@ -19,44 +27,65 @@ void update_dense(const std::vector<Tensor>& tensors, const Update& update, Shar
   const auto items = upload(numbered.data(), numbered.size(), queue);
   const Units<Tensor> units = {items.get(), int64_t(numbered.size()), chunks};
   launch(update_kernel, chunks, queue, units, update, total);
+  return finish(total, queue);
 }
 
-std::vector<Band> bands_of(const Tile& tile, const Update& update) {
-  std::vector<Row> rows(tile.rows);
-  rows.resize(changed_rows(tile, update, rows.data()));
+// The bands of all tiles in one table. Tiles that lie side by side share theirs.
+struct BandTable {
+  struct Range {
+    size_t first, count;
+  };
   std::vector<Band> bands;
-  for (const Row& row : rows) {
-    if (bands.empty() || bands.back().subspace != row.subspace || bands.back().count == kBandRows) {
-      bands.push_back({row.subspace, 0, {}});
-    }
-    Band& band = bands.back();
-    band.rows[band.count++] = row.number;
-  }
-  return bands;
-}
+  std::vector<Range> of_tile;
 
-// Draws the factors of one tile at a time, and adds their products.
-void update_low_rank(const std::vector<Tensor>& tensors, const Update& on_host,
-                     const Update& on_device, Share* total, Queue queue) {
+  BandTable(const std::vector<Tile>& tiles, const Update& update) {
+    for (const Tile& tile : tiles) {
+      of_tile.push_back(tile.first_column == 0 ? add(tile, update) : of_tile.back());
+    }
+  }
+
+ private:
+  Range add(const Tile& tile, const Update& update) {
+    std::vector<Row> rows(tile.rows);
+    rows.resize(changed_rows(tile, update, rows.data()));
+    const size_t first = bands.size();
+    for (const Row& row : rows) {
+      if (bands.size() == first || bands.back().subspace != row.subspace ||
+          bands.back().count == kBandRows) {
+        bands.push_back({row.subspace, 0, {}});
+      }
+      Band& band = bands.back();
+      band.rows[band.count++] = row.number;
+    }
+    return {first, bands.size() - first};
+  }
+};
+
+// Draws the factors of one tile at a time, and adds their products. The stream keeps the launches
+// in order, so all tiles can use the same memory for their factors.
+Share update_low_rank(const std::vector<Tensor>& tensors, const Update& on_host,
+                      const Update& on_device, Share* total, Queue queue) {
   constexpr int64_t kFactorFloats = 1 << 24, kMaxSide = 1 << 14;
   const int64_t products = first_product(on_host, on_host.partition.subspaces());
   const int side = int(std::clamp<int64_t>(kFactorFloats / (2 * products), kTileStep, kMaxSide)) /
                    kTileStep * kTileStep;
   const std::vector<Tile> tiles = tiles_of(tensors, side, side);
-  if (tiles.empty()) return;
+  const BandTable table(tiles, on_host);
+  if (table.bands.empty()) return finish(total, queue);
   int widest = 0;
   for (const Tile& tile : tiles) widest = std::max(widest, TileFactors{tile, nullptr}.stride());
   const auto values = allocate<float>(products * widest);
-  const auto table = allocate<Band>(side);
-  for (const Tile& tile : tiles) {
-    const std::vector<Band> bands = bands_of(tile, on_host);
-    if (bands.empty()) continue;
-    copy(table.get(), bands.data(), bands.size() * sizeof(Band), cudaMemcpyHostToDevice, queue);
-    const TileFactors factors = {tile, values.get()};
+  const auto bands = upload(table.bands.data(), table.bands.size(), queue);
+  for (size_t i = 0; i < tiles.size(); ++i) {
+    const auto [first, count] = table.of_tile[i];
+    if (count == 0) continue;
+    const TileFactors factors = {tiles[i], values.get()};
     launch(draw_factors_kernel, products * warps_for(factors.stride()), queue, factors, on_device);
-    const int64_t units = int64_t(bands.size()) * warps_for(tile.columns);
-    launch(add_products_kernel, units, queue, factors, table.get(), units, on_device, total);
+    const int64_t units = int64_t(count) * warps_for(tiles[i].columns);
+    launch(add_products_kernel, units, queue, factors, bands.get() + first, units, on_device,
+           total);
   }
+  return finish(total, queue);
 }
 
 }  // namespace
@@ -86,6 +115,7 @@ Writer::Writer(const std::vector<Segment>& segments, int chunk_bits, Queue queue
     units += segment.rows * units_per_row(segment, chunk_bits);
   }
   const auto memory = upload(numbered.data(), numbered.size(), queue);
+  wait(queue);
   table_ = std::make_shared<Table>(
       Table{memory, {memory.get(), int64_t(numbered.size()), units}, chunk_bits});
 }
@@ -94,6 +124,7 @@ void Writer::write(const Write& write, Queue queue) const {
   if (!table_) return;
   const DeviceGuard guard(queue.device);
   launch(write_kernel, table_->units.count, queue, table_->units, write);
+  wait(queue);
 }
 
 void Writer::write(const LowRankWrite& write, Queue queue) const {
@@ -101,6 +132,7 @@ void Writer::write(const LowRankWrite& write, Queue queue) const {
   const DeviceGuard guard(queue.device);
   launch(write_low_rank_kernel, table_->units.count, queue, table_->units, table_->chunk_bits,
          write);
+  wait(queue);
 }
 
 Share update(const std::vector<Tensor>& tensors, const Update& update, Queue queue) {
@@ -109,23 +141,18 @@ Share update(const std::vector<Tensor>& tensors, const Update& update, Queue que
   for (const Tensor& tensor : tensors) {
     if (tensor.size > 0) reachable.push_back(mapped(tensor));
   }
-  Share share;
+  const Share nothing;
   const uint32_t subspaces = update.partition.subspaces(), term_count = update.starts[subspaces];
-  if (reachable.empty() || term_count == 0) return share;
+  if (reachable.empty() || term_count == 0) return nothing;
 
   const auto terms = upload(update.terms, term_count, queue);
   const auto starts = upload(update.starts, subspaces + 1, queue);
-  const auto total = upload(&share, 1, queue);
+  const auto total = upload(&nothing, 1, queue);
   Update on_device = update;
   on_device.terms = terms.get();
   on_device.starts = starts.get();
-  if (update.rank > 0) {
-    update_low_rank(reachable, update, on_device, total.get(), queue);
-  } else {
-    update_dense(reachable, on_device, total.get(), queue);
-  }
-  copy(&share, total.get(), sizeof(share), cudaMemcpyDeviceToHost, queue);
-  return share;
+  return update.rank > 0 ? update_low_rank(reachable, update, on_device, total.get(), queue)
+                         : update_dense(reachable, on_device, total.get(), queue);
 }
 
 }  // namespace copes::cuda

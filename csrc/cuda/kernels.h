@@ -1,4 +1,4 @@
-// The GPU's kernels, as the host calls them. Each call waits for its launches.
+// The GPU's kernels, as the host calls them. Each call waits once, for all its launches.
 //
 // The base stays in pinned host memory, where the kernels read and write it over the bus.
 #pragma once

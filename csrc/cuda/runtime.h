@@ -40,9 +40,13 @@ class DeviceGuard {
 
 inline cudaStream_t stream_of(Queue queue) { return reinterpret_cast<cudaStream_t>(queue.stream); }
 
+// Copies and launches are only queued. The memory that they use must live until this returns.
+inline void wait(Queue queue) {
+  check(cudaStreamSynchronize(stream_of(queue)), "running a kernel");
+}
+
 inline void copy(void* to, const void* from, size_t bytes, cudaMemcpyKind kind, Queue queue) {
   check(cudaMemcpyAsync(to, from, bytes, kind, stream_of(queue)), "copying a table");
-  check(cudaStreamSynchronize(stream_of(queue)), "copying a table");
 }
 
 template <class T>
@@ -72,7 +76,7 @@ inline Tensor mapped(Tensor tensor) {
 constexpr int kWarp = 32;
 constexpr int kBlockThreads = 256;
 
-// Runs a kernel with a warp for each of `units`, or as many as keep the device busy, and waits.
+// Queues a kernel with a warp for each of `units`, or as many as keep the device busy.
 template <class... Parameters, class... Arguments>
 void launch(void (*kernel)(Parameters...), int64_t units, Queue queue, Arguments... arguments) {
   constexpr int kBlocksPerProcessor = 16, kBlockWarps = kBlockThreads / kWarp;
@@ -85,7 +89,6 @@ void launch(void (*kernel)(Parameters...), int64_t units, Queue queue, Arguments
   config.blockDim = dim3(kBlockThreads);
   config.stream = stream_of(queue);
   check(cudaLaunchKernelEx(&config, kernel, arguments...), "launching a kernel");
-  check(cudaStreamSynchronize(config.stream), "running a kernel");
 }
 
 }  // namespace copes::cuda

@@ -54,18 +54,24 @@ Backend cuda_backend(emulation::Grid grid) {
   return {"cuda-" + std::to_string(grid.blocks) + "x" + std::to_string(grid.threads),
           [=](const auto& segments, int chunk_bits, const AnyWrite& write) {
             emulation::grid = grid;
-            const int before = emulation::launches;
             const cuda::Writer writer(segments, chunk_bits, kQueue);
+            emulation::counts = {};
             std::visit([&](const auto& work) { writer.write(work, kQueue); }, write);
             const auto [device, stream, awaited] = emulation::last_launch;
-            expect(emulation::launches == before + 1, "a member is one launch");
+            expect(emulation::counts.launches == 1 && emulation::counts.synchronisations == 1 &&
+                       emulation::counts.copies == 0,
+                   "a member is one launch and one wait");
             expect(device == kQueue.device && uintptr_t(stream) == kQueue.stream && awaited,
                    "a kernel runs on the given device and stream, and is awaited");
             expect(emulation::device == 0, "the current device is put back");
           },
           [=](const auto& tensors, const Update& update) {
             emulation::grid = grid;
-            return cuda::update(tensors, update, kQueue);
+            emulation::counts = {};
+            const Share share = cuda::update(tensors, update, kQueue);
+            expect(emulation::counts.synchronisations == 1 && emulation::last_launch.awaited,
+                   "an update waits once, after its last launch");
+            return share;
           }};
 }
 

@@ -15,10 +15,6 @@
 #define __global__
 #define __launch_bounds__(threads, blocks)
 
-struct alignas(16) uint4 {
-  uint32_t x, y, z, w;
-};
-
 struct dim3 {
   dim3(unsigned size = 1) : x(size) {}
   unsigned x;
@@ -53,11 +49,39 @@ struct Launch {
   bool awaited;
 };
 inline Launch last_launch;
-inline int launches = 0;
 
 inline std::map<uintptr_t, size_t> pinned;
 
+inline bool is_pinned(const void* address) {
+  auto range = pinned.upper_bound(uintptr_t(address));
+  if (range == pinned.begin()) return false;
+  --range;
+  return uintptr_t(address) - range->first < range->second;
+}
+
+// Bytes are those of copies, and of the kernels' 128-bit accesses to pinned memory.
+struct Counts {
+  int64_t launches, synchronisations, copies, bytes_to_device, bytes_to_host;
+};
+// With a plain name, by which benchmarks/gpu_traffic.py finds it.
+extern "C" {
+inline Counts copes_gpu_counts;
+}
+inline Counts& counts = copes_gpu_counts;
+
 }  // namespace emulation
+
+struct alignas(16) uint4 {
+  uint32_t x, y, z, w;
+
+  uint4() = default;
+  uint4(const uint4&) = default;
+  void operator=(const uint4& source) {
+    if (emulation::is_pinned(&source)) emulation::counts.bytes_to_device += sizeof(uint4);
+    if (emulation::is_pinned(this)) emulation::counts.bytes_to_host += sizeof(uint4);
+    x = source.x, y = source.y, z = source.z, w = source.w;
+  }
+};
 
 inline double atomicAdd(double* sum, double value) { return (*sum += value) - value; }
 
@@ -99,23 +123,22 @@ inline void cudaFreeHost(void* memory) {
 }
 
 inline cudaError_t cudaHostGetDevicePointer(void** on_device, void* on_host, unsigned) {
-  for (const auto& [start, size] : emulation::pinned) {
-    if (uintptr_t(on_host) - start < size) {
-      *on_device = on_host;
-      return cudaSuccess;
-    }
-  }
-  return cudaErrorInvalidValue;
+  *on_device = on_host;
+  return emulation::is_pinned(on_host) ? cudaSuccess : cudaErrorInvalidValue;
 }
 
-inline cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t size, cudaMemcpyKind,
+inline cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t size, cudaMemcpyKind kind,
                                    cudaStream_t) {
   __builtin_memcpy(to, from, size);
+  emulation::Counts& counts = emulation::counts;
+  ++counts.copies;
+  (kind == cudaMemcpyHostToDevice ? counts.bytes_to_device : counts.bytes_to_host) += size;
   return cudaSuccess;
 }
 
 inline cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
   if (stream == emulation::last_launch.stream) emulation::last_launch.awaited = true;
+  ++emulation::counts.synchronisations;
   return cudaSuccess;
 }
 
@@ -132,6 +155,6 @@ cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(
     for (threadIdx = blockDim; threadIdx.x-- > 0;) kernel(arguments...);
   }
   emulation::last_launch = {emulation::device, config->stream, false};
-  ++emulation::launches;
+  ++emulation::counts.launches;
   return cudaSuccess;
 }
