@@ -74,9 +74,9 @@ def compare(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--layers", type=int, default=4, help="how many of a model's layers")
+    parser.add_argument("--layers", type=int, default=2, help="how many of a model's layers")
     parser.add_argument("--rank", type=int, default=1)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--cpu-time", action="store_true", help="for a machine that is not quiet")
     options = parser.parse_args()
     if min(options.layers, options.rank, options.repeats) < 1:
@@ -89,7 +89,7 @@ def main() -> None:
     )
     print("| matrices of | N | K | kernel, ms | torch.addmm, ms | share of torch's speed |")
     print("| --- | --- | --- | --- | --- | --- |")
-    for model, population, subspaces in itertools.product(MODELS, (128, 256), (1, 4)):
+    for model, population, subspaces in itertools.product(MODELS, (256, 1024), (1, 4)):
         members = list(CoPES(population, subspaces, rank=options.rank).ask(0))
         ours, theirs = compare(layer_shapes(model, options.layers), members, clock, options.repeats)
         print(
