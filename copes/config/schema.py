@@ -61,7 +61,7 @@ class Config(Settings):
     function_timeout: float | None = Field(None, gt=0)
     """Seconds that one call of your own code may take before it stops the run. Unset: 600."""
     engine: Literal["auto", "vllm", "transformers"] = "auto"
-    """`auto` is vLLM where that is installed, unless `strategy.perturb_prompt` is false."""
+    """`auto` is vLLM where that is installed, unless the base is to read the prompt."""
     dtype: Literal["auto", "bfloat16", "float16", "float32"] = "auto"
     """Of the weights. `auto` keeps the checkpoint's."""
     device: str = "auto"
@@ -128,7 +128,9 @@ class Config(Settings):
         if self.rank is None:
             return None
         slots = min(self.speed.member_slots or DEFAULT_SLOTS, self.strategy.population)
-        return LowRankSpec(self.rank, slots, self.strategy.perturb_prompt is not False)
+        return LowRankSpec(
+            self.rank, slots, not self.strategy.base_reads_prompt, self.strategy.fork_gap
+        )
 
     @property
     def gpus_a_replica(self) -> float:

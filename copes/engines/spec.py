@@ -23,6 +23,8 @@ class LowRankSpec:
     """How many members the engine holds at once."""
     perturb_prompt: bool = True
     """If false, requests have `base_tokens`. An engine that cannot honour them does not start."""
+    fork_gap: float | None = None
+    """If set, a member only chooses among tokens whose logits are this near the base's highest."""
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ FORMAT_2_KEYS = (
     "strategy.rank",
     "strategy.group_size",
     "strategy.perturb_prompt",
+    "strategy.fork_gap",
     "revisits",
     "agent.format_penalty",
     "environment",

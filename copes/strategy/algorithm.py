@@ -39,6 +39,7 @@ class CoPES:
         rank: int | None = None,
         group_size: int | None = None,
         perturb_prompt: bool | None = None,
+        fork_gap: float | None = None,
     ) -> None:
         self.settings = validate(
             StrategySettings,
@@ -57,6 +58,7 @@ class CoPES:
                 "rank": rank,
                 "group_size": group_size,
                 "perturb_prompt": perturb_prompt,
+                "fork_gap": fork_gap,
             },
         )
 

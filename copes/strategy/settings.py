@@ -46,6 +46,13 @@ class StrategySettings(Settings):
     perturb_prompt: bool | None = None
     """With `rank`: false lets the base read the prompt once for all members, each of which acts
     from its first own token. Unset: true."""
+    fork_gap: float | None = Field(None, gt=0)
+    """With `rank`: the base writes for all members, and a member only chooses where several
+    tokens' logits are within this of the highest. Unset: a member computes all its tokens."""
+
+    @property
+    def base_reads_prompt(self) -> bool:
+        return self.perturb_prompt is False or self.fork_gap is not None
 
     @property
     def groups(self) -> int:
@@ -53,11 +60,13 @@ class StrategySettings(Settings):
 
     @model_validator(mode="after")
     def _check_members(self) -> Self:
-        if self.perturb_prompt is False and self.rank is None:
+        if self.base_reads_prompt and self.rank is None:
             raise ValueError(
-                "perturb_prompt = false needs low-rank members, since a dense one replaces the "
-                "base: set rank = 1"
+                f"{'fork_gap' if self.fork_gap else 'perturb_prompt = false'} needs low-rank "
+                "members, since a dense one replaces the base: set rank = 1"
             )
+        if self.fork_gap and self.perturb_prompt:
+            raise ValueError("with fork_gap the base reads the prompt: unset perturb_prompt")
         return self
 
     @model_validator(mode="after")

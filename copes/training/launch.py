@@ -97,8 +97,9 @@ def describe_members(config: Config) -> str:
     low_rank = config.low_rank
     assert low_rank is not None
     reader = "each member" if low_rank.perturb_prompt else "the base"
+    forks = f"members choose within {low_rank.fork_gap} logits of the base's best; "
     return (
         f"members of rank {low_rank.rank}, {low_rank.slots} at a time; "
         f"{reader} reads the prompt (perturb_prompt = {str(low_rank.perturb_prompt).lower()}); "
-        "embeddings, the head, norms and biases do not train"
+        f"{forks if low_rank.fork_gap else ''}embeddings, the head, norms and biases do not train"
     )

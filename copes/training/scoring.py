@@ -80,7 +80,7 @@ def _plan(
                 member,
                 seeds=tuple(seeds[problem] for problem in dealt),
                 transcripts=max(config.logging.trajectories - member.index * share, 0),
-                perturb_prompt=config.strategy.perturb_prompt is not False,
+                perturb_prompt=not config.strategy.base_reads_prompt,
             )
             plan.append((member, [dealt[at] for at in missing], job.only(missing)))
     # A group's members share prompts. Dense ones stay in order, which changes the subspace least.

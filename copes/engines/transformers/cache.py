@@ -1,6 +1,7 @@
 """Keys and values of many sequences in one pool, one slot a token, with shared prefixes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -22,6 +23,15 @@ class TokenCache:
         self._children.setdefault((parent, token, owner), self.used)
         self.used += 1
         return self.used - 1
+
+    @contextmanager
+    def scratch(self, count: int) -> Iterator[range]:
+        """Lend slots for one pass, whose keys and values nothing will read again."""
+        self.used += count
+        try:
+            yield range(self.used - count, self.used)
+        finally:
+            self.used -= count
 
     def write(self, layer: int, *fresh: torch.Tensor) -> list[torch.Tensor]:
         """Store the slots allotted last; return the layer's keys and values."""

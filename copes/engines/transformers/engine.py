@@ -10,11 +10,13 @@ import torch
 from copes.engines.protocol import Completion, Request
 from copes.engines.spec import EngineSpec
 from copes.engines.tokenizer import load_tokenizer
+from copes.engines.transformers.forks import ForkedBatch
 from copes.engines.transformers.loading import load
 from copes.engines.transformers.output import Output
 from copes.engines.transformers.packed import PackedBatch
 from copes.engines.transformers.padded import PaddedBatches
 from copes.engines.transformers.slots import MemberSlots
+from copes.errors import UserError
 from copes.strategy import Member, Update
 from copes.weights.tensor_file import read_safetensors
 
@@ -37,20 +39,34 @@ class TransformersEngine:
             if packed
             else PaddedBatches(self.model, self._members)
         )
-        self.max_running = self._batch.max_running
+        self._forked = None
+        if spec.low_rank and spec.low_rank.fork_gap:
+            if not packed:
+                raise UserError(
+                    "strategy.fork_gap needs plain attention in every layer, which this "
+                    "architecture lacks: unset it"
+                )
+            self._forked = ForkedBatch(self.model, self._members, spec.low_rank.fork_gap)
+        self._batches: list[PackedBatch | PaddedBatches | ForkedBatch] = [
+            self._batch,
+            *([self._forked] if self._forked else []),
+        ]
+        self.max_running = max(batch.max_running for batch in self._batches)
         self.description = (
             f"transformers on {self.model.device} in {spec.dtype}, weights written in place"
             + ("" if packed else "; this architecture has no prefix cache or drafts here")
         )
 
     def submit(self, key: int, request: Request) -> None:
-        self._batch.add(Output(key, request, self._tokenizer.decode, self._cut_loops))
+        batch = self._forked if self._forked and request.member else self._batch
+        batch.add(Output(key, request, self._tokenizer.decode, self._cut_loops))
 
     def step(self) -> list[tuple[int, Completion]]:
-        return [(output.key, output.completion()) for output in self._batch.step()]
+        return [(each.key, each.completion()) for batch in self._batches for each in batch.step()]
 
     def abort(self) -> None:
-        self._batch.clear()
+        for batch in self._batches:
+            batch.clear()
 
     def logprobs(self, tokens: Sequence[int]) -> list[float]:
         return self._logprobs(tokens, copies=1)[0]
@@ -80,15 +96,15 @@ class TransformersEngine:
         return rows
 
     def perturb(self, member: Member) -> None:
-        self._batch.clear()
+        self.abort()
         self.weights.perturb(member)
 
     def restore(self) -> None:
-        self._batch.clear()
+        self.abort()
         self.weights.restore()
 
     def apply(self, update: Update) -> float:
-        self._batch.clear()
+        self.abort()
         if isinstance(self._batch, PackedBatch):
             self._batch.forget_drafts()  # The next step asks other questions.
         return self.weights.apply(update)
@@ -97,11 +113,11 @@ class TransformersEngine:
         return self.weights.checksum()
 
     def load_base(self, path: Path) -> None:
-        self._batch.clear()
+        self.abort()
         self.weights.load_base(read_safetensors(path))
 
     def close(self) -> None:
-        self._batch.clear()
+        self.abort()
 
     @torch.inference_mode()
     def _logprobs(self, tokens: Sequence[int], copies: int) -> list[list[float]]:

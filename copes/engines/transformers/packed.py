@@ -51,7 +51,7 @@ class PackedBatch:
         cache = TokenCache()
         packing = Packing(cache, [([cache.allot(ROOT, 0, BASE)], 1)], model.device)
         try:
-            _forward(model, packing, [0], [0], [0])
+            forward(model, packing, [0], [0], [0])
         except UnsupportedAttention:
             return False
         return packing.layers == list(range(config.num_hidden_layers))
@@ -93,7 +93,7 @@ class PackedBatch:
                 scored_rows += range(len(tokens) - 1 - len(sequence.draft), len(tokens))
         packing = Packing(self._cache, spans, self._model.device)
         with self._members.acting(owners):
-            logits = _forward(self._model, packing, tokens, positions, scored_rows)
+            logits = forward(self._model, packing, tokens, positions, scored_rows)
         for sequence, rows in zip(
             scored, logits.split([1 + len(sequence.draft) for sequence in scored]), strict=True
         ):
@@ -155,7 +155,7 @@ class PackedBatch:
 
 
 @torch.inference_mode()
-def _forward(
+def forward(
     model: Any, packing: Packing, tokens: list[int], positions: list[int], rows: list[int]
 ) -> torch.Tensor:
     with packed_attention(model):

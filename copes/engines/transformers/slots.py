@@ -38,6 +38,8 @@ class MemberSlots:
         self._new_owners = itertools.count(1)
         self._token_slots: torch.Tensor | None = None
         self._tables = []
+        self.layers: list[str] = []
+        """The names of the linear layers that members change."""
         if spec.low_rank is None:
             return
         layers = dict(model.named_modules())
@@ -45,6 +47,7 @@ class MemberSlots:
             shape = self.count + 1, spec.low_rank.rank * len(adapter.blocks)
             down = torch.zeros(*shape, adapter.in_features, device=self._device)
             up = torch.zeros(*shape, adapter.out_features, device=self._device)
+            self.layers.append(name)
             self._tables.append((adapter, down, up))
             layers[name].register_forward_hook(partial(self._add_members, down, up))
 
@@ -65,12 +68,13 @@ class MemberSlots:
     def remove(self, member: Member) -> None:
         self._free.append(self._slots.pop(self._owners.pop(member)))
 
+    def owner(self, request: Request) -> int:
+        return BASE if request.member is None else self._owners[request.member]
+
     def owners(self, request: Request, start: int, stop: int) -> list[int]:
         """Return the owner of each of the request's tokens from `start` to `stop`."""
-        if request.member is None:
-            return [BASE] * (stop - start)
         first_own = min(max(request.base_tokens, start), stop)
-        return [BASE] * (first_own - start) + [self._owners[request.member]] * (stop - first_own)
+        return [BASE] * (first_own - start) + [self.owner(request)] * (stop - first_own)
 
     @contextmanager
     def acting(self, owners: Sequence[int]) -> Iterator[None]:

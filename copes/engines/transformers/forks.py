@@ -1,0 +1,169 @@
+"""Members that act only at forks: where the base has more than one likely next token.
+
+The base computes every token, once for all the members who wrote the same text. At a fork a member
+computes that one position again, over the base's keys and values, and picks among the candidates.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from copes.engines.transformers.attention import Packing
+from copes.engines.transformers.cache import ROOT, TokenCache
+from copes.engines.transformers.output import Output
+from copes.engines.transformers.packed import SPARE_SLOTS, TOKENS_A_PASS, forward
+from copes.engines.transformers.slots import BASE, MemberSlots
+from copes.engines.transformers.upper_layers import UpperLayers
+
+MOST_CANDIDATES = 8
+RUNNING_SEQUENCES = 1024
+# Texts that differ each need their own keys and values, and a row of logits.
+TEXTS_A_PASS = 256
+
+Place = tuple[int, int]
+"""A text: the slot of all but its last token, and that token."""
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """What may follow a text."""
+
+    candidates: list[int]
+    hidden: torch.Tensor | None
+    """At a fork, the base's input to the first layer that members change."""
+
+
+@dataclass
+class _Sequence:
+    output: Output
+    tokens: list[int]
+    slots: list[int] = field(default_factory=list)
+    """Of the first tokens, and never of the last."""
+
+    @property
+    def last_slot(self) -> int:
+        return self.slots[-1] if self.slots else ROOT
+
+    @property
+    def place(self) -> Place | None:
+        is_read = len(self.slots) == len(self.tokens) - 1
+        return (self.last_slot, self.tokens[-1]) if is_read else None
+
+    def add(self, token: int) -> None:
+        self.output.add(token)
+        self.tokens.append(token)
+
+
+class ForkedBatch:
+    max_running = RUNNING_SEQUENCES
+
+    def __init__(self, model: Any, members: MemberSlots, gap: float) -> None:
+        """A candidate is a token whose logit is within `gap` of the base's highest."""
+        self._model = model
+        self._members = members
+        self._gap = gap
+        self._upper = UpperLayers(model, members.layers)
+        self._cache = TokenCache()
+        self._choices: dict[Place, _Choice] = {}
+        self._sequences: list[_Sequence] = []
+        self._slot_limit = SPARE_SLOTS
+
+    def add(self, output: Output) -> None:
+        self._sequences.append(_Sequence(output, list(output.request.tokens)))
+
+    @torch.inference_mode()
+    def clear(self) -> None:
+        self._sequences.clear()
+        self._keep_only_held()
+
+    @torch.inference_mode()
+    def step(self) -> list[Output]:
+        if self._cache.used > self._slot_limit and any(each.slots for each in self._sequences):
+            self._keep_only_held()
+        self._read([each for each in self._sequences if not self._follow(each)])
+        at_forks = [each for each in self._sequences if self._follow(each)]
+        self._decide([each for each in at_forks if each.output.finish is None][:TOKENS_A_PASS])
+        finished = [each.output for each in self._sequences if each.output.finish is not None]
+        self._sequences = [each for each in self._sequences if each.output.finish is None]
+        return finished
+
+    def _follow(self, sequence: _Sequence) -> bool:
+        """Go along what the base has computed. True at a fork or the end, false at a new text."""
+        while sequence.output.finish is None:
+            self._reuse(sequence)
+            place = sequence.place
+            if place is None or (choice := self._choices.get(place)) is None:
+                return False
+            if len(choice.candidates) > 1:
+                break
+            sequence.add(choice.candidates[0])
+        return True
+
+    def _reuse(self, sequence: _Sequence) -> None:
+        start, asked = len(sequence.slots), len(sequence.output.request.tokens)
+        for token in sequence.tokens[start:-1]:
+            if (slot := self._cache.find(sequence.last_slot, token, BASE)) is None:
+                break
+            sequence.slots.append(slot)
+        sequence.output.reused_tokens += max(min(len(sequence.slots), asked - 1) - start, 0)
+
+    def _read(self, sequences: list[_Sequence]) -> None:
+        """Have the base compute the sequences' new tokens, each text once."""
+        tokens: list[int] = []
+        positions: list[int] = []
+        rows: dict[Place, int] = {}
+        spans = []
+        for sequence in sequences:
+            if len(tokens) >= TOKENS_A_PASS or len(rows) >= TEXTS_A_PASS:
+                break
+            # A slot allotted earlier in this pass counts: each layer writes before it reads.
+            self._reuse(sequence)
+            if sequence.place in rows:
+                continue
+            start = len(sequence.slots)
+            fresh = sequence.tokens[start : start + TOKENS_A_PASS - len(tokens)]
+            for token in fresh:
+                sequence.slots.append(self._cache.allot(sequence.last_slot, token, BASE))
+            tokens += fresh
+            positions += range(start, len(sequence.slots))
+            spans.append((sequence.slots.copy(), len(fresh)))
+            if len(sequence.slots) == len(sequence.tokens):
+                sequence.slots.pop()
+                rows[sequence.last_slot, tokens[-1]] = len(tokens) - 1
+        if not tokens:
+            return
+        packing = Packing(self._cache, spans, self._model.device)
+        with self._upper.recording() as inputs:
+            logits = forward(self._model, packing, tokens, positions, list(rows.values()))
+        best, ids = logits.topk(min(MOST_CANDIDATES, logits.shape[1]))
+        counts = (best >= best[:, :1] - self._gap).sum(1).clamp(min=1).tolist()
+        for (place, row), count, ranked in zip(rows.items(), counts, ids.tolist(), strict=True):
+            hidden = inputs[0][row].clone() if count > 1 else None
+            self._choices[place] = _Choice(ranked[:count], hidden)
+
+    def _decide(self, sequences: list[_Sequence]) -> None:
+        """Have each sequence's member choose the token at its fork."""
+        if not sequences:
+            return
+        choices = [self._choices[each.last_slot, each.tokens[-1]] for each in sequences]
+        width = max(len(choice.candidates) for choice in choices)
+        candidates = [(choice.candidates * width)[:width] for choice in choices]
+        hidden = torch.stack([each.hidden for each in choices if each.hidden is not None])
+        owners = [self._members.owner(each.output.request) for each in sequences]
+        tokens = [each.tokens[-1] for each in sequences]
+        positions = [len(each.slots) for each in sequences]
+        with self._cache.scratch(len(sequences)) as own, self._members.acting(owners):
+            spans = [([*each.slots, slot], 1) for each, slot in zip(sequences, own, strict=True)]
+            packing = Packing(self._cache, spans, self._model.device)
+            with self._upper.alone(hidden, candidates):
+                logits = forward(self._model, packing, tokens, positions, list(range(len(tokens))))
+        for sequence, choice, row in zip(sequences, choices, logits.cpu(), strict=True):
+            sequence.add(choice.candidates[sequence.output.choose(row[: len(choice.candidates)])])
+
+    def _keep_only_held(self) -> None:
+        moved = self._cache.keep_only(slot for each in self._sequences for slot in each.slots)
+        for sequence in self._sequences:
+            sequence.slots = [moved[slot] for slot in sequence.slots]
+        self._choices.clear()
+        self._slot_limit = 2 * self._cache.used + SPARE_SLOTS
