@@ -25,6 +25,8 @@ from copes.workers.settings import ClusterSettings
 
 DEFAULT_STEPS = 16
 DEFAULT_SLOTS = 128
+# Members who share their tokens need more of them to fill a batch.
+SLOTS_AT_FORKS = 1024
 MATH_SEARCHES = 3
 OWN_TASK_KEYS = ("reward", "environment", "rollout")
 
@@ -127,10 +129,9 @@ class Config(Settings):
     def low_rank(self) -> LowRankSpec | None:
         if self.rank is None:
             return None
-        slots = min(self.speed.member_slots or DEFAULT_SLOTS, self.strategy.population)
-        return LowRankSpec(
-            self.rank, slots, not self.strategy.base_reads_prompt, self.strategy.fork_gap
-        )
+        usual = SLOTS_AT_FORKS if self.strategy.gap else DEFAULT_SLOTS
+        slots = min(self.speed.member_slots or usual, self.strategy.population)
+        return LowRankSpec(self.rank, slots, not self.strategy.base_reads_prompt, self.strategy.gap)
 
     @property
     def gpus_a_replica(self) -> float:
@@ -171,6 +172,8 @@ class Config(Settings):
         }
         if self.rollout and (key := next((key for key in own if own[key]), None)):
             raise ValueError(f"a rollout has its own prompts, tools and reward: unset {key}")
+        if self.agent.partial_credit and self.reading == WHOLE_ROWS:
+            raise ValueError("your code gives the whole reward: unset agent.partial_credit")
         if self.reward == ():
             raise ValueError("reward is an empty list: name a function, or leave the key out")
         if self.reward_weights is not None and len(self.reward_weights) != len(self.rewards):

@@ -42,7 +42,7 @@ class SpeedSettings(Settings):
     cache, drafts and slots can too, rarely, since an engine's rounding varies with its batch."""
     member_slots: int | None = Field(None, ge=1)
     """Low-rank members that an engine holds at once; the rest wait for a slot. Unset: the
-    population, and at most 128."""
+    population, and at most 128, or 1,024 with `strategy.fork_gap`."""
 
 
 class SnapshotSettings(Settings):

@@ -42,6 +42,9 @@ class AgentSettings(Settings):
     format_penalty: float | None = Field(None, ge=0)
     """For math and QA: what a missing answer block takes from the reward, and a missing box too.
     Unset: 0.5, the paper's."""
+    partial_credit: float | None = Field(None, gt=0, lt=0.5)
+    """Added to the reward, and not to the score: half for an answer block, and half for a valid
+    call. A score of 1 gets all of it. It gives a start to a model that never scores."""
 
     @model_validator(mode="after")
     def _check_prompt(self) -> Self:

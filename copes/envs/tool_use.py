@@ -1,12 +1,14 @@
 """The paper's environment: a question, tools that keep no state, and a grader of the answer."""
 
 from concurrent.futures import Executor, Future
+from dataclasses import replace
 
 from copes.data.example import Example
 from copes.engines.protocol import Completion
 from copes.envs.agent import Agent
 from copes.envs.episode import Episode
 from copes.envs.protocol import Observation, Sampling, ready
+from copes.rewards.extraction import extract
 from copes.rewards.protocol import Grade, Task
 
 
@@ -39,7 +41,13 @@ class ToolUse:
 
     def grade(self) -> Grade:
         assert self._task is not None
-        return self._task.grade(self._example, self.log.outputs, bool(self.log.calls), self.log)
+        outputs, used_tool = self.log.outputs, bool(self.log.calls)
+        grade = self._task.grade(self._example, outputs, used_tool, self.log)
+        if (credit := self._agent.settings.partial_credit) and grade.applies:
+            # A right answer gets it all, so that the credit never puts a wrong one ahead.
+            share = 1 if grade.score >= 1 else (extract(outputs).has_block + used_tool) / 2
+            return replace(grade, reward=grade.reward + credit * share)
+        return grade
 
     def close(self) -> None:
         """The tools and the grader outlive the episode."""

@@ -68,7 +68,8 @@ def _method(config: Config) -> str:
     name = "ES" if settings.subspaces == 1 else f"CoPES, K={settings.subspaces}"
     apart = ", independent z-scores" if settings.standardize == "independent" else ""
     name += f", rank {settings.rank}" if settings.rank else ""
-    return f"{name}, N={settings.population}, σ={settings.sigma:g}, α={settings.alpha:g}{apart}"
+    sigma, alpha = (x if x == "auto" else f"{x:g}" for x in (settings.sigma, settings.alpha))
+    return f"{name}, N={settings.population}, σ={sigma}, α={alpha}{apart}"
 
 
 def details(run: Run) -> Charts:
@@ -82,6 +83,13 @@ def details(run: Run) -> Charts:
             "Problems on which members differed",
             curve_chart([shares], "step", "problems", percent=True),
         )
+    if rows := [row for row in run.metrics.rows if "distance" in row]:
+        steps = [row["step"] for row in rows]
+        sigma, alpha, distance = (
+            Curve(key, steps, [row[key] for row in rows]) for key in ("sigma", "alpha", "distance")
+        )
+        yield "Sigma and alpha", curve_chart([sigma, alpha], "step", "size")
+        yield "Distance from the base", curve_chart([distance], "step", "RMS for a trained weight")
     if rows := [row for row in run.metrics.rows if row.get("time") or _validating(row)]:
         yield "Where the time went", _time_chart(rows)
     if rows := [row for row in run.metrics.rows if row.get("episodes")]:

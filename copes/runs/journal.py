@@ -65,11 +65,19 @@ class Journal:
 
     def informative(self) -> list[int]:
         """Return the positions in the batch of the problems on which members' rewards differed."""
-        rewards = defaultdict(list)
-        for episodes in self.episodes.values():
-            for problem, episode in episodes.items():
-                rewards[problem].append(episode["reward"])
-        return sorted(problem for problem, values in rewards.items() if not all_equal(values))
+        scored = {
+            problem: [reward for reward in given.values() if reward is not None]
+            for problem, given in self.by_problem().items()
+        }
+        return sorted(problem for problem, each in scored.items() if each and not all_equal(each))
+
+    def by_problem(self) -> dict[int, dict[int, float | None]]:
+        """Return each problem's rewards by member. That of an unscored episode is None."""
+        found: defaultdict[int, dict[int, float | None]] = defaultdict(dict)
+        for member, episodes in self.episodes.items():
+            for problem, each in episodes.items():
+                found[problem][member] = None if "unscored" in each["tally"] else each["reward"]
+        return found
 
     def close(self) -> None:
         """Stop writing: a grader may finish after the run has given up its folder."""

@@ -11,6 +11,7 @@ from copes.errors import UserError
 from copes.kernels import NOISE_FORMAT
 from copes.runs.chain import Chain, Record, parse
 from copes.strategy import Direction, Update
+from copes.strategy.control import StepSizes
 from copes.utils.formats import check_format
 from copes.weights.layout import Layout, TensorSpec
 
@@ -27,6 +28,7 @@ FORMAT_2_KEYS = (
     "strategy.fork_gap",
     "revisits",
     "agent.format_penalty",
+    "agent.partial_credit",
     "environment",
     "rollout",
     "agent.shown_errors",
@@ -74,6 +76,8 @@ class StepRecord:
     """With `revisits`, the positions in the batch of the problems on which members differed."""
     changed: Mapping[str, Any] = field(default_factory=dict)
     """The settings that have new values from this step on."""
+    sizes: StepSizes | None = None
+    """With an `auto` sigma or alpha, what was chosen."""
 
 
 class Ledger:
@@ -83,6 +87,8 @@ class Ledger:
         self.header = header
         self.steps: list[StepRecord] = []
         self.checksums: dict[int, str] = {}
+        self.unit_sigma: float | None = None
+        """What the probe of `sigma = "auto"` found."""
 
     @classmethod
     def create(cls, path: Path, header: Header) -> Self:
@@ -111,6 +117,7 @@ class Ledger:
                 ledger.steps.append(_step_from(record))
             else:
                 ledger.checksums[record["after_step"]] = record["checksum"]
+                ledger.unit_sigma = record.get("unit_sigma", ledger.unit_sigma)
         return ledger
 
     @property
@@ -135,11 +142,13 @@ class Ledger:
         update: Update | None,
         informative: Sequence[int] = (),
         changed: Mapping[str, Any] | None = None,
+        sizes: StepSizes | None = None,
     ) -> StepRecord:
         stored = None if update is None else _update_record(update)
         line: Record = {"step": self.last_step + 1, "rewards": list(rewards), "update": stored}
         line |= {"informative": list(informative)} if informative else {}
         line |= {"changed": dict(changed)} if changed else {}
+        line |= {"sizes": asdict(sizes)} if sizes else {}
         self._chain.append(line)
         self.steps.append(_step_from(line | {"hash": self._chain.head}))
         return self.steps[-1]
@@ -149,6 +158,14 @@ class Ledger:
         if self.last_step not in self.checksums:
             self._chain.append({"after_step": self.last_step, "checksum": checksum})
             self.checksums[self.last_step] = checksum
+
+    def append_unit_sigma(self, unit: float) -> None:
+        """On a second checksum line, which a reader of any format can take."""
+        step = self.last_step
+        self._chain.append(
+            {"after_step": step, "checksum": self.checksums[step], "unit_sigma": unit}
+        )
+        self.unit_sigma = unit
 
 
 def _check_format(path: Path, header: Record | None) -> None:
@@ -186,4 +203,5 @@ def _step_from(record: Record) -> StepRecord:
         update = Update(step=record["step"] - 1, **(stored | {"directions": directions}))
     rewards, informative = tuple(record["rewards"]), tuple(record.get("informative", ()))
     changed = record.get("changed", {})
-    return StepRecord(record["step"], rewards, update, record["hash"], informative, changed)
+    sizes = StepSizes(**record["sizes"]) if "sizes" in record else None
+    return StepRecord(record["step"], rewards, update, record["hash"], informative, changed, sizes)

@@ -7,8 +7,8 @@ from typing import Any, SupportsFloat
 
 from copes.errors import UserError
 from copes.strategy.records import Direction, Member, Rounding, Update
-from copes.strategy.schedule import Schedule
-from copes.strategy.settings import Shaping, Standardize, StrategySettings
+from copes.strategy.schedule import Schedule, scheduled
+from copes.strategy.settings import Auto, Shaping, Standardize, StrategySettings
 from copes.strategy.shaping import centred_in_groups, ranks, z_scores
 from copes.utils.seeds import derive_seed
 from copes.utils.settings import validate
@@ -39,7 +39,7 @@ class CoPES:
         rank: int | None = None,
         group_size: int | None = None,
         perturb_prompt: bool | None = None,
-        fork_gap: float | None = None,
+        fork_gap: float | Auto | None = None,
     ) -> None:
         self.settings = validate(
             StrategySettings,
@@ -61,6 +61,9 @@ class CoPES:
                 "fork_gap": fork_gap,
             },
         )
+        if self.settings.sigma == "auto" or self.settings.alpha == "auto":
+            raise UserError("auto needs a model to measure: use copes.train, or give a number")
+        self._sigma, self._alpha = self.settings.sigma, self.settings.alpha
 
     def ask(self, step: int) -> list[Member]:
         """Return the members of `step`, counted from 0, subspace by subspace."""
@@ -68,7 +71,7 @@ class CoPES:
         if step < 0:
             raise UserError(f"step {step} is negative: count steps from 0")
         settings = self.settings
-        sigma = _scheduled(settings.sigma, settings.sigma_schedule, step)
+        sigma = scheduled(self._sigma, settings.sigma_schedule, step)
         scale = math.sqrt(settings.subspaces) * sigma
         partition_seed = derive_seed(settings.seed, "partition", step)
         members = []
@@ -97,7 +100,7 @@ class CoPES:
         per_subspace = settings.population // settings.subspaces
         scores = self._scores(members, values)
 
-        alpha = _scheduled(settings.alpha, settings.alpha_schedule, step)
+        alpha = scheduled(self._alpha, settings.alpha_schedule, step)
         # A mirrored pair shares its noise, so it makes one direction.
         coefficients: dict[tuple[int, int], float] = {}
         for member, score in zip(members, scores, strict=True):
@@ -146,7 +149,3 @@ class CoPES:
                     "make the reward function return a finite number"
                 )
         return ordered, [reward for _, reward in pairs]
-
-
-def _scheduled(value: float, schedule: Schedule | None, step: int) -> float:
-    return value if schedule is None else value * schedule.factor(step)

@@ -28,3 +28,7 @@ class Schedule(Settings):
         if self.kind == "cosine":
             progress = (1 - math.cos(math.pi * progress)) / 2
         return 1 + (self.final - 1) * progress
+
+
+def scheduled(value: float, schedule: Schedule | None, step: int) -> float:
+    return value if schedule is None else value * schedule.factor(step)

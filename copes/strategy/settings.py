@@ -2,7 +2,7 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from copes.strategy.records import Rounding
 from copes.strategy.schedule import Schedule
@@ -10,6 +10,7 @@ from copes.utils.settings import Settings
 
 Standardize = Literal["joint", "independent"]
 Shaping = Literal["none", "rank"]
+Auto = Literal["auto"]
 
 MAX_RANK = 512
 
@@ -19,10 +20,10 @@ class StrategySettings(Settings):
     """N: members a step. A multiple of `subspaces`."""
     subspaces: int = Field(4, ge=1)
     """K. With 1 the method is standard ES."""
-    sigma: float = Field(1e-3, gt=0)
-    """The full-space perturbation scale. A member's is sqrt(K) times this."""
-    alpha: float = Field(5e-4, ge=0)
-    """The step size."""
+    sigma: PositiveFloat | Auto = 1e-3
+    """The full-space perturbation scale, above 0, or `auto`. A member's is sqrt(K) times this."""
+    alpha: NonNegativeFloat | Auto = 5e-4
+    """The step size, 0 or more, or `auto`."""
     seed: int = Field(33, ge=0)
     """Decides the noise, the partitions and the batches."""
     standardize: Standardize = "joint"
@@ -46,13 +47,18 @@ class StrategySettings(Settings):
     perturb_prompt: bool | None = None
     """With `rank`: false lets the base read the prompt once for all members, each of which acts
     from its first own token. Unset: true."""
-    fork_gap: float | None = Field(None, gt=0)
-    """With `rank`: the base writes for all members, and a member only chooses where several
-    tokens' logits are within this of the highest. Unset: a member computes all its tokens."""
+    fork_gap: PositiveFloat | Auto | None = None
+    """With `rank`: the base writes for all members, who only choose among tokens whose logits are
+    within this gap of its highest. `auto` is 3 where the engine can do that, and else unset."""
+
+    @property
+    def gap(self) -> float | None:
+        """`fork_gap`, in which an `auto` that no run has settled yet counts as unset."""
+        return None if self.fork_gap == "auto" else self.fork_gap
 
     @property
     def base_reads_prompt(self) -> bool:
-        return self.perturb_prompt is False or self.fork_gap is not None
+        return self.perturb_prompt is False or self.gap is not None
 
     @property
     def groups(self) -> int:
@@ -62,10 +68,10 @@ class StrategySettings(Settings):
     def _check_members(self) -> Self:
         if self.base_reads_prompt and self.rank is None:
             raise ValueError(
-                f"{'fork_gap' if self.fork_gap else 'perturb_prompt = false'} needs low-rank "
+                f"{'fork_gap' if self.gap else 'perturb_prompt = false'} needs low-rank "
                 "members, since a dense one replaces the base: set rank = 1"
             )
-        if self.fork_gap and self.perturb_prompt:
+        if self.gap and self.perturb_prompt:
             raise ValueError("with fork_gap the base reads the prompt: unset perturb_prompt")
         return self
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 from copes.config.schema import Config
+from copes.data.options import WHOLE_ROWS
 from copes.envs.log import Stop
 from copes.runs.chain import Record
 from copes.strategy.shaping import all_equal
@@ -42,14 +43,18 @@ class Diagnostics:
 
 def no_signal(rows: Sequence[Record], config: Config) -> str | None:
     recent = rows[-2:]
-    if any(row.get("score_mean") != 0 for row in recent) or config.task == "custom":
+    if any(row.get("score_mean") != 0 for row in recent):
         return None
+    if config.task == "custom" and any(row["reward_min"] != row["reward_max"] for row in recent):
+        return None  # A reward of the user's may well average 0.
+    credit = "" if config.reading == WHOLE_ROWS else ", or set agent.partial_credit = 0.2"
     ignored = config.agent.tools and not any(row["tool_use"] for row in recent)
     return (
         "no episode has scored in two steps"
         + (", and none called a tool" if ignored else "")
         + ": "
-        "look at one with --dry-run, and add worked examples of the format to agent.prompt"
+        "look at one with --dry-run, and add worked examples of the format to the prompt"
+        + ("" if config.agent.partial_credit else credit)
     )
 
 

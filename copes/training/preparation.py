@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from copes.config.forks import best_fork_gap, with_fork_gap
 from copes.config.schema import Config
 from copes.config.specs import Functions, layout_for, replica_spec
 from copes.data.generators import is_generated
@@ -57,15 +58,18 @@ def run_to_resume(folder: Path) -> Run | None:
 def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
     config = request.config
     _check_search(config)
-    settings = identity.fixed_settings(config)
     if resume_from:
-        identity.check_settings(resume_from.folder, resume_from.ledger.header, settings)
+        began = resume_from.ledger.header
+        config = with_fork_gap(config, began.settings.get("strategy.fork_gap"))
+        identity.check_settings(resume_from.folder, began, identity.fixed_settings(config))
     as_format_1 = resume_from is not None and resume_from.ledger.header.reads_as_format_1
     problems = load_problems(config, request.train_rows, request.validation_rows, as_format_1)
     data = identity.data_digest(problems.train, problems.validation)
     if resume_from:
         identity.check_data(resume_from.folder, resume_from.ledger.header, data)
     base = resume_from.base(config.model) if resume_from else Checkpoint.open(config.model)
+    if config.strategy.fork_gap == "auto":
+        config = with_fork_gap(config, best_fork_gap(config, base))
     layout = resume_from.ledger.header.layout if resume_from else layout_for(config, base)
     spec = replica_spec(config, base, layout, request.functions, for_members=True)
     problems = within_context(problems, PromptLengths(spec.environment), as_format_1)
@@ -77,6 +81,7 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
     if resume_from:
         header = resume_from.ledger.header
     else:
+        settings = identity.fixed_settings(config)
         settings |= {} if problems.are_as_format_1 else {READING: 2}
         settings |= {FEATURES: features} if (features := _features(config, forms)) else {}
         header = Header(noise_format(config.rank), base.digest(), data, settings, layout)
@@ -102,6 +107,7 @@ def _features(config: Config, reward_forms: set[str]) -> list[str]:
     used = {
         "function_timeout": config.function_timeout is not None,
         "reasoning-gym": any(map(is_generated, (config.data.train, config.data.validation))),
+        "auto": config.method == "es" and "auto" in (config.strategy.sigma, config.strategy.alpha),
         "reward list": isinstance(config.reward, tuple),
     }
     others = (f"{form} reward" for form in sorted(reward_forms - {OWN.name}))

@@ -51,12 +51,8 @@ def trajectories(journal: Journal) -> list[Record]:
 
 def _with_unscored_filled(journal: Journal) -> dict[int, float]:
     """Return the members' mean rewards, in which an unscored episode neither helps nor harms."""
-    by_problem: defaultdict[int, dict[int, float | None]] = defaultdict(dict)
-    for member, episodes in journal.episodes.items():
-        for problem, each in episodes.items():
-            by_problem[problem][member] = None if "unscored" in each["tally"] else each["reward"]
     by_member = defaultdict(list)
-    for given in by_problem.values():
+    for given in journal.by_problem().values():
         for member, reward in zip(given, fill_unscored(list(given.values())), strict=True):
             by_member[member].append(reward)
     return {member: statistics.fmean(rewards) for member, rewards in by_member.items()}

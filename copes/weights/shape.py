@@ -43,6 +43,13 @@ class Shape:
         """As if every layer had full attention."""
         return tokens * self.layers * self._cache_width() * bytes_a_value
 
+    @property
+    def has_plain_attention(self) -> bool:
+        """Whether every layer attends to all earlier tokens, by softmax alone."""
+        extras = ("attn_logit_softcapping", "alibi", "state_size", "num_kv_shared_layers")
+        is_full = self._caches() == ["full_attention"] * self.layers
+        return is_full and not any(map(self.get, extras))
+
     def backward_bytes(self, tokens: int) -> int:
         """A lower bound on what backpropagation keeps, without checkpointing."""
         activations = ACTIVATION_BYTES_A_UNIT * self.hidden * self.layers

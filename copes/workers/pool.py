@@ -27,6 +27,9 @@ class Pool(Protocol):
 
     def apply(self, update: Update) -> UpdateResult: ...
 
+    def unit_sigma(self, texts: Sequence[Sequence[int]], rank: int | None) -> float:
+        """Return the sigma at which a member moves the log-odds of these tokens by 1."""
+
     def close(self) -> None: ...
 
 
@@ -54,6 +57,9 @@ class LocalPool:
 
     def apply(self, update: Update) -> UpdateResult:
         return self.replica.apply(update)
+
+    def unit_sigma(self, texts: Sequence[Sequence[int]], rank: int | None) -> float:
+        return self.replica.unit_sigma(texts, rank)
 
     def close(self) -> None:
         self.replica.close()

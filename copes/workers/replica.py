@@ -6,6 +6,7 @@ from pathlib import Path
 
 from copes.engines import start_engine
 from copes.engines.protocol import Engine
+from copes.engines.sensitivity import unit_sigma
 from copes.envs.factory import EnvironmentFactory
 from copes.rollouts.jobs import FinishedEpisode, Job, OnEpisode, UpdateResult
 from copes.rollouts.members import LoadedMembers
@@ -53,6 +54,12 @@ class Replica:
         self.checksum = self.engine.checksum()
         self.progress += 1
         return UpdateResult(kept, self.checksum)
+
+    def unit_sigma(self, texts: Sequence[Sequence[int]], rank: int | None) -> float:
+        self._abandon()
+        self.engine.restore()
+        self._members.note_base()
+        return unit_sigma(self.engine, texts, rank)
 
     def load(self, snapshot: Path) -> None:
         """Take a snapshot's weights as the base."""

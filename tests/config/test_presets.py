@@ -69,7 +69,7 @@ def small(tiny_model):
 
 
 def test_each_preset_differs_from_its_tasks_copes_only_as_its_name_says():
-    assert set(preset_names()) == {"quickstart", "word-problems", *CHANGES}
+    assert set(preset_names()) == {"auto", "quickstart", "word-problems", *CHANGES}
     for name, change in CHANGES.items():
         assert load_config(name) == load_config(f"{name.partition('-')[0]}-copes", change)
 

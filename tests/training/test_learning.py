@@ -11,6 +11,7 @@ MEMBERS = {
     "dense groups": {"batch_size": 4, "strategy.group_size": 16},
     "low-rank": {"batch_size": 4, "strategy.group_size": 16, "strategy.rank": 1},
     "base reads": {"batch_size": 2, "strategy.rank": 2, "strategy.perturb_prompt": False},
+    "forks": {"batch_size": 2, "strategy.rank": 1, "strategy.fork_gap": 3},
 }
 
 

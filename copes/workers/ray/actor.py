@@ -139,6 +139,9 @@ class Actor:
             self._kept = self.replica.apply(update).kept
         return UpdateResult(self._kept, self.replica.checksum)
 
+    def unit_sigma(self, texts: Sequence[Sequence[int]], rank: int | None) -> float:
+        return float(self.replica.unit_sigma(texts, rank))
+
     def close(self) -> None:
         self.replica.close()
 

@@ -44,6 +44,7 @@ class RayPool:
         self._history = history
         self._consensus = ChecksumConsensus(spec.engine, history)
         self._has_started = False
+        self._unit_sigmas: list[float] = []
         self._watched_at = time.monotonic()
         shortest = min(cluster.hang_timeout, cluster.start_timeout, cluster.room_timeout)
         self._pulse_seconds = shortest / PULSES_A_TIMEOUT
@@ -85,6 +86,16 @@ class RayPool:
         self._consensus.advance(update)
         self._agree()
         return UpdateResult(self._ready()[0].kept, self.checksum)
+
+    def unit_sigma(self, texts: Sequence[Sequence[int]], rank: int | None) -> float:
+        call = None
+        while not self._unit_sigmas:
+            is_asked = call is not None and any(handle.call is call for handle in self.handles)
+            if not is_asked and (ready := self._ready()):
+                ready[0].ask("unit_sigma", texts, rank)
+                call = ready[0].call
+            self._turn()
+        return self._unit_sigmas.pop()
 
     def close(self) -> None:
         """An idle replica gets time to tidy up. A busy one is killed."""
@@ -179,6 +190,8 @@ class RayPool:
             self.description = (
                 f"{replicas} on Ray, each with {self._resources}: {answer.description}"
             )
+        elif isinstance(answer, float):
+            self._unit_sigmas.append(answer)
         elif isinstance(answer, UpdateResult):
             handle.kept, handle.checksum = answer.kept, answer.checksum
         else:

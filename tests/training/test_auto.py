@@ -1,0 +1,107 @@
+import shutil
+
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+
+import copes
+from copes.config.loading import load_config
+from copes.errors import UserError
+from copes.runs.folder import Run
+from copes.training.controller import Controller
+
+ROWS = [{"question": f"Say {n}."} for n in range(48)]
+SMALL = {"strategy.population": 16, "strategy.group_size": 8, "batch_size": 2}
+
+
+def letters(output):
+    return sum(each.isascii() and each.isalpha() for each in output) / 4
+
+
+def train(model, out, steps, **keys):
+    settings = {"data.validation_size": 0, "agent.max_tokens": 4, "logging.tensorboard": False}
+    settings |= {"engine": "transformers", "model": str(model), "steps": steps} | keys
+    copes.train("auto", data=ROWS, reward=letters, out=out, **settings)
+    return Run.open(out)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "keys", "gap"),
+    [("gpt2", {}, 3), ("llama", {"strategy.fork_gap": None}, None)],
+)
+def test_auto_learns_with_nothing_tuned(tiny_model, tmp_path, architecture, keys, gap):
+    keys = keys | {"data.validation_size": 16, "strategy.population": 128, "batch_size": 4}
+    run = train(tiny_model(architecture), tmp_path, 10, **keys)
+    rows = run.metrics.rows
+    assert rows[-1]["validation_score"] > rows[0]["validation_score"] + 0.15
+    assert run.ledger.header.settings.get("strategy.fork_gap") == gap
+    assert 0 < rows[1]["distance"] < rows[-1]["distance"]
+
+
+@pytest.mark.parametrize(
+    ("architecture", "keys"),
+    [
+        ("qwen3_5", {}),
+        ("llama", {"strategy.rank": None}),
+        ("llama", {"strategy.perturb_prompt": True}),
+    ],
+)
+def test_auto_does_without_forks_where_it_must(tiny_model, tmp_path, architecture, keys):
+    run = train(tiny_model(architecture), tmp_path, 1, **SMALL, **keys)
+    assert "strategy.fork_gap" not in run.ledger.header.settings
+    assert run.ledger.header.format == 2
+    assert train(tiny_model(architecture), tmp_path, 2, **SMALL, **keys).ledger.last_step == 2
+
+
+def test_the_probe_follows_the_scale_of_the_weights(tiny_model, tmp_path):
+    """A model with these matrices 8 times larger and the norms before them 8 times smaller."""
+    scaled = shutil.copytree(tiny_model("llama"), tmp_path / "scaled")
+    tensors = load_file(scaled / "model.safetensors")
+    for name, tensor in tensors.items():
+        tensor *= 8 if "gate_proj" in name or "up_proj" in name else 1
+        tensor /= 8 if "post_attention_layernorm" in name else 1
+    assert all(each.dtype is torch.float32 for each in tensors.values())
+    save_file(tensors, scaled / "model.safetensors", {"format": "pt"})
+    keys = SMALL | {"weights.include": ["*.gate_proj.*", "*.up_proj.*"]}
+    plain, larger = (
+        train(model, tmp_path / str(n), 1, **keys).metrics.rows[1]["sigma"]
+        for n, model in enumerate((tiny_model("llama"), scaled))
+    )
+    assert larger / plain == pytest.approx(8, rel=0.4)
+
+
+def test_a_resumed_run_is_the_unbroken_one_and_probes_once(tiny_model, tmp_path, monkeypatch):
+    model = tiny_model("llama")
+    whole = train(model, tmp_path / "whole", 4, **SMALL)
+    with monkeypatch.context() as patched, pytest.raises(ZeroDivisionError):
+        patched.setattr(Controller, "alpha", lambda *_: 1 / 0)
+        train(model, tmp_path / "broken", 4, **SMALL, **{"data.validation_size": 0})
+    train(model, tmp_path / "broken", 2, **SMALL)
+    resumed = train(model, tmp_path / "broken", 4, **SMALL)
+    assert resumed.ledger.steps == whole.ledger.steps
+    assert resumed.ledger.checksums == whole.ledger.checksums
+    assert len({step.sizes.alpha for step in whole.ledger.steps}) > 1
+    assert (resumed.folder / "ledger.jsonl").read_text().count("unit_sigma") == 1
+
+
+def test_a_run_may_go_between_a_number_and_auto(tiny_model, tmp_path):
+    model, fixed = tiny_model("llama"), {"strategy.sigma": 0.25, "strategy.alpha": 0.5}
+    train(model, tmp_path, 1, **SMALL, **fixed)
+    train(model, tmp_path, 2, **SMALL)
+    run = train(model, tmp_path, 3, **SMALL, **fixed)
+    assert [row["sigma"] == 0.25 for row in run.metrics.rows[1:]] == [True, False, True]
+    assert run.ledger.steps[1].changed == {"strategy.sigma": "auto", "strategy.alpha": "auto"}
+
+
+@pytest.mark.parametrize("value", ["automatic", 0, -1.0])
+def test_a_bad_sigma_names_what_is_allowed(value):
+    with pytest.raises(UserError, match=r"strategy\.sigma = .*above 0, or `auto`"):
+        load_config("auto", {"model": "any", "strategy.sigma": value})
+
+
+def test_partial_credit_orders_wrong_answers_and_never_beats_a_right_one(tiny_model):
+    row, call = {"question": "2 + 2?", "answer": "4"}, "<python>1</python>"
+    agent = {"partial_credit": 0.4, "format_penalty": 0, "dialect": "tags"}
+    episodes = [["5"], ["<answer>5</answer>"], [call, "<answer>5</answer>"], [r"\boxed{4}"]]
+    played = [copes.play(turns, row, model=tiny_model(), agent=agent) for turns in episodes]
+    assert [each.reward for each in played] == pytest.approx([0, 0.2, 0.4, 1.4])
