@@ -172,8 +172,9 @@ class Config(Settings):
         }
         if self.rollout and (key := next((key for key in own if own[key]), None)):
             raise ValueError(f"a rollout has its own prompts, tools and reward: unset {key}")
-        if self.agent.partial_credit and self.reading == WHOLE_ROWS:
-            raise ValueError("your code gives the whole reward: unset agent.partial_credit")
+        for key in ("partial_credit", "return_direct"):
+            if getattr(self.agent, key) and self.reading == WHOLE_ROWS:
+                raise ValueError(f"your code gives the whole reward: unset agent.{key}")
         if self.reward == ():
             raise ValueError("reward is an empty list: name a function, or leave the key out")
         if self.reward_weights is not None and len(self.reward_weights) != len(self.rewards):

@@ -40,6 +40,8 @@ class Episode(EpisodeLog):
         self._closing = ""
         self._pending: list[Call | Malformed] = []
         self._results: list[list[Message]] = []
+        self.returned: str | None = None
+        """With `agent.return_direct`, the output that ended the episode."""
         self.instance: object = None
         """The object of a user's environment class, which rewards may look at."""
         self.append("prompt", agent.prompt(example))
@@ -102,12 +104,17 @@ class Episode(EpisodeLog):
             name = call.tool if isinstance(call, Call) else "unknown"
             self._results[-1].append({"role": "tool", "name": name, "content": result})
             results.append(self._agent.codec.quote(result))
+            if self.returned is not None:
+                break
         reply = self._agent.dialect.reply(self._turn, results)
         if self._closing and reply.lstrip().startswith(self._closing):
             # The template closes the turn, and so has the model.
             reply = reply.lstrip().removeprefix(self._closing)
         self.append("tool", self._agent.codec.encode(reply))
-        self._check_room()
+        if self.returned is None:
+            self._check_room()
+        else:
+            self.stop = Stop.FINISHED
         return self.observation()
 
     def _result(self, call: Call | Malformed) -> str:
@@ -122,14 +129,17 @@ class Episode(EpisodeLog):
             self.stop = Stop.TOOL_LIMIT
             return ""
         try:
-            output = tool.call(call.arguments).output
+            result = tool.call(call.arguments)
         except InvalidCall as error:
             return self._refuse(str(error))
         except ToolError as error:
             question = f"the question was {self._example.question!r:.200}"
             raise ToolError(f"{error} ({question})") from error.__cause__
         self.calls[tool.name] += 1
-        return output.rstrip("\n")
+        output = result.output.rstrip("\n")
+        if result.ok and self._agent.settings.return_direct:
+            self.returned = output
+        return output
 
     def _refuse(self, problem: str) -> str:
         self.invalid_calls += 1

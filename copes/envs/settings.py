@@ -39,6 +39,8 @@ class AgentSettings(Settings):
     """With tags, add to the system prompt how to call each tool."""
     max_tokens: int | None = Field(None, ge=1)
     """Tokens that the model may write in an episode. Unset, only the context limits it."""
+    return_direct: bool | None = None
+    """The first call that works ends the episode, and its output is graded as the answer."""
     format_penalty: float | None = Field(None, ge=0)
     """For math and QA: what a missing answer block takes from the reward, and a missing box too.
     Unset: 0.5, the paper's."""

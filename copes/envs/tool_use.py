@@ -42,6 +42,8 @@ class ToolUse:
     def grade(self) -> Grade:
         assert self._task is not None
         outputs, used_tool = self.log.outputs, bool(self.log.calls)
+        if self.log.returned is not None:
+            outputs = [*outputs, rf"<answer>\boxed{{{self.log.returned}}}</answer>"]
         grade = self._task.grade(self._example, outputs, used_tool, self.log)
         if (credit := self._agent.settings.partial_credit) and grade.applies:
             # A right answer gets it all, so that the credit never puts a wrong one ahead.

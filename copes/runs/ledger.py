@@ -29,6 +29,7 @@ FORMAT_2_KEYS = (
     "revisits",
     "agent.format_penalty",
     "agent.partial_credit",
+    "agent.return_direct",
     "environment",
     "rollout",
     "agent.shown_errors",

@@ -122,6 +122,7 @@ def test_each_preset_trains(name, small, index, data, tmp_path, monkeypatch):
 def test_word_problems_trains_its_real_model_with_the_real_tool(data, tmp_path):
     settings = [f"data.train={data('math/word_problems_train.jsonl')}", "data.validation_size=0"]
     settings += ["steps=1", "batch_size=1", "strategy.population=16", "logging.tensorboard=false"]
+    settings += ["strategy.group_size=16"]
     assert main(["train", "word-problems", "--out", str(tmp_path), "--set", *settings]) == 0
     step = lines(tmp_path / "metrics.jsonl")[-1]
     assert (step["episodes"], step["tool_use"] > 0.5) == (16, True)

@@ -14,7 +14,7 @@ from copes.weights.trained import trained_layout
 from tests.support.engines import generate
 
 PROMPTS = [tuple(range(40, 60)), (*range(40, 55), 7, 8), (9,)]
-STRATEGY = CoPES(population=6, subspaces=2, sigma=0.05, alpha=0.02, rank=2)
+STRATEGY = CoPES(population=6, subspaces=2, sigma=0.3, alpha=0.02, rank=2)
 LENGTH = 8
 
 

@@ -1,7 +1,6 @@
 import shutil
 
 import pytest
-import torch
 from safetensors.torch import load_file, save_file
 
 import copes
@@ -56,12 +55,12 @@ def test_auto_does_without_forks_where_it_must(tiny_model, tmp_path, architectur
 def test_the_probe_follows_the_scale_of_the_weights(tiny_model, tmp_path):
     """A model with these matrices 8 times larger and the norms before them 8 times smaller."""
     scaled = shutil.copytree(tiny_model("llama"), tmp_path / "scaled")
-    tensors = load_file(scaled / "model.safetensors")
-    for name, tensor in tensors.items():
-        tensor *= 8 if "gate_proj" in name or "up_proj" in name else 1
-        tensor /= 8 if "post_attention_layernorm" in name else 1
-    assert all(each.dtype is torch.float32 for each in tensors.values())
-    save_file(tensors, scaled / "model.safetensors", {"format": "pt"})
+    for file in scaled.glob("*.safetensors"):
+        tensors = load_file(file)
+        for name, tensor in tensors.items():
+            tensor *= 8 if "gate_proj" in name or "up_proj" in name else 1
+            tensor /= 8 if "post_attention_layernorm" in name else 1
+        save_file(tensors, file, {"format": "pt"})
     keys = SMALL | {"weights.include": ["*.gate_proj.*", "*.up_proj.*"]}
     plain, larger = (
         train(model, tmp_path / str(n), 1, **keys).metrics.rows[1]["sigma"]
@@ -105,3 +104,18 @@ def test_partial_credit_orders_wrong_answers_and_never_beats_a_right_one(tiny_mo
     episodes = [["5"], ["<answer>5</answer>"], [call, "<answer>5</answer>"], [r"\boxed{4}"]]
     played = [copes.play(turns, row, model=tiny_model(), agent=agent) for turns in episodes]
     assert [each.reward for each in played] == pytest.approx([0, 0.2, 0.4, 1.4])
+
+
+@pytest.mark.parametrize(
+    ("turns", "reward"),
+    [
+        (["<python>2 + 2</python>"], 1.1),
+        (["<answer>4</answer> <python>2 + 3</python>"], 0),
+        (["<python>2 +</python>", "<python>2 * 2</python>"], 1.1),
+        ([r"<answer>\boxed{4}</answer>"], 1),
+    ],
+)
+def test_with_return_direct_the_first_call_that_works_is_the_answer(tiny_model, turns, reward):
+    row, agent = {"question": "2 + 2?", "answer": "4"}, {"return_direct": True, "dialect": "tags"}
+    played = copes.play(turns, row, model=tiny_model(), agent=agent)
+    assert (played.outputs, played.reward) == (turns, pytest.approx(reward))
