@@ -13,7 +13,7 @@ from copes.utils.functions import Function, load_function
 from copes.utils.imports import how_to_install
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout, main_dtype
-from copes.weights.trained import trained_layout
+from copes.weights.trained import suited_to_forks, trained_layout
 from copes.workers.spec import ReplicaSpec
 
 Functions = Mapping[str, Function]
@@ -24,13 +24,15 @@ NO_FUNCTIONS: Functions = MappingProxyType({})
 def layout_for(config: Config, checkpoint: Checkpoint) -> Layout:
     checkpoint.check_self_contained()
     dtype = None if config.dtype == "auto" else config.dtype
-    return trained_layout(
+    layout = trained_layout(
         checkpoint,
         config.weights.include,
         config.weights.exclude,
         dtype,
         low_rank=config.rank is not None,
     )
+    is_at_forks = config.low_rank is not None and config.low_rank.fork_gap is not None
+    return suited_to_forks(layout) if is_at_forks and not config.weights.include else layout
 
 
 def replica_spec(

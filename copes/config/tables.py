@@ -25,7 +25,8 @@ class DataSettings(ReadOptions):
 
 class WeightSettings(Settings):
     include: tuple[str, ...] = ()
-    """Patterns such as `*.mlp.*` over checkpoint names. Empty: the whole language model."""
+    """Patterns such as `*.mlp.*` over checkpoint names. Empty: the whole language model, or
+    with `strategy.fork_gap` a part of its upper layers."""
     exclude: tuple[str, ...] = ()
     """Patterns of tensors that do not train."""
 

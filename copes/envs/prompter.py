@@ -1,5 +1,6 @@
 """A problem as the model gets it. This needs the tools' schemas, but no running tool."""
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 
@@ -26,11 +27,13 @@ class Prompter:
             settings.dialect, self.template, tools, settings.describe_tools
         )
         self._opening = [] if chat else self.codec.opening_tokens()
+        # Every member of a group gets the same prompt.
+        self._encode_prompt = functools.lru_cache(maxsize=64)(self.codec.encode)
 
     def prompt(self, example: Example) -> list[int]:
         """Return the tokens before the model's first."""
         text = self.dialect.prompt(*self._turns(example, self.codec.quote))
-        return self._opening + self.codec.encode(text)
+        return self._opening + self._encode_prompt(text)
 
     def conversation(self, messages: Sequence[Message]) -> list[int]:
         """Return the tokens of a conversation that may hold calls and their results."""

@@ -34,6 +34,12 @@ _NOT_LINEAR = re.compile(
     r"|(^|\.)(experts|router|shared_expert_gate)\.|(mlp|moe)\.gate\.weight$"
 )
 _LAYER = re.compile(r"(^|\.)layers\.(\d+)\.")
+_DEPTH = re.compile(r"\.(\d+)\.")
+# A member at a fork changes one token's key and value, but the update changes those of all tokens.
+_UNSEEN_AT_FORKS = re.compile(r"\.(k|v|gate)_proj\.")
+# As shares of the depth. Noise in lower layers damages the reading of the prompt, which no member's
+# reward sees, and higher ones have less to learn from.
+_LAYERS_AT_FORKS = (0.6, 0.83)
 
 
 def trained_layout(
@@ -73,6 +79,19 @@ def trained_layout(
         if spec.dtype not in _FLOATS:
             raise UserError(f"{spec.name} is stored as {spec.dtype}: set dtype to float32")
     return layout
+
+
+def suited_to_forks(layout: Layout) -> Layout:
+    """Return those of the tensors that members which act only at forks train best."""
+    depths = {spec.name: int(found[1]) for spec in layout if (found := _DEPTH.search(spec.name))}
+    layers = max(depths.values(), default=0) + 1
+    first, last = (int(share * layers) for share in _LAYERS_AT_FORKS)
+    suited = tuple(
+        spec
+        for spec in layout
+        if first <= depths.get(spec.name, -1) <= last and not _UNSEEN_AT_FORKS.search(spec.name)
+    )
+    return suited or layout
 
 
 def takes_low_rank(name: str, shape: Sequence[int]) -> bool:

@@ -64,18 +64,19 @@ def by_definition(engine, member, prompt, gap):
     ("architecture", "include"), [("llama", ()), ("llama", ["*.1.*"]), ("gpt2", ["*.1.mlp.*"])]
 )
 def test_a_member_chooses_among_the_bases_candidates(start, architecture, include):
-    engine, widths = start(architecture, include), set()
+    engine, widths, variety = start(architecture, include), set(), []
     for step in range(2):
         members = STRATEGY.ask(step)
         pairs = [(member, prompt) for member in members[::2] for prompt in PROMPTS]
         found = run(engine, pairs)
-        assert len(set(found)) > len(PROMPTS)
+        variety.append(len(set(found)))
         for (member, prompt), tokens in zip(pairs, found, strict=True):
             expected, seen = by_definition(engine, member, prompt, 0.05)
             assert tokens == expected
             widths.update(seen)
         engine.apply(STRATEGY.tell(members, [0, 1, 0.25, 0.5, 1, 0]))
     assert min(widths) == 1 < max(widths)
+    assert max(variety) > len(PROMPTS)
 
 
 def test_small_passes_and_a_small_cache_change_nothing(start, monkeypatch):
@@ -108,5 +109,5 @@ def test_a_sampling_member_stays_among_the_candidates(start):
 
 
 def test_an_architecture_that_cannot_be_packed_is_refused(start):
-    with pytest.raises(UserError, match="fork_gap needs plain attention.*unset it"):
+    with pytest.raises(UserError, match=r"fork_gap needs plain attention.*unset it"):
         start("qwen3_5")

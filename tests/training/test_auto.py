@@ -5,9 +5,11 @@ from safetensors.torch import load_file, save_file
 
 import copes
 from copes.config.loading import load_config
+from copes.config.specs import layout_for
 from copes.errors import UserError
 from copes.runs.folder import Run
 from copes.training.controller import Controller
+from copes.weights.checkpoint import Checkpoint
 
 ROWS = [{"question": f"Say {n}."} for n in range(48)]
 SMALL = {"strategy.population": 16, "strategy.group_size": 8, "batch_size": 2}
@@ -110,7 +112,7 @@ def test_partial_credit_orders_wrong_answers_and_never_beats_a_right_one(tiny_mo
     ("turns", "reward"),
     [
         (["<python>2 + 2</python>"], 1.1),
-        (["<answer>4</answer> <python>2 + 3</python>"], 0),
+        ([r"\boxed{4} <python>2 + 3</python>"], 0),
         (["<python>2 +</python>", "<python>2 * 2</python>"], 1.1),
         ([r"<answer>\boxed{4}</answer>"], 1),
     ],
@@ -119,3 +121,15 @@ def test_with_return_direct_the_first_call_that_works_is_the_answer(tiny_model, 
     row, agent = {"question": "2 + 2?", "answer": "4"}, {"return_direct": True, "dialect": "tags"}
     played = copes.play(turns, row, model=tiny_model(), agent=agent)
     assert (played.outputs, played.reward) == (turns, pytest.approx(reward))
+
+
+@pytest.mark.parametrize(
+    ("include", "layers", "kinds"),
+    [([], {"1"}, {"q", "o", "up", "down"}), (["*.k_proj.*"], {"0", "1"}, {"k"})],
+)
+def test_forks_train_upper_layers_unless_others_are_named(tiny_model, include, layers, kinds):
+    model = str(tiny_model("llama"))
+    keys = {"model": model, "strategy.fork_gap": 3, "weights.include": include}
+    layout = layout_for(load_config("auto", keys), Checkpoint.open(model))
+    assert {spec.name.split(".")[2] for spec in layout} == layers
+    assert {spec.name.split(".")[4].removesuffix("_proj") for spec in layout} == kinds
