@@ -1,7 +1,8 @@
 cmake_minimum_required(VERSION 3.24)
 project(copes LANGUAGES CXX)
 
-set(COPES_CUDA "" CACHE STRING "1 demands CUDA, 0 leaves it out; empty builds it if nvcc is found")
+set(COPES_CUDA "" CACHE STRING "1 demands CUDA, 0 leaves it out; empty builds it if nvcc works")
+set(COPES_NVCC "" CACHE FILEPATH "The nvcc to use, which scripts/build_backend.py chooses")
 option(COPES_BINDINGS "Build the Python module" ON)
 
 set(CMAKE_CXX_STANDARD 17)

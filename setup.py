@@ -1,6 +1,7 @@
 """Builds the extension with CMake and Ninja. Everything else is in pyproject.toml."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -25,16 +26,16 @@ def tool(name: str) -> str:
 
 class CMakeBuild(build_ext):
     def build_extension(self, extension: Extension) -> None:
-        cuda = os.environ.get("COPES_CUDA", "")
-        if cuda not in ("", "0", "1"):
-            raise SystemExit(f"COPES_CUDA={cuda} is unknown: use 1 to demand CUDA or 0 to skip it")
+        backend = runpy.run_path(str(ROOT / "scripts/build_backend.py"))
+        cuda = backend["cuda_choice"]()
         folder = Path(self.build_temp).resolve()
         options = {
             "CMAKE_BUILD_TYPE": "Release",
             "CMAKE_MAKE_PROGRAM": tool("ninja"),
             "Python_EXECUTABLE": sys.executable,
             "pybind11_DIR": pybind11.get_cmake_dir(),
-            "COPES_CUDA": cuda,
+            "COPES_CUDA": "1" if cuda == "pypi" else cuda,
+            "COPES_NVCC": backend["find_nvcc"]() or "",
         }
         defines = [f"-D{name}={value}" for name, value in options.items()]
         cmake = tool("cmake")
@@ -44,7 +45,7 @@ class CMakeBuild(build_ext):
             if subprocess.run(command).returncode != 0:
                 raise SystemExit(
                     "cannot build the kernels (see above): they need GCC or Clang with C++17, "
-                    "and COPES_CUDA=0 leaves out an nvcc that does not work"
+                    "and COPES_CUDA=0 leaves CUDA out"
                 )
         target = Path(self.get_ext_fullpath(extension.name))
         target.parent.mkdir(parents=True, exist_ok=True)

@@ -22,7 +22,7 @@ namespace copes {
 namespace {
 
 // Raised with every change to this file's functions, so that a stale build is noticed.
-constexpr int kInterface = 6;
+constexpr int kInterface = 7;
 
 using WithoutGil = py::call_guard<py::gil_scoped_release>;
 using Directions = std::vector<TermTable::Direction>;
@@ -206,6 +206,7 @@ void bind_linear(py::module_& module) {
 #ifdef COPES_CUDA_ARCHITECTURES
 void bind_cuda(py::module_& module) {
   module.attr("CUDA_ARCHITECTURES") = COPES_CUDA_ARCHITECTURES;
+  module.attr("CUDA_VERSION") = COPES_CUDA_VERSION;
   py::register_exception<cuda::Error>(module, "CudaError", PyExc_RuntimeError);
 
   py::class_<cuda::Queue>(module, "CudaQueue").def(py::init<int, uintptr_t>());
@@ -215,6 +216,9 @@ void bind_cuda(py::module_& module) {
       .def_buffer([](const cuda::PinnedMemory& memory) {
         return py::buffer_info(memory.data(), py::ssize_t(memory.size()));
       });
+
+  py::class_<cuda::PinnedRange>(module, "PinnedRange")
+      .def(py::init<int, uintptr_t, size_t>(), WithoutGil());
 
   py::class_<cuda::Writer>(module, "CudaWriter")
       .def(py::init<const std::vector<Segment>&, int, cuda::Queue>(), WithoutGil())

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 SOURCES = Path(__file__).resolve().parents[1] / "csrc"
-ARCHITECTURES = ("sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120")
+ARCHITECTURES = ("sm_75", "sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120")
 KERNELS = ("write", "update", "write_low_rank", "draw_factors", "add_products")
 PARAMETERS, POPULATION, SUBSPACES = 4_659_865_088, 40, 4
 BUS_BYTES_A_SECOND = 25e9  # What PCIe 4.0 x16 gives in practice, each way.
@@ -57,7 +57,7 @@ def compile_ptx(source: Path, output: Path, *flags: str) -> str:
         "nvcc",
         "-std=c++17",
         "-O3",
-        "-arch=compute_80",
+        "-arch=compute_75",
         "-ptx",
         f"-I{SOURCES}",
         *flags,

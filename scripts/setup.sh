@@ -13,7 +13,8 @@ if [ ! -x .venv/bin/pip ]; then
 fi
 
 # Compiling takes a minute or two, so it is done again only when what it reads has changed.
-wanted=$(find pyproject.toml setup.py CMakeLists.txt csrc bindings -type f -exec cksum {} + | sort | cksum)
+wanted=$(find pyproject.toml setup.py scripts/build_backend.py CMakeLists.txt csrc bindings \
+    -type f -exec cksum {} + | sort | cksum)
 stamp=".venv/copes-installed-${1:-core}"
 if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || ! compgen -G 'copes/kernels/*.so' >/dev/null; then
     echo "installing CoPES into .venv; this takes a few minutes" >&2

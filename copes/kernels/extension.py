@@ -8,7 +8,7 @@ from typing import Any
 
 from copes.errors import CopesError, UserError, first_line
 
-_INTERFACE = 6
+_INTERFACE = 7
 _REBUILD = "pip install CoPES again; in a checkout, with pip install -e ."
 
 
@@ -53,5 +53,6 @@ def build_info() -> dict[str, Any]:
         "cpu_paths_available": list(available_paths()),
         "cpu_path": cpu_path(),
         "cuda_built": bool(architectures),
+        "cuda_version": native().CUDA_VERSION if architectures else None,
         "cuda_architectures": architectures,
     }

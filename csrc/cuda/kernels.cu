@@ -98,6 +98,14 @@ PinnedMemory::PinnedMemory(int device, size_t size) : size_(size) {
   memory_.reset(memory, [](void* pinned) { cudaFreeHost(pinned); });
 }
 
+PinnedRange::PinnedRange(int device, uintptr_t address, size_t size) {
+  const DeviceGuard guard(device);
+  void* memory = reinterpret_cast<void*>(address);
+  check(cudaHostRegister(memory, size, cudaHostRegisterPortable | cudaHostRegisterMapped),
+        "pinning the base");
+  range_.reset(memory, [](void* pinned) { cudaHostUnregister(pinned); });
+}
+
 struct Writer::Table {
   std::shared_ptr<Numbered<Segment>> memory;
   Units<Segment> units;

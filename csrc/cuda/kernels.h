@@ -35,6 +35,15 @@ class PinnedMemory {
   size_t size_;
 };
 
+// Lets every GPU address host memory that exists already, for as long as this lives.
+class PinnedRange {
+ public:
+  PinnedRange(int device, uintptr_t address, size_t size);
+
+ private:
+  std::shared_ptr<void> range_;
+};
+
 // Writes members and the base to live memory, all of it on one device.
 class Writer {
  public:

@@ -11,7 +11,8 @@ add_subdirectory(${root} copes)
 add_library(emulated_cuda STATIC ${root}/csrc/cuda/kernels.cu)
 set_source_files_properties(${root}/csrc/cuda/kernels.cu PROPERTIES LANGUAGE CXX)
 target_include_directories(emulated_cuda PUBLIC emulation)
-target_compile_definitions(emulated_cuda INTERFACE COPES_CUDA_ARCHITECTURES="emulated")
+target_compile_definitions(emulated_cuda INTERFACE
+  COPES_CUDA_ARCHITECTURES="emulated" COPES_CUDA_VERSION="0.0")
 target_link_libraries(emulated_cuda PUBLIC copes_cpu)
 
 add_executable(harness harness.cpp)

@@ -27,6 +27,7 @@ def on_first_gpu(make):
 
 native.CudaQueue = on_first_gpu(native.CudaQueue)
 native.PinnedMemory = on_first_gpu(native.PinnedMemory)
+native.PinnedRange = on_first_gpu(native.PinnedRange)
 del native.CpuWriter, native.cpu_update  # So that no test can pass by way of the CPU's kernels.
 devices._is_gpu = lambda device: True
 torch.cuda.device = contextlib.nullcontext

@@ -26,6 +26,7 @@ using cudaStream_t = struct CUstream_st*;
 enum cudaError_t { cudaSuccess, cudaErrorInvalidValue, cudaErrorInsufficientDriver };
 enum cudaMemcpyKind { cudaMemcpyHostToDevice, cudaMemcpyDeviceToHost };
 enum { cudaDevAttrMultiProcessorCount, cudaHostAllocPortable, cudaHostAllocMapped };
+enum { cudaHostRegisterPortable, cudaHostRegisterMapped };
 
 struct cudaLaunchConfig_t {
   dim3 gridDim, blockDim;
@@ -121,6 +122,13 @@ inline void cudaFreeHost(void* memory) {
   emulation::pinned.erase(uintptr_t(memory));
   std::free(memory);
 }
+
+inline cudaError_t cudaHostRegister(void* memory, size_t size, unsigned) {
+  const bool is_new = emulation::pinned.emplace(uintptr_t(memory), size).second;
+  return is_new ? cudaSuccess : cudaErrorInvalidValue;
+}
+
+inline void cudaHostUnregister(void* memory) { emulation::pinned.erase(uintptr_t(memory)); }
 
 inline cudaError_t cudaHostGetDevicePointer(void** on_device, void* on_host, unsigned) {
   *on_device = on_host;
