@@ -13,7 +13,9 @@ from typing import Literal
 
 from copes import __version__
 from copes.errors import CopesError, first_line
+from copes.utils.gpus import visible_gpus
 from copes.utils.imports import how_to_install
+from copes.utils.versions import untested
 
 # What to import, and the extra that installs it.
 PACKAGES = {
@@ -87,14 +89,15 @@ def _package(module: str, distributions: list[str]) -> Finding:
         cause = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1]
         return Finding("BROKEN", module, f"does not import ({cause}): uninstall it, then {fix}")
     versions = {metadata.version(name) for name in distributions}
-    return Finding("ok", module, ", ".join(sorted(versions)))
+    return Finding("ok", module, untested(module) or ", ".join(sorted(versions)))
 
 
 def _build() -> str:
     from copes.kernels import NOISE_FORMAT, build_info
 
     built = build_info()
-    cuda = " ".join(built["cuda_architectures"]) if built["cuda_built"] else "not built"
+    targets = " ".join(built["cuda_architectures"])
+    cuda = f"{built['cuda_version']} for {targets}" if targets else "not built"
     return (
         f"noise format {NOISE_FORMAT}; CPU paths {', '.join(built['cpu_paths_built'])}, "
         f"using {built['cpu_path']}; CUDA {cuda}"
@@ -111,8 +114,14 @@ def _cpu_self_check() -> str:
 def _gpus() -> str | Finding:
     import torch
 
+    from copes.engines.preflight import torch_problem
     from copes.kernels import self_check
+    from copes.kernels.gpu_support import check_build
 
+    for gpu in visible_gpus():
+        if problem := torch_problem(gpu):
+            return Finding("BROKEN", "gpu", problem)
+        check_build(gpu)
     if not torch.cuda.is_available():
         cause = "finds no GPU" if torch.version.cuda else "is built without CUDA"
         return Finding("absent", "gpu", f"torch {cause}, so training runs on the CPU")

@@ -65,7 +65,7 @@ class Config(Settings):
     engine: Literal["auto", "vllm", "transformers"] = "auto"
     """`auto` is vLLM where that is installed, unless the base is to read the prompt."""
     dtype: Literal["auto", "bfloat16", "float16", "float32"] = "auto"
-    """Of the weights. `auto` keeps the checkpoint's."""
+    """Of the weights. `auto` keeps the checkpoint's, but a T4 gets float16 for bfloat16."""
     device: str = "auto"
     """For the transformers engine: `cpu`, `cuda`, `cuda:1`."""
     context_length: int = Field(32768, ge=2)

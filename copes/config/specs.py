@@ -1,10 +1,12 @@
 """From a configuration to what a replica is started with."""
 
 import importlib.util
+import math
 from collections.abc import Mapping
 from types import MappingProxyType
 
 from copes.config.schema import Config
+from copes.engines.preflight import fit_dtype
 from copes.engines.spec import EngineName, EngineSpec
 from copes.envs.spec import EnvironmentSpec
 from copes.errors import UserError
@@ -32,7 +34,11 @@ def layout_for(config: Config, checkpoint: Checkpoint) -> Layout:
         low_rank=config.rank is not None,
     )
     is_at_forks = config.low_rank is not None and config.low_rank.fork_gap is not None
-    return suited_to_forks(layout) if is_at_forks and not config.weights.include else layout
+    if is_at_forks and not config.weights.include:
+        layout = suited_to_forks(layout)
+    if dtype or config.cluster.address:
+        return layout
+    return fit_dtype(layout, config.device, math.ceil(config.gpus_a_replica * config.replicas))
 
 
 def replica_spec(

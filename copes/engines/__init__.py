@@ -6,8 +6,10 @@ from copes.engines.spec import EngineSpec
 
 def start_engine(spec: EngineSpec) -> Engine:
     """An engine that has shown that its logits follow the weights."""
+    from copes.engines.preflight import check_engine
     from copes.engines.probe import probe, probe_slots
 
+    check_engine(spec)
     engine: Engine
     if spec.engine == "vllm":
         from copes.engines.vllm.engine import VllmEngine

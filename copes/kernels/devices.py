@@ -1,13 +1,20 @@
 """Runs the extension's work on the CPU or on a GPU, and finds the host memory that each needs."""
 
+import functools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 import torch
 
-from copes.errors import CopesError, UserError
+from copes.errors import CopesError
 from copes.kernels.extension import cpu_path, native
+from copes.kernels.gpu_support import check_build
+from copes.utils.gpus import Gpu
+
+
+class PinningError(CopesError):
+    """The host refuses to pin more memory, as WSL2 does well before it runs out."""
 
 
 class Device(Protocol):
@@ -31,7 +38,7 @@ def host_copy(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
         copy = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu")
     else:
         # torch's own pinned allocator rounds sizes up to a power of two.
-        with _queue(gpu):
+        with _queue(gpu, PinningError):
             memory = native().PinnedMemory(gpu.index, tensor.nbytes)
         copy = torch.frombuffer(memory, dtype=tensor.dtype).view(tensor.shape)
     return copy.copy_(tensor.detach())
@@ -46,6 +53,19 @@ def take_over(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
     with torch.inference_mode():
         tensor.set_(pinned)  # type: ignore[call-overload]
     return pinned
+
+
+def give_back(tensor: torch.Tensor) -> torch.Tensor:
+    """Undo `take_over`, which frees the pinned memory for others."""
+    with torch.inference_mode():
+        tensor.set_(host_copy(tensor, None))  # type: ignore[call-overload]
+    return tensor.detach()
+
+
+def pin_in_place(memory: torch.Tensor, gpu: torch.device) -> object:
+    """Let all GPUs read contiguous host memory, for as long as the result is kept."""
+    with _queue(gpu, PinningError):
+        return memory, native().PinnedRange(gpu.index, memory.data_ptr(), memory.nbytes)
 
 
 def _is_gpu(device: torch.device) -> bool:
@@ -80,15 +100,18 @@ class _Gpu:
 
 
 @contextmanager
-def _queue(device: torch.device) -> Iterator[Any]:
-    """torch's current stream on the device, for calls whose errors become CopesError."""
-    if not native().CUDA_ARCHITECTURES:
-        raise UserError(
-            f"the weights are on {device}, but CoPES was built without CUDA: "
-            "put nvcc on the PATH, and run COPES_CUDA=1 pip install . in a CoPES checkout"
-        )
+def _queue(device: torch.device, failure: type[CopesError] = CopesError) -> Iterator[Any]:
+    """torch's current stream on the device, for calls whose errors become `failure`."""
+    if device.type == "cuda":
+        _check_build_once(device)
     try:
         with torch.cuda.device(device):
             yield native().CudaQueue(device.index, torch.cuda.current_stream(device).cuda_stream)
     except native().CudaError as error:
-        raise CopesError(f"CUDA failed on {device}: {error}") from error
+        raise failure(f"CUDA failed on {device}: {error}") from error
+
+
+@functools.cache
+def _check_build_once(device: torch.device) -> None:
+    card = torch.cuda.get_device_properties(device)
+    check_build(Gpu(card.name, (card.major, card.minor), None))

@@ -8,6 +8,7 @@ from copes.engines.spec import count_ranks
 from copes.memory import machine
 from copes.memory.accounting import ADAMW_BYTES, FP32_BYTES, GB, USABLE_SHARE
 from copes.memory.slots import factor_count, slot_bytes
+from copes.utils.gpus import Gpu, gpus_for
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout, main_dtype
 from copes.weights.tensor_file import WIDTHS, byte_size
@@ -43,7 +44,7 @@ def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tup
     )
     if config.cluster.address is not None:
         return summary, []  # The replicas are on other machines.
-    gpus = [] if config.device == "cpu" else machine.free_gpu_bytes()
+    gpus = gpus_for(config.device, math.ceil(config.gpus_a_replica * config.replicas))
     warnings = []
     room = _gpu_room(config, gpus) if gpus else math.inf
     if state + cache + slots > room:
@@ -85,12 +86,9 @@ def _fewer_slots(config: Config, size: int, room: float) -> str:
     return f"set speed.member_slots = {fitting}" if fitting > 0 else "lower strategy.rank"
 
 
-def _gpu_room(config: Config, free: list[int]) -> float:
-    each = config.gpus_a_replica
-    number = config.device.partition("cuda:")[2]
-    first = int(number) if number.isdecimal() and int(number) < len(free) else 0
-    used = free[first : first + math.ceil(each * config.replicas)]
-    return USABLE_SHARE * min(used) * each
+def _gpu_room(config: Config, gpus: list[Gpu]) -> float:
+    free = min(math.inf if gpu.free_bytes is None else gpu.free_bytes for gpu in gpus)
+    return USABLE_SHARE * free * config.gpus_a_replica
 
 
 def _size(layout: Layout) -> int:

@@ -1,34 +1,12 @@
-"""The memory of this machine, found without touching CUDA: a context would take some of it."""
+"""The host memory that this process may use."""
 
 import os
-import subprocess
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-_QUERY = ("nvidia-smi", "--query-gpu=index,uuid,memory.free", "--format=csv,noheader,nounits")
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
-
-
-def free_gpu_bytes() -> list[int]:
-    """Of each GPU that this process may use; none where nvidia-smi cannot say."""
-    try:
-        listing = subprocess.run(_QUERY, capture_output=True, text=True, timeout=10, check=True)
-        rows = [line.split(", ") for line in listing.stdout.splitlines()]
-        gpus = [(index, uuid, int(mebibytes) * 2**20) for index, uuid, mebibytes in rows]
-    except (OSError, ValueError, subprocess.SubprocessError):
-        return []
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if visible is None:
-        return [free for *_, free in gpus]
-    names = [name.strip() for name in visible.split(",") if name.strip()]
-    return [
-        free
-        for name in names
-        for index, uuid, free in gpus
-        if name == index or uuid.startswith(name)
-    ]
 
 
 def host_bytes() -> int:

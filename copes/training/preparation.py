@@ -8,6 +8,7 @@ from copes.config.forks import best_fork_gap, with_fork_gap
 from copes.config.schema import Config
 from copes.config.specs import Functions, layout_for, replica_spec
 from copes.data.generators import is_generated
+from copes.engines.preflight import check_gpus
 from copes.envs.prompt_length import PromptLengths
 from copes.errors import UserError
 from copes.kernels import noise_format
@@ -58,6 +59,7 @@ def run_to_resume(folder: Path) -> Run | None:
 def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
     config = request.config
     _check_search(config)
+    check_gpus("cpu" if config.cluster.address else config.device)
     if resume_from:
         began = resume_from.ledger.header
         config = with_fork_gap(config, began.settings.get("strategy.fork_gap"))

@@ -1,6 +1,5 @@
 import json
 import math
-import os
 from pathlib import Path
 
 import pytest
@@ -13,6 +12,7 @@ from copes.config.specs import layout_for
 from copes.memory import machine, make_plan, memory_report, parse_gpus, parse_tokens
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.shape import Shape
+from tests.support.gpus import A100, pretend
 from tests.support.tiny_models import ARCHITECTURES
 
 QWEN = Path(__file__).with_name("qwen3_5_4b.json")
@@ -119,13 +119,11 @@ def test_a_bad_config_is_one_line(copes_cli, tmp_path, text, message):
 @pytest.fixture
 def report(tiny_model, tmp_path, monkeypatch):
     """On a machine whose nvidia-smi lists GPUs with these MiB free."""
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
 
-    def run(free, **settings):
-        listing = "".join(f"echo {n}, GPU-{n}abc, {size}\n" for n, size in enumerate(free))
-        (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\n{listing}")
-        (tmp_path / "nvidia-smi").chmod(0o755)
+    def run(free, visible=None, **settings):
+        pretend(monkeypatch, tmp_path, [A100] * len(free), free)
+        if visible:
+            monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
         config = load_config({"model": str(tiny_model("llama"))}, settings)
         checkpoint = Checkpoint.open(config.model)
         return memory_report(config, checkpoint, layout_for(config, checkpoint))
@@ -133,7 +131,7 @@ def report(tiny_model, tmp_path, monkeypatch):
     return run
 
 
-def test_training_is_warned_when_the_gpu_is_too_small(report, monkeypatch):
+def test_training_is_warned_when_the_gpu_is_too_small(report):
     summary, warnings = report([8])
     assert "1.2 MB for weights and 4.0 MB for an episode of 4,096 tokens" in summary
     assert warnings == []
@@ -144,8 +142,7 @@ def test_training_is_warned_when_the_gpu_is_too_small(report, monkeypatch):
     assert report([4, 4], tensor_parallel=2)[1] == []
     assert report([1], device="cpu")[1] == report(["[N/A]"])[1] == []
     assert report([1], cluster={"address": "elsewhere:6379"})[1] == []
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "1")
-    assert report([1, 8])[1] == []
+    assert report([1, 8], visible="1")[1] == []
 
 
 def test_training_is_warned_when_the_host_is_too_small(report):
@@ -153,11 +150,11 @@ def test_training_is_warned_when_the_host_is_too_small(report):
     assert "of host memory" in warning and "lower replicas" in warning
 
 
-def test_each_rank_counts_for_a_copy_of_the_base(report, monkeypatch):
+def test_a_replicas_ranks_count_for_one_base(report, monkeypatch):
     monkeypatch.setattr(machine, "host_bytes", lambda: 2 * 2**20)
-    assert report([8, 8])[1] == []
-    (warning,) = report([8, 8], tensor_parallel=2)[1]
-    assert "of host memory" in warning and "lower tensor_parallel" in warning
+    assert report([8, 8], tensor_parallel=2)[1] == []
+    (warning,) = report([8, 8], replicas=2)[1]
+    assert "of host memory" in warning and "lower replicas" in warning
 
 
 @pytest.mark.parametrize(
