@@ -47,7 +47,9 @@ def main() -> None:
     options = parser.parse_args()
     config = load_config("word-problems", {"data.train": options.train})
     tokenizer = AutoTokenizer.from_pretrained(config.model)
-    model = AutoModelForCausalLM.from_pretrained(config.model, dtype=torch.float32)
+    model = AutoModelForCausalLM.from_pretrained(
+        config.model, dtype=torch.float32, use_kernels=False
+    )
     examples = subset(list(filter(expression, load_problems(config).train)), options.problems, 0)
     shots, _, question = config.agent.prompt.rpartition("Question:")
     with torch.no_grad():

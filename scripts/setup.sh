@@ -18,8 +18,10 @@ wanted=$(find pyproject.toml setup.py scripts/build_backend.py CMakeLists.txt cs
 stamp=".venv/copes-installed-${1:-core}"
 if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || ! compgen -G 'copes/kernels/*.so' >/dev/null; then
     echo "installing CoPES into .venv; this takes a few minutes" >&2
-    # The release that is tested. An environment that has another keeps it.
-    .venv/bin/pip show -q torch 2>/dev/null || .venv/bin/pip install -q torch==2.13.0 >&2
+    # The lowest releases that are tested. An environment that has others keeps them.
+    for pin in torch==2.13.0 transformers==5.19.0; do
+        .venv/bin/pip show -q "${pin%==*}" 2>/dev/null || .venv/bin/pip install -q "$pin" >&2
+    done
     .venv/bin/pip install -q -e ".${1:+[$1]}" >&2
     echo "$wanted" >"$stamp"
 fi

@@ -3,6 +3,7 @@
 #   core     everything but vLLM, Ray and the tests that compile C++ (the default)
 #   engines  real vLLM and real Ray
 #   kernels  the kernels, with those tests; on CUDA too, where there is a GPU
+#   install  a build with nvcc from PyPI, and the newest transformers
 #   lint     ruff, mypy, clang-format and the import directions
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -12,8 +13,8 @@ if [[ $# -gt 0 && $1 != -* ]]; then
     group=$1
     shift
 fi
-[[ $group =~ ^(core|engines|kernels|lint)$ ]] || {
-    echo "error: there is no group $group: use core, engines, kernels or lint" >&2
+[[ $group =~ ^(core|engines|kernels|install|lint)$ ]] || {
+    echo "error: there is no group $group: use core, engines, kernels, install or lint" >&2
     exit 2
 }
 bash scripts/setup.sh test,lint
@@ -38,6 +39,7 @@ core)
         -m "not vllm and not ray and not native" "$@"
     ;;
 kernels) pytest tests/kernels tests/weights "$@" ;;
+install) bash scripts/test_install.sh "$@" ;;
 engines)
     if [ "$(uname -sm)" = "Linux x86_64" ]; then
         install_vllm

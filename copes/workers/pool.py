@@ -5,6 +5,7 @@ from typing import Protocol
 
 from copes.rollouts.jobs import Job, JobCollector, JobResult, OnEpisode, UpdateResult
 from copes.strategy import Update
+from copes.utils.versions import check_release
 from copes.workers.history import History
 from copes.workers.replica import Replica
 from copes.workers.settings import ClusterSettings
@@ -70,6 +71,7 @@ def start_pool(
 ) -> Pool:
     if replicas == 1 and cluster.address is None:
         return LocalPool(Replica(spec, history))
+    check_release("ray", "copes.workers.ray.pool", "copes.workers.ray.local_node")
     from copes.workers.ray.pool import RayPool
 
     return RayPool(spec, history, replicas, cluster)

@@ -31,6 +31,10 @@ def edit_tensors(folder, edit):
     save_file(tensors, folder / "model.safetensors", {"format": "pt"})
 
 
+def test_a_model_takes_no_kernels_from_the_hub(gpt2):
+    assert not load_model(Checkpoint.open(gpt2), "float32").use_kernels
+
+
 @pytest.mark.parametrize("architecture", tiny_models.ARCHITECTURES)
 def test_a_member_is_what_transformers_loads_from_its_export(architecture, tmp_path):
     folder = tiny_models.build(architecture, tmp_path / "base", "bfloat16")

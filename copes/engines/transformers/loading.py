@@ -2,21 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import deepcopy
 from typing import Any
 
 import torch
 from transformers import AutoModelForCausalLM
-from transformers.conversion_mapping import get_model_conversion_mapping
-from transformers.core_model_loading import (
-    WeightConverter,
-    WeightRenaming,
-    dot_natural_key,
-    rename_source_key,
-)
 from transformers.utils import logging as transformers_logging
 
 from copes.engines.spec import EngineSpec
+from copes.engines.transformers.conversions import converted_tensors
 from copes.engines.transformers.linear import use_cpu_kernel
 from copes.errors import UserError, first_line
 from copes.kernels.threads import fit_threads_to_quota
@@ -48,6 +41,7 @@ def load_model(checkpoint: Checkpoint, dtype: str, device: str = "auto") -> Any:
                 checkpoint.folder,
                 dtype=getattr(torch, dtype),
                 trust_remote_code=False,
+                use_kernels=False,  # Later releases would fetch code from the hub and run it.
                 output_loading_info=True,
             )
     except Exception as error:  # Each architecture raises its own kinds.
@@ -77,7 +71,7 @@ def placements(model: Any, checkpoint: Checkpoint, layout: Layout) -> list[Place
     held = model.state_dict()
     with Trace() as trace:
         stand_ins = {name: trace.stand_in(spec) for name, spec in checkpoint.specs.items()}
-        for name, converted in _converted(model, held, stand_ins):
+        for name, converted in converted_tensors(model, held, stand_ins):
             trace.copy(held[name], converted)
     trained = {spec.name for spec in layout}
     found = [each for each in trace.placements(held.values()) if each.name in trained]
@@ -87,34 +81,6 @@ def placements(model: Any, checkpoint: Checkpoint, layout: Layout) -> list[Place
             f"cannot be trained ({len(lost)} such tensors): leave them out with exclude"
         )
     return found
-
-
-def _converted(
-    model: Any, held: dict[str, torch.Tensor], stored: dict[str, torch.Tensor]
-) -> Iterator[tuple[str, torch.Tensor]]:
-    """The stored tensors under the model's names, after the conversions that loading makes."""
-    rules = get_model_conversion_mapping(model)
-    renamings = [rule for rule in rules if isinstance(rule, WeightRenaming)]
-    converters = [rule for rule in rules if isinstance(rule, WeightConverter)]
-    by_pattern = {pattern: rule for rule in converters for pattern in rule.source_patterns}
-    prefix = model.base_model_prefix
-    groups: dict[str, Any] = {}
-    # Experts are stacked in the order in which they are collected.
-    for name in sorted(stored, key=dot_natural_key):
-        target, pattern = rename_source_key(name, renamings, converters, prefix, held)
-        if target not in held:
-            target, pattern = rename_source_key(name, [], [], prefix, held)
-        if target not in held:
-            continue
-        if pattern is None:
-            yield target, stored[name]
-            continue
-        if target not in groups:
-            groups[target] = deepcopy(by_pattern[pattern])
-        groups[target].add_tensor(target, name, pattern, stored[name])
-    for target, group in groups.items():
-        for name, value in group.convert(target, model=model, config=model.config).items():
-            yield name, value[0] if isinstance(value, list) else value
 
 
 def _keep_freed_memory() -> None:

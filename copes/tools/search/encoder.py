@@ -21,7 +21,8 @@ class Encoder:
     def __init__(self, model: str, device: str = "cpu") -> None:
         try:
             self._tokenizer = AutoTokenizer.from_pretrained(model, split_special_tokens=True)
-            self._model = AutoModel.from_pretrained(model, dtype=torch.float32).to(device).eval()
+            encoder = AutoModel.from_pretrained(model, dtype=torch.float32, use_kernels=False)
+            self._model = encoder.to(device).eval()
         except (OSError, ValueError) as error:
             raise UserError(
                 f"cannot load the encoder {model} ({first_line(error)}): "

@@ -12,6 +12,7 @@ import ray
 from ray._private import ray_constants, worker
 
 from copes.errors import UserError, first_line
+from copes.utils.versions import TESTED
 
 CONNECT_SECONDS = 10
 
@@ -76,7 +77,12 @@ def _sigterm_kept() -> Iterator[None]:
 
 @contextmanager
 def _overridden(module: object, name: str, value: Any) -> Iterator[None]:
-    before = getattr(module, name, value)
+    if not hasattr(module, name):  # Setting it would do nothing, and say nothing.
+        raise UserError(
+            f"Ray {ray.__version__} lacks {name}, which CoPES sets: "
+            f"run pip install {TESTED['ray'].requirement('ray')}"
+        )
+    before = getattr(module, name)
     setattr(module, name, value)
     try:
         yield
