@@ -22,8 +22,9 @@ from copes.errors import UserError
 from copes.rewards.extraction import extract
 from copes.rewards.protocol import EpisodeView, Grade, GraderError, Task
 from copes.tools.sandbox import kernel
-from copes.tools.sandbox.landlock import Landlock
+from copes.tools.sandbox.files import confine_files
 from copes.tools.sandbox.launch import installed_paths
+from copes.tools.sandbox.namespaces import Namespaces
 from copes.tools.sandbox.seccomp import Seccomp
 from copes.utils.function_process import FunctionProcess, ProcessEnded, ProcessRaised
 
@@ -123,15 +124,18 @@ def _confined_generator(source: str, scratch: str, allow_unisolated: bool) -> An
         resource.setrlimit(resource.RLIMIT_DATA, (_MAX_MEMORY, _MAX_MEMORY))
     try:
         if sys.platform != "linux":
-            raise OSError("that needs Linux")
-        kernel.drop_privileges()
-        landlock, seccomp = Landlock(installed_paths()[1]), Seccomp()
-        landlock.enforce(scratch)
+            raise OSError("Linux")
+        # A process that replaces a dead one needs folders of its own.
+        folder = tempfile.mkdtemp(dir=scratch)
+        files, seccomp = confine_files(installed_paths()[1], folder), Seccomp()
+        if not isinstance(files, Namespaces):  # Those drop them, once root is mapped.
+            kernel.drop_privileges()
+        files.enforce(tempfile.mkdtemp(dir=folder))
         seccomp.enforce()
     except OSError as error:
         if runs_text and not allow_unisolated:
             raise UserError(
-                f"it runs the model's answer as code and cannot be confined here ({error}): "
+                f"it runs the model's answer as code and cannot be confined without {error}: "
                 "see copes doctor, or set python.allow_unisolated=true"
             ) from error
     return generator

@@ -11,7 +11,11 @@ from copes.data.generators import with_default_seed
 from copes.errors import UserError
 from copes.rewards import generators
 from copes.rewards.generators import GeneratedTask
+from copes.rewards.protocol import GraderError
 from copes.rewards.qa import QATask
+from copes.utils import function_process
+from copes.utils.child_process import main_of
+from tests.support import sandboxes
 
 
 def answer(task, example, text):
@@ -38,9 +42,18 @@ def test_part_credit_for_a_substring_is_a_reward_and_never_a_score():
     assert [(each.score, each.reward) for each in grades] == [(1, 1), (0, 0.5), (0, 0)]
 
 
+def start_scorers_without(monkeypatch, *calls):
+    first = sandboxes.refusing(*calls)
+    monkeypatch.setattr(function_process, "main_of", lambda module: first + main_of(module))
+
+
+@pytest.mark.parametrize("has_landlock", [True, False])
 def test_a_scorer_that_evaluates_answers_takes_any_right_one_and_is_confined(
-    tmp_path, monkeypatch, caplog
+    tmp_path, monkeypatch, caplog, has_landlock
 ):
+    if not has_landlock:
+        sandboxes.need_namespaces()
+        start_scorers_without(monkeypatch, sandboxes.LANDLOCK)
     monkeypatch.setattr(generators, "PROCESSOR_SECONDS", 1)
     (example,) = read_examples("reasoning-gym:countdown:size=1", "custom")
     writes = f"open({str(tmp_path / 'written')!r}, 'w').close()"
@@ -50,6 +63,16 @@ def test_a_scorer_that_evaluates_answers_takes_any_right_one_and_is_confined(
     assert wrong == [0, 0, 0]
     assert not (tmp_path / "written").exists()
     assert "'9**9**9**9' counts as wrong" in caplog.text
+
+
+def test_with_no_isolation_such_a_scorer_runs_only_when_told_to(monkeypatch):
+    (example,) = read_examples("reasoning-gym:countdown:size=1", "custom")
+    start_scorers_without(monkeypatch, sandboxes.LANDLOCK, sandboxes.call_number("unshare"))
+    message = "without Landlock .* or user namespaces .*allow_unisolated"
+    with closing(GeneratedTask(QATask())) as task, pytest.raises(GraderError, match=message):
+        answer(task, example, example.answers[0])
+    with closing(GeneratedTask(QATask(), allow_unisolated=True)) as task:
+        assert answer(task, example, example.answers[0]).score == 1
 
 
 @pytest.mark.parametrize(

@@ -13,10 +13,10 @@ from typing import Any, Self
 from copes.errors import UserError
 from copes.tools.protocol import ToolError, ToolResult
 from copes.tools.sandbox import libraries
-from copes.tools.sandbox.kernel import memory_file
 from copes.tools.sandbox.launch import Server
 from copes.tools.sandbox.messages import CONFINED, MAX_PACKET, REPEATABLE, Ending, Limits
 from copes.tools.settings import PythonSettings
+from copes.utils.memory_file import memory_file
 from copes.utils.settings import validate
 
 _SERVER_GRACE_SECONDS = 60

@@ -6,7 +6,6 @@ import signal
 import struct
 import sys
 
-_MFD_CLOEXEC = 1
 _PR_SET_PDEATHSIG = 1
 _PR_SET_NO_NEW_PRIVS = 38
 _CAPABILITY_VERSION_3 = 0x20080522
@@ -23,11 +22,6 @@ def syscall(number: int, *arguments: int | bytes) -> int:
 
 def prctl(option: int, first: int, second: int | bytes = 0) -> None:
     _checked(_prctl(*_words(option, first, second, 0, 0)))
-
-
-def memory_file(name: str) -> int:
-    """As `os.memfd_create`, which conda's Python lacks for being built against an old libc."""
-    return _checked(_libc.memfd_create(name.encode(), _MFD_CLOEXEC))
 
 
 def unshare(flags: int) -> None:

@@ -10,7 +10,8 @@ import struct
 import termios
 from collections.abc import Iterator
 
-from copes.tools.sandbox.kernel import memory_file, prctl
+from copes.tools.sandbox.kernel import prctl
+from copes.utils.memory_file import memory_file
 
 # Names that a processor lacks are left out by libseccomp. Landlock judges the paths.
 _ALLOWED = """

@@ -17,6 +17,7 @@ from contextlib import suppress
 
 from copes.tools.sandbox import child, kernel, libraries, scratch
 from copes.tools.sandbox.execution import Execution
+from copes.tools.sandbox.files import confine_files
 from copes.tools.sandbox.landlock import Landlock
 from copes.tools.sandbox.messages import Greeting, Limits, Setup
 from copes.tools.sandbox.namespaces import Namespaces
@@ -60,15 +61,9 @@ def _prepare_confinement(setup: Setup) -> tuple[child.Confinement, Greeting]:
     files: Landlock | Namespaces | None = None
     seccomp, missing = None, []
     try:
-        files = Landlock(setup.readable)
-    except OSError as no_landlock:
-        try:
-            files = Namespaces(setup.readable, setup.folder)
-        except OSError as error:
-            missing.append(
-                f"Landlock ({no_landlock.strerror}; it needs Linux 5.13 or later, with it enabled) "
-                f"or user namespaces ({error.strerror}; the host or container must allow them)"
-            )
+        files = confine_files(setup.readable, setup.folder)
+    except OSError as error:
+        missing.append(str(error))
     if not isinstance(files, Namespaces):  # There each fork drops them, once it has mapped root.
         kernel.drop_privileges()
     try:
