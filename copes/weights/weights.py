@@ -1,6 +1,7 @@
 """The base in host memory, and the live tensors that are written from it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Self
 
@@ -8,14 +9,19 @@ import torch
 
 from copes.errors import UserError
 from copes.kernels.check import check_cpu_once, check_gpu_once
-from copes.kernels.devices import gpus, host_copy, take_over
+from copes.kernels.devices import PinningError, give_back, gpus, host_copy, take_over
 from copes.kernels.plan import Plan
 from copes.kernels.segments import PlacementLike, whole
+from copes.kernels.staging import StagedPlan
 from copes.kernels.tensors import check_base, check_disjoint, check_tensor, identity
 from copes.strategy.records import Member, Update
 from copes.weights.layout import Layout, Placement
 from copes.weights.replay import check_fits, checksum_of, coordinates_of, spec_of
 from copes.weights.trained import takes_low_rank
+
+log = logging.getLogger(__name__)
+
+_Base = dict[str, torch.Tensor]
 
 
 class Weights:
@@ -42,10 +48,12 @@ class Weights:
     def __init__(self, tensors: Mapping[str, torch.Tensor]) -> None:
         live = _untied(tensors)
         check_disjoint(live.items())
-        gpu = _checked_gpu(live.values())
-        base = {name: host_copy(tensor, gpu) for name, tensor in live.items()}
+        base, is_staged = _host_base(
+            live.values(), lambda gpu: {name: host_copy(each, gpu) for name, each in live.items()}
+        )
         dense_only = {name for name in base if not takes_low_rank(name, base[name].shape)}
-        self._set_up(base, [whole(name, tensor) for name, tensor in live.items()], dense_only)
+        placements = [whole(name, tensor) for name, tensor in live.items()]
+        self._set_up(base, placements, dense_only, is_staged)
         self._note_holding(None)
 
     @classmethod
@@ -62,11 +70,19 @@ class Weights:
             check_tensor(placement.name, placement.live)
         # An engine may load a tied tensor into the same place twice.
         distinct = {(p.name, p.offset, *p.strides, *identity(p.live)): p for p in placements}
-        gpu = _checked_gpu(placement.live for placement in placements)
         weights = cls.__new__(cls)
-        taken = {name: take_over(tensor, gpu) for name, tensor in base.items()}
+        moved: set[str] = set()
+
+        def take(gpu: torch.device | None) -> _Base:
+            taken = {}
+            for name, tensor in base.items():
+                taken[name] = give_back(tensor) if name in moved else take_over(tensor, gpu)
+                moved.add(name)
+            return taken
+
+        taken, is_staged = _host_base((placement.live for placement in placements), take)
         dense_only = {name for name, tensor in taken.items() if tensor.dim() != 2}
-        weights._set_up(taken, list(distinct.values()), dense_only)
+        weights._set_up(taken, list(distinct.values()), dense_only, is_staged)
         return weights
 
     def _set_up(
@@ -74,6 +90,7 @@ class Weights:
         base: dict[str, torch.Tensor],
         placements: Sequence[PlacementLike],
         dense_only: set[str],
+        is_staged: bool,
     ) -> None:
         if not any(tensor.numel() for tensor in base.values()):
             raise UserError("there are no weights to train: pass dict(model.named_parameters())")
@@ -81,7 +98,9 @@ class Weights:
         self._layout = tuple(spec_of(name, tensor) for name, tensor in self._base.items())
         self._coordinates = coordinates_of(self._layout)
         self._dense_only = dense_only
-        self._plan = Plan(self._coordinates, self._base, placements, dense_only)
+        self._plan = (StagedPlan if is_staged else Plan)(
+            self._coordinates, self._base, placements, dense_only
+        )
         self._versioned = [p.live for p in placements if not p.live.is_inference()]
         # The live tensors hold `_held` for as long as torch's version counters stay at `_versions`.
         self._held: Member | None = None
@@ -187,12 +206,25 @@ def _untied(tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
     return {name: tensors[name] for name in names.values()}
 
 
-def _checked_gpu(live: Iterable[torch.Tensor]) -> torch.device | None:
-    """One of the tensors' GPUs, if they have any, once each has passed the self-check."""
+def _host_base(
+    live: Iterable[torch.Tensor], make: Callable[[torch.device | None], _Base]
+) -> tuple[_Base, bool]:
+    """Make the base, pinned if a live tensor is on a GPU, and say whether pinning failed."""
     found = gpus(tensor.device for tensor in live)
-    for gpu in found:
-        check_gpu_once(gpu)
-    return found[0] if found else None
+    if not found:
+        return make(None), False
+    try:
+        for gpu in found:
+            check_gpu_once(gpu)
+        return make(found[0]), False
+    except PinningError as error:
+        log.warning(
+            "cannot pin the base (%s), so the CPU makes each member and copies it to the GPU, "
+            "which is slower: allow more pinned memory (in WSL2, raise memory in .wslconfig), "
+            "or train fewer tensors",
+            str(error),
+        )
+    return make(None), True
 
 
 def _expect(value: object, kind: type, fix: str) -> None:
