@@ -109,7 +109,7 @@ def describe(plan: dict[str, Any]) -> str:
             f"of rank {plan['rank']}."
         )
     lines += [
-        f"Host memory: {plan['host_gb']:.2f} GB for each replica's copy of the base.",
+        f"Host memory: {plan['host_gb']:.2f} GB a replica, for the base that its ranks share.",
         "The figures are for one episode, and for GRPO without checkpointing or offloading.",
     ]
     return "\n".join(lines)

@@ -4,7 +4,6 @@ import math
 
 from copes.config.schema import Config
 from copes.config.specs import engine_name
-from copes.engines.spec import count_ranks
 from copes.memory import machine
 from copes.memory.accounting import ADAMW_BYTES, FP32_BYTES, GB, USABLE_SHARE
 from copes.memory.slots import factor_count, slot_bytes
@@ -12,21 +11,21 @@ from copes.utils.gpus import Gpu, gpus_for
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout, main_dtype
 from copes.weights.tensor_file import WIDTHS, byte_size
-from copes.weights.trained import trained_layout
+from copes.weights.trained import takes_low_rank, trained_layout
 
 
 def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tuple[str, list[str]]:
     """A line that says what a replica needs at the least, and warnings if that is not here."""
     value_bytes = WIDTHS[main_dtype(layout)]
     trains_all = not (config.weights.include or config.weights.exclude or config.rank)
-    parameters = _size(layout if trains_all else trained_layout(checkpoint))
+    model = layout if trains_all else trained_layout(checkpoint)
+    parameters = _size(model)
     state = value_bytes * parameters
     context = checkpoint.context_within(config.context_length)
     cache = checkpoint.shape.cache_bytes(context, value_bytes)
     held, base, smaller = "weights", 0, "use a smaller model"
     if config.method == "es":
-        # Each of a replica's ranks keeps the whole base.
-        base = count_ranks(config.tensor_parallel, config.vllm) * sum(map(byte_size, layout))
+        base = sum(map(byte_size, layout))  # A replica's ranks share it.
         smaller = "raise tensor_parallel, or use a smaller model"
     else:
         # Beside the engine's copy: the one that trains, and the reference for KL.
@@ -35,7 +34,7 @@ def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tup
         if not config.grpo.lora:
             state += (ADAMW_BYTES - FP32_BYTES) * _size(layout)
             held, smaller = "weights and optimiser", "set grpo.lora=true or method=es"
-    slots = _slot_bytes(config, checkpoint, layout)
+    slots = _slot_bytes(config, model, layout)
     summary = (
         f"a replica needs {_gb(state)} for {held}"
         + (f", {_gb(slots)} for the members' slots" if slots else "")
@@ -59,8 +58,6 @@ def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tup
     there = machine.host_bytes()
     if needed > there:
         fix = "lower replicas" if config.replicas > 1 else "use a smaller model"
-        if config.replicas == 1 and config.tensor_parallel > 1 and base:
-            fix = f"lower tensor_parallel, since each rank keeps the base, or {fix}"
         if not gpus and (spare := there / config.replicas - base - state) > 0:
             fix = _fewer_slots(config, slots, spare)
         warnings.append(
@@ -70,13 +67,13 @@ def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tup
     return summary, warnings
 
 
-def _slot_bytes(config: Config, checkpoint: Checkpoint, layout: Layout) -> int:
+def _slot_bytes(config: Config, model: Layout, layout: Layout) -> int:
     if (low_rank := config.low_rank) is None:
         return 0
     engine = engine_name(config)
     # At most: vLLM gives slots to every layer of a kind that trains.
-    matrices = trained_layout(checkpoint, low_rank=True) if engine == "vllm" else layout
-    factors = factor_count(spec.shape for spec in matrices)
+    tensors = model if engine == "vllm" else layout
+    factors = factor_count(each.shape for each in tensors if takes_low_rank(each.name, each.shape))
     return slot_bytes(factors, low_rank.rank, low_rank.slots, engine, WIDTHS[main_dtype(layout)])
 
 

@@ -9,7 +9,7 @@ import torch
 
 from copes.errors import UserError
 from copes.kernels.check import check_cpu_once, check_gpu_once
-from copes.kernels.devices import PinningError, give_back, gpus, host_copy, take_over
+from copes.kernels.devices import PinningError, give_back, gpus, host_copy, pin_in_place, take_over
 from copes.kernels.plan import Plan
 from copes.kernels.segments import PlacementLike, whole
 from copes.kernels.staging import StagedPlan
@@ -17,6 +17,7 @@ from copes.kernels.tensors import check_base, check_disjoint, check_tensor, iden
 from copes.strategy.records import Member, Update
 from copes.weights.layout import Layout, Placement
 from copes.weights.replay import check_fits, checksum_of, coordinates_of, spec_of
+from copes.weights.shared_base import SharedBase
 from copes.weights.trained import takes_low_rank
 
 log = logging.getLogger(__name__)
@@ -44,6 +45,8 @@ class Weights:
         ...     rewards.append(model.weight.sum().item())
         >>> kept = weights.apply(strategy.tell(members, rewards))
     """
+
+    _pinned: object
 
     def __init__(self, tensors: Mapping[str, torch.Tensor]) -> None:
         live = _untied(tensors)
@@ -74,6 +77,9 @@ class Weights:
         moved: set[str] = set()
 
         def take(gpu: torch.device | None) -> _Base:
+            if isinstance(base, SharedBase):
+                weights._pinned = pin_in_place(base.memory, gpu) if gpu else None
+                return dict(base)
             taken = {}
             for name, tensor in base.items():
                 taken[name] = give_back(tensor) if name in moved else take_over(tensor, gpu)

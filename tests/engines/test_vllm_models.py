@@ -148,6 +148,9 @@ def test_an_update_leaves_both_engines_with_the_same_base(pair):
     pair.vllm.perturb(MEMBERS[0])
     assert pair.vllm.apply(UPDATE) == pair.reference.apply(UPDATE)
     assert pair.vllm.checksum() == pair.reference.checksum() != before
+    if pair.case.ranks > 1:
+        first, second = pair.vllm.on_workers(engines.base_files)
+        assert first == second and len(first) == 1 and 0 not in first, "the ranks keep two bases"
     assert gap(pair) < TOLERANCES[pair.case.dtype]
 
 

@@ -74,6 +74,7 @@ def test_weights_keep_their_promises_on_an_emulated_gpu(tmp_path):
     (module,) = tmp_path.glob("copes/_native*")
     files = [f"kernels/test_{name}" for name in ("format", "reference", "low_rank")]
     files += [f"weights/test_weights{name}" for name in ("", "_placed", "_low_rank")]
+    files += ["weights/test_shared_base"]
     output = run(
         *(sys.executable, "-m", "pytest", "-q", "-p", "tests.kernels.native.emulated_gpu"),
         *(f"tests/{name}.py" for name in files),

@@ -61,6 +61,18 @@ def parameter_digests(worker):
     }
 
 
+def base_files(worker):
+    """The inodes of what backs the base's tensors. Private memory has inode 0."""
+    addresses = [each.data_ptr() for each in worker._copes_weights._weights.base.values()]
+    inodes = set()
+    with open("/proc/self/maps") as maps:
+        for span, _, _, _, inode, *_ in map(str.split, maps):
+            start, end = (int(each, 16) for each in span.split("-"))
+            if any(start <= address < end for address in addresses):
+                inodes.add(int(inode))
+    return inodes
+
+
 def load_with_vllm(worker, folder, reload):
     """vLLM's own reading and loading of a checkpoint, with none of the trainer's tensors."""
     from vllm.config import LoadConfig, set_current_vllm_config

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from copes.strategy import Member, Update
 from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout, Placement
+from copes.weights.shared_base import Ranks, share_base
 from copes.weights.tensor_file import read_safetensors
 from copes.weights.tracing import elements_held, source_view
 from copes.weights.trained import read_base, tied_duplicates
@@ -74,7 +75,7 @@ class RankWeights:
         self._checkpoint = scan.checkpoint
         self._duplicates = tied_duplicates(scan.checkpoint)
         self._in_place = in_place
-        base = read_base(scan.checkpoint, scan.layout)
+        base = self._read_base(scan.layout)
         self._weights = Weights.placed(base, scan.placements if in_place else [])
 
     def perturb(self, member: Member) -> None:
@@ -87,12 +88,12 @@ class RankWeights:
         self._publish(None)
 
     def apply(self, update: Update) -> float:
-        kept = self._weights.apply(update)
+        kept: float = self._change_base(lambda: self._weights.apply(update))
         self._publish(None)
         return kept
 
     def load_base(self, path: Path) -> None:
-        self._weights.load_base(read_safetensors(path))
+        self._change_base(lambda: self._weights.load_base(read_safetensors(path)))
         self._publish(None)
 
     def checksum(self) -> str:
@@ -102,6 +103,21 @@ class RankWeights:
         """The stored tensors, which may be wider than the base's."""
         checkpoint = self._checkpoint
         reload(self._worker, ((name, checkpoint.read(name)) for name in checkpoint.specs))
+
+    def _read_base(self, layout: Layout) -> Mapping[str, torch.Tensor]:
+        ranks = replica_ranks()
+        shared = share_base(self._checkpoint, layout, ranks) if ranks else None
+        self._sharing = ranks if shared else None
+        return shared or read_base(self._checkpoint, layout)
+
+    def _change_base(self, change: Callable[[], Any]) -> Any:
+        """A shared base changes once, and the other ranks then write their shards from it."""
+        if self._sharing is None:
+            return change()
+        result = self._sharing.first_does(change)
+        if self._sharing.rank:
+            self._weights.restore()
+        return result
 
     def _publish(self, member: Member | None) -> None:
         if not self._in_place:
@@ -116,6 +132,20 @@ class RankWeights:
                 yield name, self._weights.member_tensor(source, member)
             else:
                 yield name, self._checkpoint.read(name)
+
+
+def replica_ranks() -> Ranks | None:
+    """Return the tensor-parallel and pipeline-parallel ranks, or None if there is only one."""
+    from vllm.distributed import get_world_group
+
+    world = get_world_group()
+
+    def gather(value: Any) -> list[Any]:
+        values = [None] * world.world_size
+        torch.distributed.all_gather_object(values, value, world.cpu_group)
+        return values
+
+    return Ranks(world.rank_in_group, gather) if world.world_size > 1 else None
 
 
 def finish_writes(device: torch.device) -> None:
