@@ -1,4 +1,4 @@
-"""The build back end: setuptools, with NVIDIA's nvcc from PyPI where a GPU machine has none."""
+"""The build back end: setuptools, with NVIDIA's nvcc from PyPI where the machine has none."""
 
 import os
 import platform
@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,6 @@ NVCC_WHEELS = [
     for part in ("cuda-nvcc", "cuda-crt", "cuda-runtime", "cuda-cccl", "nvvm")
 ]
 USUAL_TOOLKIT = "/usr/local/cuda"
-DRIVER_DEVICE = "/dev/nvidiactl"
 
 
 def cuda_choice() -> str:
@@ -49,16 +49,26 @@ def get_requires_for_build_editable(config_settings: Any = None) -> list[str]:
 
 
 def nvcc_requirements() -> list[str]:
-    """Return the wheels to fetch: none if the machine has an nvcc, or has no use for one."""
+    """Return what to fetch. No GPU is looked for, since images are built where there is none."""
     has_wheels = platform.libc_ver()[0] == "glibc" and platform.machine() in ("x86_64", "aarch64")
-    is_wanted = cuda_choice() != "0" if cuda_choice() else _expects_gpu()
-    return NVCC_WHEELS if has_wheels and is_wanted and not _machine_nvcc() else []
+    if not has_wheels or cuda_choice() == "0" or _machine_nvcc():
+        return []
+    if not cuda_choice() and (failure := _download_failure()):
+        print(f"cannot fetch nvcc ({failure}), so CoPES is built without CUDA", file=sys.stderr)
+        return []
+    return NVCC_WHEELS
 
 
-def _expects_gpu() -> bool:
-    # A GPU image has no driver while it is being built, but it sets this variable.
-    is_gpu_image = os.environ.get("NVIDIA_VISIBLE_DEVICES", "void") not in ("", "void")
-    return is_gpu_image or bool(shutil.which("nvidia-smi")) or os.path.exists(DRIVER_DEVICE)
+def _download_failure() -> str | None:
+    """Try first, since a build requirement that cannot be met would fail the whole install."""
+    pip = [sys.executable, "-E", "-m", "pip"]  # PYTHONPATH is what hides pip from a build.
+    if subprocess.run([*pip, "--version"], capture_output=True).returncode:
+        return None  # Another installer is at work, and there is no asking it.
+    with tempfile.TemporaryDirectory() as folder:
+        options = ["--no-deps", "--no-input", "--retries=1", "--disable-pip-version-check"]
+        command = [*pip, "download", *options, "--dest", folder, *NVCC_WHEELS]
+        done = subprocess.run(command, capture_output=True, text=True)
+    return (done.stderr.strip().rpartition("\n")[2] or "pip failed") if done.returncode else None
 
 
 def _machine_nvcc() -> str | None:

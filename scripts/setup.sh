@@ -22,6 +22,10 @@ if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || ! compgen -G 'copes/kernels
     for pin in torch==2.13.0 transformers==5.19.0; do
         .venv/bin/pip show -q "${pin%==*}" 2>/dev/null || .venv/bin/pip install -q "$pin" >&2
     done
+    # This environment stays on this machine, so with no GPU it needs no nvcc from PyPI.
+    if ! command -v nvidia-smi nvcc "${CUDA_HOME:-/usr/local/cuda}/bin/nvcc" "${CUDACXX:-}" >/dev/null; then
+        export COPES_CUDA=${COPES_CUDA:-0}
+    fi
     .venv/bin/pip install -q -e ".${1:+[$1]}" >&2
     echo "$wanted" >"$stamp"
 fi

@@ -1,6 +1,8 @@
 """The build finds an nvcc. `scripts/test.sh install` builds with the one from PyPI."""
 
 import importlib.util
+import os
+import re
 import sys
 from pathlib import Path
 
@@ -13,15 +15,14 @@ ROOT = Path(__file__).resolve().parents[1]
 
 @pytest.fixture
 def backend(tmp_path, monkeypatch):
-    """On a machine with no toolkit and no GPU."""
+    """On a machine with no toolkit."""
     spec = importlib.util.spec_from_file_location("backend", ROOT / "scripts/build_backend.py")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     module.USUAL_TOOLKIT = str(tmp_path / "absent")
-    module.DRIVER_DEVICE = str(tmp_path / "nvidiactl")
     for hook in ("get_requires_for_build_wheel", "get_requires_for_build_editable"):
         monkeypatch.setattr(module.build_meta, hook, lambda _: [])
-    for name in ("COPES_CUDA", "CUDACXX", "CUDA_HOME", "CUDA_PATH", "NVIDIA_VISIBLE_DEVICES"):
+    for name in ("COPES_CUDA", "CUDACXX", "CUDA_HOME", "CUDA_PATH"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("PATH", str(tmp_path / "bin"))
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
@@ -43,7 +44,7 @@ def test_nvcc_comes_from_pypi_unless_the_machine_has_one(
     backend, tmp_path, monkeypatch, own, choice, fetches
 ):
     monkeypatch.setenv("COPES_CUDA", choice)
-    monkeypatch.setenv("NVIDIA_VISIBLE_DEVICES", "all")
+    monkeypatch.setattr(backend, "_download_failure", lambda: None)
     machines = own and write_nvcc(tmp_path, own)
     wheels = write_nvcc(tmp_path / "nvidia/cu13", "13.0")
     wanted = backend.get_requires_for_build_wheel()
@@ -52,19 +53,21 @@ def test_nvcc_comes_from_pypi_unless_the_machine_has_one(
     assert backend.find_nvcc() == (wheels if fetches else machines)
 
 
-@pytest.mark.parametrize("sign", ["bin/nvidia-smi", "nvidiactl", "COPES_CUDA"])
-def test_nvcc_is_fetched_only_for_a_gpu_or_on_demand(backend, tmp_path, monkeypatch, sign):
+def test_where_nvcc_cannot_be_fetched_the_build_goes_on_unless_cuda_is_demanded(
+    backend, monkeypatch, capsys
+):
+    if not importlib.util.find_spec("pip"):
+        pytest.skip("this environment has no pip")
+    monkeypatch.setenv("PIP_CONFIG_FILE", os.devnull)
+    monkeypatch.setenv("PIP_NO_INDEX", "1")
+    monkeypatch.delenv("PIP_FIND_LINKS", raising=False)
     assert backend.get_requires_for_build_wheel() == []
-    if sign == "COPES_CUDA":
-        monkeypatch.setenv(sign, "1")
-    else:
-        (tmp_path / "bin").mkdir()
-        (tmp_path / sign).touch(0o755)
+    assert re.search("cannot fetch nvcc .*nvidia-cuda-nvcc.*without CUDA", capsys.readouterr().err)
+    monkeypatch.setenv("COPES_CUDA", "1")
     assert backend.get_requires_for_build_wheel() == backend.NVCC_WHEELS
 
 
 def test_nothing_is_fetched_for_a_cpu_build_and_a_wrong_choice_is_explained(backend, monkeypatch):
-    monkeypatch.setenv("NVIDIA_VISIBLE_DEVICES", "all")
     monkeypatch.setenv("COPES_CUDA", "0")
     assert backend.get_requires_for_build_wheel() == []
     monkeypatch.setenv("COPES_CUDA", "yes")
