@@ -1,8 +1,8 @@
 """The work that is sent to a replica, and what comes back."""
 
-import math
+import statistics
 from collections import Counter, deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,6 +11,14 @@ from copes.envs.log import EpisodeLog, Role, Stop
 from copes.envs.protocol import GREEDY, Sampling
 from copes.rewards.protocol import Grade
 from copes.strategy import Member
+
+
+def add_up(tallies: Iterable[Mapping[str, float]]) -> dict[str, float]:
+    """Return each name's sum. Unlike `Counter`'s `+`, it keeps sums of zero and below."""
+    sums: Counter[str] = Counter()
+    for tally in tallies:
+        sums.update(tally)
+    return dict(sums)
 
 
 @dataclass(frozen=True)
@@ -130,7 +138,7 @@ class JobResult:
 
     @property
     def reward(self) -> float:
-        return math.fsum(result.grade.reward for result in self.results) / len(self.results)
+        return statistics.fmean(result.grade.reward for result in self.results)
 
     def trajectories(self, job: Job) -> list[dict[str, Any]]:
         """Return the records of the episodes whose text came back."""
@@ -139,10 +147,7 @@ class JobResult:
 
     def tally(self) -> dict[str, float]:
         """Return sums over the episodes, under dotted names, to be added up across jobs."""
-        sums = Counter(self.costs)
-        for result in self.results:
-            sums.update(result.tally())
-        return dict(sums)
+        return add_up([self.costs, *(result.tally() for result in self.results)])
 
 
 class JobCollector:
@@ -165,11 +170,9 @@ class JobCollector:
         episodes = self._episodes[finished.job]
         episodes[finished.position] = finished
         if len(episodes) == len(self._jobs[finished.job].examples):
-            costs: Counter[str] = Counter()
-            for each in episodes.values():
-                costs.update(each.costs)
+            costs = add_up(each.costs for each in episodes.values())
             results = tuple(episodes[position].result for position in range(len(episodes)))
-            self.done.append((finished.job, JobResult(results, dict(costs))))
+            self.done.append((finished.job, JobResult(results, costs)))
 
 
 @dataclass(frozen=True)

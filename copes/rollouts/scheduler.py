@@ -25,14 +25,19 @@ OPEN_BATCHES = 4
 
 
 @dataclass(frozen=True)
-class _Open:
+class _OpenEpisode:
     job: int
     position: int
     environment: Environment
 
 
 class Scheduler:
-    """Admits episodes in the jobs' order. Only the caller of `step` touches the engine."""
+    """Admits episodes in the jobs' order. Only the caller of `step` touches the engine.
+
+    An episode waits, then alternates between generating (in the engine) and acting (in its
+    environment), and is then graded. Acting and grading happen in other threads, whose results
+    come back through `_arrivals`.
+    """
 
     def __init__(
         self,
@@ -53,10 +58,10 @@ class Scheduler:
             for position in range(len(job.examples))
         )
         self._keys = itertools.count()
-        self._generating: dict[int, _Open] = {}
+        self._generating: dict[int, _OpenEpisode] = {}
         self._acting = 0
-        self._open: set[_Open] = set()
-        self._arrivals: queue.SimpleQueue[tuple[_Open, Future[Any]]] = queue.SimpleQueue()
+        self._open: set[_OpenEpisode] = set()
+        self._arrivals: queue.SimpleQueue[tuple[_OpenEpisode, Future[Any]]] = queue.SimpleQueue()
         self._finished: list[FinishedEpisode] = []
         self._gather_until = 0.0
         self._stopwatch = Stopwatch()
@@ -65,6 +70,11 @@ class Scheduler:
     @property
     def is_done(self) -> bool:
         return not self._waiting and not self._open
+
+    def close(self) -> None:
+        """Close the episodes that an error, or a caller who stopped listening, left open."""
+        close_all([episode.environment for episode in self._open])
+        self._open.clear()
 
     def step(self) -> list[FinishedEpisode]:
         """Run one pass of the engine, or else wait for a tool or a grader. Return what ended."""
@@ -80,11 +90,6 @@ class Scheduler:
         finished, self._finished = self._finished, []
         return finished
 
-    def close(self) -> None:
-        """Close the episodes that an error, or a caller who stopped listening, left open."""
-        close_all([entry.environment for entry in self._open])
-        self._open.clear()
-
     def _admit(self) -> None:
         full, most = self._engine.max_running, OPEN_BATCHES * self._engine.max_running
         while self._waiting and len(self._generating) < full and len(self._open) < most:
@@ -96,9 +101,9 @@ class Scheduler:
             self._waiting.popleft()
             seed = job.seeds[position] if job.seeds else 0
             environment = self._environments.open(job.examples[position], job.sampling, seed)
-            entry = _Open(index, position, environment)
-            self._open.add(entry)
-            self._observe(entry, environment.reset())
+            episode = _OpenEpisode(index, position, environment)
+            self._open.add(episode)
+            self._observe(episode, environment.reset())
 
     def _generate(self) -> None:
         with self._stopwatch.timing("generation"):
@@ -107,55 +112,57 @@ class Scheduler:
             window = min(GATHER_SECONDS, GATHER_SHARE * self._stopwatch.last)
             self._gather_until = time.perf_counter() + window
         for key, completion in completions:
-            entry = self._generating.pop(key)
-            self._observe(entry, entry.environment.step(completion))
+            episode = self._generating.pop(key)
+            self._observe(episode, episode.environment.step(completion))
 
-    def _observe(self, entry: _Open, future: Future[Observation]) -> None:
+    def _observe(self, episode: _OpenEpisode, future: Future[Observation]) -> None:
         if future.done():
-            self._schedule(entry, future.result())
+            self._schedule(episode, future.result())
         else:
             self._acting += 1
-            self._await(entry, future)
+            self._await(episode, future)
 
-    def _schedule(self, entry: _Open, request: Observation) -> None:
+    def _schedule(self, episode: _OpenEpisode, request: Observation) -> None:
         """Send the episode to the engine for its next turn or, if it has ended, to the grader."""
-        job = self._jobs[entry.job]
+        job = self._jobs[episode.job]
         if request is None:
             self._members.release(job.member)
-            self._await(entry, self._environments.threads.submit(self._grade, entry))
+            self._await(episode, self._environments.threads.submit(self._grade, episode))
             return
         if job.member and job.member.rank:
             # The prompt's last token gives the first of the answer, so it is the member's.
-            base_tokens = 0 if job.perturb_prompt else entry.environment.log.prompt_length - 1
+            base_tokens = 0 if job.perturb_prompt else episode.environment.log.prompt_length - 1
             request = replace(request, member=job.member, base_tokens=base_tokens)
         key = next(self._keys)
-        self._generating[key] = entry
+        self._generating[key] = episode
         self._engine.submit(key, request)
 
-    def _await(self, entry: _Open, future: Future[Any]) -> None:
-        future.add_done_callback(lambda done: self._arrivals.put((entry, done)))
+    def _await(self, episode: _OpenEpisode, future: Future[Any]) -> None:
+        future.add_done_callback(lambda done: self._arrivals.put((episode, done)))
 
     def _receive(self, timeout: float | None) -> bool:
         try:
-            entry, future = self._arrivals.get(timeout=timeout and max(timeout, 0))
+            episode, future = self._arrivals.get(timeout=timeout and max(timeout, 0))
         except queue.Empty:
             return False
         if isinstance(result := future.result(), EpisodeResult):
-            self._open.remove(entry)
-            self._finished.append(FinishedEpisode(entry.job, entry.position, result, self._costs()))
+            self._open.remove(episode)
+            self._finished.append(
+                FinishedEpisode(episode.job, episode.position, result, self._costs())
+            )
         else:
             self._acting -= 1
-            self._schedule(entry, result)
+            self._schedule(episode, result)
         return True
 
-    def _grade(self, entry: _Open) -> EpisodeResult:
-        job, environment = self._jobs[entry.job], entry.environment
+    def _grade(self, episode: _OpenEpisode) -> EpisodeResult:
+        job, environment = self._jobs[episode.job], episode.environment
         grade = environment.grade()
         environment.close()
-        is_kept = entry.position < job.transcripts
+        is_kept = episode.position < job.transcripts
         result = EpisodeResult.of(environment.log, grade, is_kept, job.token_ids)
         if self._on_episode:  # From this thread, so that it does not wait for a pass to end.
-            self._on_episode(entry.job, entry.position, result)
+            self._on_episode(episode.job, episode.position, result)
         return result
 
     def _costs(self) -> dict[str, float]:

@@ -1,12 +1,14 @@
 """The episodes and the members' rewards of the step under way, kept as they arrive."""
 
 import math
+import statistics
 import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 
+from copes.rollouts.jobs import add_up
 from copes.runs.chain import Chain, Record
 from copes.strategy.shaping import all_equal
 
@@ -52,10 +54,9 @@ class Journal:
 
     def keep_member(self, member: int, costs: Mapping[str, float]) -> None:
         """Keep the mean reward of a member whose episodes have all been kept."""
-        episodes, tally = self.episodes[member].values(), Counter(costs)
-        for episode in episodes:
-            tally.update(episode["tally"])
-        self.keep(member, math.fsum(each["reward"] for each in episodes) / len(episodes), tally)
+        episodes = self.episodes[member].values()
+        tally = add_up([costs, *(each["tally"] for each in episodes)])
+        self.keep(member, statistics.fmean(each["reward"] for each in episodes), tally)
 
     def keep(self, member: int, reward: float, tally: Mapping[str, float]) -> None:
         with self._lock:

@@ -8,6 +8,7 @@ from copes.rollouts.jobs import Job
 from copes.runs.ledger import Ledger
 from copes.runs.problems import Problems
 from copes.strategy import CoPES, control
+from copes.strategy.schedule import scheduled
 from copes.utils import progress
 from copes.utils.seeds import derive_seed
 from copes.workers.pool import Pool
@@ -45,6 +46,20 @@ class Controller:
             return self._settings.sigma
         steps = () if "strategy.sigma" in changed else self._ledger.steps
         return control.next_sigma(self._first_sigma(), steps[-1].sizes if steps else None)
+
+    def sizes(self, sigma: float, informative: int, problems: int) -> control.StepSizes:
+        """Return the sizes of a step in which members differed on `informative` problems."""
+        episodes = informative * self._settings.population // self._settings.groups
+        return control.StepSizes(sigma, self.alpha(episodes), informative / problems)
+
+    def measures(self, step: int, sizes: control.StepSizes) -> dict[str, float]:
+        """Return what the metrics show of a step that is in the ledger."""
+        return {
+            "informative": sizes.informative,
+            "sigma": scheduled(sizes.sigma, self._settings.sigma_schedule, step - 1),
+            "alpha": scheduled(sizes.alpha, self._settings.alpha_schedule, step - 1),
+            "distance": self.distance(),
+        }
 
     def alpha(self, informative_episodes: int) -> float:
         if self._settings.alpha != "auto":

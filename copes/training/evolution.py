@@ -5,8 +5,9 @@ import time
 
 from copes.runs.folder import Run
 from copes.runs.identity import changed_settings
+from copes.runs.journal import Journal
+from copes.strategy import Update
 from copes.strategy.control import StepSizes
-from copes.strategy.schedule import scheduled
 from copes.training.controller import Controller
 from copes.training.curriculum import Curriculum
 from copes.training.preparation import RunContext
@@ -38,32 +39,36 @@ class Evolution:
             self.snapshot_if_due()
 
     def run_step(self, step: int) -> None:
+        """Ask, score, tell and apply: the paper's Algorithm 1."""
         journal, batch = self.run.journal(step, self.changed), self.curriculum.batch(step)
-        settings, sigma = self.context.config.strategy, self.controller.sigma(self.changed)
+        sigma = self.controller.sigma(self.changed)
         members = self.controller.strategy(sigma).ask(step - 1)
         rewards = score_members(self.pool, members, batch, journal, self.context.config)
         self.run.keep_trajectories(step, "training", trajectories(journal))
         informative = journal.informative()
-        alpha = self.controller.alpha(len(informative) * len(members) // settings.groups)
-        update = self.controller.strategy(sigma, alpha).tell(members, rewards)
-        sizes = StepSizes(sigma, alpha, len(informative) / len(batch))
+        sizes = self.controller.sizes(sigma, len(informative), len(batch))
+        update = self.controller.strategy(sigma, sizes.alpha).tell(members, rewards)
+        self.commit(rewards, update, informative, sizes)  # Durable before any replica moves.
+        kept = self.apply(update, journal)
+        measures = {"update_kept": kept, **self.controller.measures(step, sizes)}
+        self.recorder.record(self.pool, journal.elapsed(), journal.tally, **measures)
+
+    def commit(
+        self, rewards: list[float], update: Update, informative: list[int], sizes: StepSizes
+    ) -> None:
+        """Write the step's line of the ledger, with only those keys that this run needs."""
         to_revisit = informative if self.context.config.revisits else ()
         chosen = sizes if self.controller.is_active else None
-        # Durable before any replica moves.
         self.run.ledger.append_step(rewards, update, to_revisit, self.changed, chosen)
         self.changed = {}
-        applying = time.perf_counter()
+
+    def apply(self, update: Update, journal: Journal) -> float:
+        """Move every replica, and return the share of the update that rounding kept."""
+        start = time.perf_counter()
         applied = self.pool.apply(update)
-        journal.tally.update({"time.weights": (time.perf_counter() - applying) * self.pool.size})
+        journal.tally.update({"time.weights": (time.perf_counter() - start) * self.pool.size})
         self.run.ledger.append_checksum(applied.checksum)
-        measures = {
-            "update_kept": applied.kept,
-            "informative": sizes.informative,
-            "sigma": scheduled(sigma, settings.sigma_schedule, step - 1),
-            "alpha": scheduled(alpha, settings.alpha_schedule, step - 1),
-            "distance": self.controller.distance(),
-        }
-        self.recorder.record(self.pool, journal.elapsed(), journal.tally, **measures)
+        return applied.kept
 
     def snapshot_if_due(self) -> None:
         settings = self.context.config.snapshots
