@@ -8,7 +8,7 @@ import socket
 import sys
 import tempfile
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -86,9 +86,10 @@ class Actor:
         logger.setLevel(log_level)
         logger.propagate = False
 
-    def call(self, method: str, *arguments: Any) -> Reply:
+    def call(self, method: Callable[..., Any], *arguments: Any) -> Reply:
+        """Run one of this class's methods, and reply with its result or failure and its log."""
         try:
-            value = getattr(self, method)(*arguments)
+            value = method(self, *arguments)
         except Exception as error:
             value = Failure.of(error)
         return self._relay.reply(value)

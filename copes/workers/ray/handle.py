@@ -65,7 +65,7 @@ class ReplicaHandle:
         ).remote(logging.getLogger("copes").getEffectiveLevel())
         self.step, self.checksum, self.subspace, self._progress = 0, None, None, None
         self.placed_at = time.monotonic()
-        self.ask("start", __version__, self._resources, serialized, history)
+        self.ask(Actor.start, __version__, self._resources, serialized, history)
 
     def run(self, assignment: Assignment) -> None:
         jobs = assignment.jobs()
@@ -74,10 +74,10 @@ class ReplicaHandle:
         self._moved_at = time.monotonic()
 
     def catch_up(self, updates: Sequence[Update]) -> None:
-        self.ask("catch_up", updates[self.step :])
+        self.ask(Actor.catch_up, updates[self.step :])
         self.step = len(updates)
 
-    def ask(self, method: str, *arguments: Any) -> None:
+    def ask(self, method: Callable[..., Any], *arguments: Any) -> None:
         self.call = self.actor.call.remote(method, *arguments)
         self._moved_at = time.monotonic()
 

@@ -17,7 +17,7 @@ from copes.rollouts.jobs import Job, JobResult, OnEpisode, UpdateResult
 from copes.strategy import Update
 from copes.tools.protocol import ToolError
 from copes.workers.history import History
-from copes.workers.ray.actor import ReplicaInfo
+from copes.workers.ray.actor import Actor, ReplicaInfo
 from copes.workers.ray.cluster import live_nodes, reserved
 from copes.workers.ray.consensus import ChecksumConsensus
 from copes.workers.ray.failure import Failure, ReplicaError
@@ -92,7 +92,7 @@ class RayPool:
         while not self._unit_sigmas:
             is_asked = call is not None and any(handle.call is call for handle in self.handles)
             if not is_asked and (ready := self._ready()):
-                ready[0].ask("unit_sigma", texts, rank)
+                ready[0].ask(Actor.unit_sigma, texts, rank)
                 call = ready[0].call
             self._turn()
         return self._unit_sigmas.pop()
@@ -107,7 +107,7 @@ class RayPool:
             ]
             self.handles = []
             for handle in idle:
-                handle.ask("close")
+                handle.ask(Actor.close)
             if idle:
                 ray.wait(
                     [handle.call for handle in idle], num_returns=len(idle), timeout=CLOSE_SECONDS
