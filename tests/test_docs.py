@@ -1,3 +1,5 @@
+import dataclasses
+import inspect
 import re
 import runpy
 import tomllib
@@ -5,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import copes
 from copes.config.schema import Config
 from copes.runs.identity import FIXED_KEYS
 from copes.utils.settings import dotted_fields
@@ -49,6 +52,15 @@ def test_dotted_keys_in_the_text_exist(page):
     used = set(re.findall(rf"`((?:{tables})\.[\w.]+)(?:`| ?=)", page.read_text()))
     unknown = {key for key in used if not any(f"{k}.".startswith(f"{key}.") for k in known)}
     assert unknown <= {"eval.json", "data.reading"}  # A file, and a key of the ledger.
+
+
+@pytest.mark.parametrize("name", copes.__all__)
+def test_a_public_name_has_a_docstring_that_gives_its_arguments(name):
+    public = getattr(copes, name)
+    assert not public.__doc__.startswith(f"{name}(")  # What a dataclass without one gets.
+    if not dataclasses.is_dataclass(public) and not name.endswith("Error"):
+        described = re.findall(r"^    (\w+): ", inspect.getdoc(public), re.MULTILINE)
+        assert described == list(inspect.signature(public).parameters)
 
 
 def test_the_pages_that_the_source_names_exist():

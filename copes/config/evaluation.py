@@ -8,7 +8,7 @@ from copes.utils.settings import Settings
 
 class BenchmarkSettings(ReadOptions):
     data: str
-    """A file, a folder, a hub data set, or `builtin:arithmetic`."""
+    """A source, as for `data.train`."""
     samples: int | None = Field(None, ge=1)
     """In place of `eval.samples`."""
     size: int | None = Field(None, ge=1)
@@ -19,14 +19,14 @@ class EvalSettings(Settings):
     samples: int | None = Field(None, ge=1)
     """Episodes for each problem. Unset: 32, 256 for a benchmark named AIME, 1 at temperature 0."""
     size: int | None = Field(None, ge=1)
-    """Of a benchmark with more problems, a random subset of this many is taken."""
+    """Larger benchmarks are randomly cut to this many problems."""
     temperature: float = Field(0.3, ge=0)
     """0 is greedy."""
     top_p: float = Field(1.0, gt=0, le=1)
-    """Tokens are drawn from the likeliest that together have this probability."""
+    """The probability mass of nucleus sampling."""
     seed: int = Field(1088, ge=0)
     """Decides the subsets and the samples."""
     batch_size: int = Field(512, ge=1)
-    """Episodes that a replica runs together, and so the most that it loses when it is killed."""
+    """Episodes that a replica runs together, and loses at most if killed."""
     benchmarks: dict[str, BenchmarkSettings] = Field(default_factory=dict)
     """By name: what `copes eval` runs when it is given no `--data`."""

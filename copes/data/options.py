@@ -12,21 +12,19 @@ WHOLE_ROWS = "rows"
 
 class ReadOptions(Settings):
     question_column: str | None = None
-    """The column of questions, if its name is not a usual one. Dots reach into nested columns."""
+    """The column of questions. Dots reach into nested columns."""
     answer_column: str | None = None
-    """The column of gold answers, if its name is not a usual one."""
+    """The column of gold answers."""
     subject_column: str | None = None
-    """The column that the validation split is stratified by, if its name is not a usual one."""
+    """The column that stratifies the validation split."""
     ignore_columns: tuple[str, ...] = Field((), exclude_if=lambda names: not names)
-    """Columns that are neither shown to the model nor warned of. `system` also drops a chat's
-    system turns."""
+    """Columns to leave out silently. `system` also drops a chat's system turns."""
     choice_gold: Literal["text", "label", "from_0", "from_1"] | None = None
-    """How a gold names one of the choices: by its text, its letter, or its index from 0 or 1.
-    Unset: the way that fits the most rows."""
+    """How a gold names a choice: `text`, `label`, `from_0` or `from_1`. Unset: the best fit."""
     encoding: str | None = None
-    """The code page, such as cp1252, of a file that is not in UTF-8, UTF-16 or UTF-32."""
+    """A code page, such as cp1252. Unset: UTF-8, UTF-16 or UTF-32."""
     delimiter: str | None = None
-    """The character between a table's cells, if it is not a comma, semicolon, tab or bar."""
+    """The character between cells. Unset: a comma, semicolon, tab or bar."""
 
     @field_validator("delimiter")
     @classmethod

@@ -17,9 +17,30 @@ from copes.utils.settings import validate
 class CoPES:
     """Cooperative parameter-subspace evolution strategy; with `subspaces=1`, standard ES.
 
-    It keeps no state between steps: `ask` depends on the seed and the step alone. The arguments
-    are the keys of the configuration's `strategy` table. With `group_size`, score the members of
-    each `member.group` on the same problems.
+    It keeps no state between steps: `ask` depends on the seed and the step alone.
+
+    Args:
+        population: Members a step, a multiple of `subspaces`.
+        subspaces: The parts into which each step splits the weights. A member perturbs one.
+        sigma: The scale of the noise. A member's is `sqrt(subspaces)` times this.
+        alpha: The step size.
+        seed: Decides the noise and the partitions.
+        standardize: Take z-scores over all members, or within each subspace.
+        rounding: How an update is rounded to the weights' dtype.
+        mirrored: Members come in pairs with opposite noise.
+        shaping: With `"rank"`, z-scores are taken of the rewards' ranks.
+        sigma_schedule: A factor on sigma, such as `{"kind": "cosine", "final": 0.5, "steps": 16}`.
+        alpha_schedule: The same for alpha.
+        rank: The rank of a member's noise in each matrix. Unset, the noise is dense.
+        group_size: Members that share their problems. Score each `member.group` on its own.
+        perturb_prompt: Matters only to `copes.train`, whose engines read the prompt.
+        fork_gap: The same.
+
+    Example:
+        >>> strategy = CoPES(population=4, subspaces=2)
+        >>> members = strategy.ask(0)
+        >>> len(strategy.tell(members, [0.0, 1.0, 0.5, 0.25]).directions)
+        4
     """
 
     def __init__(

@@ -12,30 +12,30 @@ class PythonSettings(Settings):
     timeout: float = Field(default=10.0, gt=0, le=86_400)
     """Seconds that a program may run."""
     memory_mb: int = Field(default=1024, ge=64, le=2**20)
-    """Memory that a program may take, in MiB, beyond the libraries that are already loaded."""
+    """A program's memory in MiB, beyond the preloaded libraries."""
     disk_mb: int = Field(default=64, ge=1, le=2**20)
-    """What a program may write, in MiB, to its scratch folder and its output together."""
+    """MiB for a program's scratch folder and output together."""
     max_output: int = Field(default=4000, ge=100, le=2**24)
-    """Characters of a program's output that the model is shown; the middle of more is cut."""
+    """Characters of output that the model sees. Longer output loses its middle."""
     workers: int | None = Field(default=None, ge=1, le=256)
-    """Programs that run at once in a replica. Default: the number of cores, from 4 to 16."""
+    """Concurrent programs a replica. Unset: one a core, from 4 to 16."""
     allow_unisolated: bool = False
-    """Run programs even where Landlock or seccomp is missing: they can then do what you can."""
+    """Run programs without Landlock or seccomp, and so with your privileges."""
 
 
 class SearchSettings(Settings):
     index: str | None = None
-    """A folder made by `copes index`, or one that holds Search-R1's FAISS index and corpus."""
+    """A folder from `copes index`, or with a FAISS index and its corpus."""
     url: str | None = None
-    """The address of a Search-R1 `/retrieve` server, instead of an index."""
+    """A Search-R1 `/retrieve` server, instead of an index."""
     top_k: int = Field(default=3, ge=1, le=1000)
     """Passages that a search returns."""
     max_passage: int = Field(default=2000, ge=1)
-    """Characters of a passage that the model is shown."""
+    """Characters of a passage that the model sees."""
     encoder: str | None = None
-    """The E5 model for a dense index. Default: the one that built it, or E5 v2 of its width."""
+    """A dense index's E5 model. Unset: its builder, or E5 v2 of its width."""
     timeout: float = Field(default=30.0, gt=0, le=86_400)
-    """Seconds to wait for the server's answer."""
+    """Seconds to wait for the server."""
     retries: int = Field(default=4, ge=0, le=100)
     """Further tries, after growing pauses, when the server fails."""
 
@@ -57,10 +57,10 @@ class SearchSettings(Settings):
 
 class McpSettings(Settings):
     command: str
-    """The program of an MCP server that speaks over stdio. `python` is the one that runs CoPES."""
+    """An MCP server's program, over stdio. `python` is the one that runs CoPES."""
     args: tuple[str, ...] = ()
     """Its arguments."""
     env: tuple[str, ...] = ()
-    """The names of environment variables to pass on, beyond `PATH`, `HOME` and the like."""
+    """Environment variables to pass on, beyond `PATH`, `HOME` and the like."""
     tools: tuple[str, ...] = ()
-    """Those of its tools that the model gets. Empty: all."""
+    """The tools to offer. Empty: all."""

@@ -21,6 +21,8 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class Trained:
+    """What `train` returns: where the run is, how far it went, and its best validation."""
+
     folder: Path
     steps: int
     best_step: int | None
@@ -48,12 +50,25 @@ def train(
 ) -> Trained:
     """Train into the folder `out`, or resume the run that is there.
 
-    `config` is a preset's name, a TOML file or a dict, and `settings` are keys that override it,
-    such as `steps=4, strategy={"population": 16}`. `data` and `validation` are each a file or a
-    list of dicts; `data` may also be the `[data]` table. `tools` replaces `agent.tools`.
-    `environment` is a class in the form of TRL's `environment_factory`, and `rollout` is an
-    `async def rollout(client, row)` that talks to the model and returns the reward.
-    With `dry_run`, it prints its checks and one episode, and writes nothing.
+    Args:
+        config: A preset's name, a TOML file or a dict.
+        out: The run's folder.
+        reward: A function or a list of them, in CoPES's form, TRL's or verl's. Here and below, a
+            function may also be named as `file.py:name`.
+        environment: A class in the form of TRL's `environment_factory`.
+        rollout: An `async def rollout(client, row)` that talks to the model and returns the reward.
+        tools: Functions, `"python"` or `"search"`. They replace `agent.tools`.
+        data: A file, a list of dicts, or the `[data]` table.
+        validation: A file or a list of dicts. Unset, problems are held out of `data`.
+        dry_run: Print the checks and one episode, and write nothing.
+        settings: Keys that override `config`.
+
+    Returns:
+        The folder, the number of steps, and the best validation.
+
+    Example:
+        >>> train("quickstart", "runs/first", steps=1, strategy={"population": 8}).steps
+        1
     """
     if out is None:
         raise UserError("there is nowhere to keep the run: pass out='some/folder'")
@@ -131,7 +146,15 @@ def export(
 ) -> int:
     """Write a step (a number, `best` or `last`) as a Hugging Face folder; return its number.
 
-    `model` is where the base checkpoint is now, if it has moved.
+    Args:
+        run: The run's folder.
+        destination: The folder to write.
+        step: Step 0 is the base, and `best` is by validation.
+        model: Where the base checkpoint is now, if it has moved.
+
+    Example:
+        >>> export("runs/first", "model", step="last")
+        1
     """
     opened = Run.open(_path(run))
     number = opened.find_step(step)

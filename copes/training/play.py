@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Played:
+    """What `play` returns: one episode and its grade."""
+
     prompt: str
     """The text before the model's first token, as it was rendered."""
     outputs: list[str]
@@ -55,8 +57,13 @@ def play(
         config: A preset's name, a TOML file or a dict.
         keys: Whatever else `copes.train` takes. `model` gives the tokenizer and the template.
 
+    Returns:
+        The prompt, the turns, the grade and the transcript.
+
     Example:
-        `play(["<answer>4</answer>"], {"question": "2 + 2?", "answer": "4"}, "quickstart").reward`
+        >>> row = {"question": "What is 2 plus 2?", "answer": "4"}
+        >>> play(["<answer>4</answer>"], row, "quickstart").score
+        1.0
     """
     if not isinstance(row, Mapping):
         raise UserError(f"the row is {row!r:.80}: pass a dict of its columns")
