@@ -15,6 +15,8 @@ constexpr int kMaxLanes = 32;
 constexpr int64_t kTaskRows = kMaxLanes;
 // Fewer common slots do not pay for moving the queries into tiles once more.
 constexpr int64_t kLeastShared = 16;
+// Sequences that decode together have their slots in the same pages, so they read them in turns.
+constexpr int64_t kTurnSlots = 192;
 constexpr float kLog2E = 1.44269504f;
 
 struct Call {
@@ -84,9 +86,13 @@ AttentionPlan::AttentionPlan(const std::vector<Span>& spans) {
     int64_t shared = int64_t(slots.size());
     for (size_t i = first + 1; i < end; ++i) shared = std::min(shared, common[i]);
     if (shared - position >= (is_leaf ? 1 : kLeastShared)) {
-      nodes_.push_back({first_rows[first], first_rows[end], position,
-                        std::vector<int64_t>(slots.begin() + position, slots.begin() + shared)});
-      position = shared;
+      const bool is_alone = first_rows[end] - first_rows[first] == 1;
+      while (position < shared) {
+        const int64_t stop = is_alone ? std::min(position + kTurnSlots, shared) : shared;
+        nodes_.push_back({first_rows[first], first_rows[end], position,
+                          std::vector<int64_t>(slots.begin() + position, slots.begin() + stop)});
+        position = stop;
+      }
     }
     if (is_leaf) continue;
     for (size_t i = end; i-- > first;) {
@@ -95,6 +101,8 @@ AttentionPlan::AttentionPlan(const std::vector<Span>& spans) {
       end = i;
     }
   }
+  std::stable_sort(nodes_.begin(), nodes_.end(),
+                   [](const Node& a, const Node& b) { return a.position < b.position; });
 }
 
 // One thread's memory. A task's queries are numbered row by row, and within a row head by head.
@@ -113,11 +121,17 @@ class AttentionPlan::Worker {
     for (int64_t i = 0; i < count; ++i) {
       queries_[i] = start(plan_.rows_[first_row + i / group_], head * group_ + i % group_);
     }
-    const int64_t step = 2 * call_.path.width;
+    const int64_t width = call_.path.width, step = 2 * width;
+    const bool suits_rows =
+        group_ <= width && call_.keys.size % width == 0 && call_.values.size % width == 0;
     for (const Node& node : plan_.nodes_) {
       const int64_t end = (std::min(node.end_row, end_row) - first_row) * group_;
-      for (int64_t i = std::max<int64_t>(node.first_row - first_row, 0) * group_; i < end;
-           i += step) {
+      const int64_t first = std::max<int64_t>(node.first_row - first_row, 0) * group_;
+      if (end - first == group_ && suits_rows) {
+        attend_row(node, head, &queries_[first]);
+        continue;
+      }
+      for (int64_t i = first; i < end; i += step) {
         attend(node, head, &queries_[i], int(std::min(step, end - i)));
       }
     }
@@ -186,6 +200,28 @@ class AttentionPlan::Worker {
       query.peak = peaks[lane];
       query.total = totals[lane];
       for (int64_t i = 0; i < value_size; ++i) query.sums[i] = sums[i * lanes + lane];
+    }
+  }
+
+  void attend_row(const Node& node, int64_t head, Query* queries) {
+    const int64_t end = queries->visible - node.position, size = call_.keys.size;
+    const int64_t start = std::max<int64_t>(end - call_.window, 0);
+    const int64_t count = std::min(end, int64_t(node.slots.size())) - start;
+    if (count <= 0) return;
+    const float scale = call_.scale * kLog2E;
+    float* const scaled = reinterpret_cast<float*>(tile_.get());
+    float peaks[kMaxLanes], totals[kMaxLanes];
+    for (int64_t i = 0; i < group_; ++i) {
+      peaks[i] = queries[i].peak;
+      totals[i] = queries[i].total;
+      for (int64_t at = 0; at < size; ++at) scaled[i * size + at] = queries[i].data[at] * scale;
+    }
+    call_.path.attend_row({int(group_), scaled, peaks, totals, queries->sums,
+                           pool_of(call_.keys, head), pool_of(call_.values, head),
+                           node.slots.data() + start, count});
+    for (int64_t i = 0; i < group_; ++i) {
+      queries[i].peak = peaks[i];
+      queries[i].total = totals[i];
     }
   }
 

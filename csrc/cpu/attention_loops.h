@@ -1,5 +1,5 @@
-// The inner loops of attention. Lanes hold queries and the keys and values are broadcast, so the
-// pools are read where they lie, a head may have any size, and no sum crosses lanes.
+// The inner loops of attention, which read the pools where they lie. In a tile, lanes hold queries
+// and the keys and values are broadcast. For a single row, lanes run along a head.
 #pragma once
 
 #include "cpu/attention_tile.h"
@@ -10,7 +10,7 @@ namespace copes::cpu {
 template <class Lanes>
 class AttentionLoops {
  public:
-  static constexpr AttentionPath path() { return {kWidth, attend}; }
+  static constexpr AttentionPath path() { return {kWidth, attend, attend_row}; }
 
  private:
   using Words = typename Lanes::Words;
@@ -56,11 +56,13 @@ class AttentionLoops {
   }
 
   // Past the end it repeats the last row, so that the loops need no remainder.
-  static COPES_INLINE const float* row(const AttentionTile& tile, const HeadPool& pool, int64_t i) {
+  template <class Tile>
+  static COPES_INLINE const float* row(const Tile& tile, const HeadPool& pool, int64_t i) {
     return pool.data + tile.slots[i < tile.count ? i : tile.count - 1] * pool.slot_stride;
   }
 
-  static COPES_INLINE void prefetch(const AttentionTile& tile, const HeadPool& pool, int64_t i) {
+  template <class Tile>
+  static COPES_INLINE void prefetch(const Tile& tile, const HeadPool& pool, int64_t i) {
     const float* start = row(tile, pool, i);
     for (int64_t at = 0; at < pool.size; at += kLineFloats) __builtin_prefetch(start + at, 0, 2);
   }
@@ -170,6 +172,102 @@ class AttentionLoops {
         float* place = out + (i * kVectors + v) * kWidth;
         put(place, multiply_add<Lanes>(read<Floats>(place), decay[v], sums[i][v]));
       }
+    }
+  }
+
+  // Memory sets the pace here, so each product fetches what the next one will read.
+  static void attend_row(const AttentionRow& work) {
+    const int pace = (kWidth + work.heads - 1) / work.heads;
+    float weights[kWidth][kBlock], decay[kWidth];
+    const float *keys[kBlock], *values[kBlock];
+    for (int64_t first = 0; first < work.count; first += kBlock) {
+      const int count = work.count - first < kBlock ? int(work.count - first) : kBlock;
+      const int whole = (count + kWidth - 1) / kWidth * kWidth;
+      for (int i = 0; i < whole; ++i) {
+        keys[i] = row(work, work.keys, first + i);
+        values[i] = row(work, work.values, first + i);
+      }
+      int64_t fetched = first;
+      for (int head = 0; head < work.heads; ++head) {
+        for (int i = 0; i < whole; i += kWidth) {
+          for (int j = 0; j < pace; ++j) prefetch(work, work.values, fetched++);
+          put(weights[head] + i,
+              dots(work.queries + head * work.keys.size, keys + i, work.keys.size));
+        }
+        for (int i = count; i < whole; ++i) weights[head][i] = -__builtin_inff();
+        decay[head] = softmax_row(weights[head], whole, work.peaks[head], work.totals[head]);
+      }
+      fetched = first + kBlock;
+      for (int head = 0; head < work.heads; ++head) {
+        float* const sums = work.sums + head * work.values.size;
+        for (int64_t at = 0; at < work.values.size; ++at) sums[at] *= decay[head];
+        for (int i = 0; i < whole; i += kWidth) {
+          for (int j = 0; j < pace; ++j) prefetch(work, work.keys, fetched++);
+          add_weighted(weights[head] + i, values + i, work.values.size, sums);
+        }
+      }
+    }
+  }
+
+  // The query's products with kWidth keys.
+  static COPES_INLINE Floats dots(const float* query, const float* const* keys, int64_t size) {
+    Floats sums[kWidth] = {};
+    for (int64_t at = 0; at < size; at += kWidth) {
+      const Floats part = read<Floats>(query + at);
+      COPES_UNROLL
+      for (int i = 0; i < kWidth; ++i) {
+        sums[i] = multiply_add<Lanes>(part, read<Floats>(keys[i] + at), sums[i]);
+      }
+    }
+    // Each round adds neighbouring lanes, which halves the number of vectors.
+    COPES_UNROLL
+    for (int round = 1; round <= __builtin_ctz(kWidth); ++round) {
+      COPES_UNROLL
+      for (int i = 0; i < kWidth >> round; ++i) {
+        const Pair<Floats> lanes = Lanes::deinterleave({sums[2 * i], sums[2 * i + 1]});
+        sums[i] = lanes.first + lanes.second;
+      }
+    }
+    return sums[0];
+  }
+
+  // Turns scores into weights, and returns what the new peak does to the earlier weights.
+  static COPES_INLINE float softmax_row(float* scores, int count, float& peak, float& total) {
+    const float before = peak;
+    Floats peaks = Lanes::floats(before), totals = {};
+    for (int i = 0; i < count; i += kWidth) {
+      const Floats part = read<Floats>(scores + i);
+      peaks = peaks > part ? peaks : part;
+    }
+    float lanes[kWidth], highest = before, added = 0;
+    put(lanes, peaks);
+    for (const float lane : lanes) highest = highest > lane ? highest : lane;
+    for (int i = 0; i < count; i += kWidth) {
+      const Floats part = power_of_two(read<Floats>(scores + i) - highest);
+      put(scores + i, part);
+      totals += part;
+    }
+    put(lanes, totals);
+    for (const float lane : lanes) added += lane;
+    put(lanes, power_of_two(Lanes::floats(before - highest)));
+    peak = highest;
+    total = total * lanes[0] + added;
+    return lanes[0];
+  }
+
+  // Adds kWidth values, each times its weight.
+  static COPES_INLINE void add_weighted(const float* weights, const float* const* values,
+                                        int64_t size, float* sums) {
+    Floats factors[kWidth];
+    COPES_UNROLL
+    for (int i = 0; i < kWidth; ++i) factors[i] = Lanes::floats(weights[i]);
+    for (int64_t at = 0; at < size; at += kWidth) {
+      Floats sum = read<Floats>(sums + at);
+      COPES_UNROLL
+      for (int i = 0; i < kWidth; ++i) {
+        sum = multiply_add<Lanes>(factors[i], read<Floats>(values[i] + at), sum);
+      }
+      put(sums + at, sum);
     }
   }
 };

@@ -27,9 +27,21 @@ struct AttentionTile {
   int64_t last_start, first_limit;  // Every lane sees the slots between these.
 };
 
+// One row's queries for one key head, which are too few to fill the lanes. They see all the slots.
+struct AttentionRow {
+  int heads;
+  const float* queries;  // [heads, key size], scaled.
+  float *peaks, *totals;
+  float* sums;            // [heads, value size]
+  HeadPool keys, values;  // Both sizes are multiples of the path's width.
+  const int64_t* slots;
+  int64_t count;
+};
+
 struct AttentionPath {
   int width;
   void (*attend)(const AttentionTile&);
+  void (*attend_row)(const AttentionRow&);
 };
 
 }  // namespace copes::cpu

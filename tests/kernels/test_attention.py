@@ -60,7 +60,8 @@ def by_torch(spans, queries, keys, values, scale=None, window=10_000):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
-    "shape", [(9, 3, 64, 64), (1, 1, 1, 1), (5, 5, 7, 13), (7, 1, 33, 5), (40, 1, 3, 11)]
+    "shape",
+    [(9, 3, 64, 64), (2, 2, 32, 48), (1, 1, 1, 1), (5, 5, 7, 13), (7, 1, 33, 5), (40, 1, 3, 11)],
 )
 def test_each_row_attends_to_its_own_past_as_in_torch(path, shape, seed):
     spans = branching_spans(seed)
@@ -77,6 +78,14 @@ def test_a_row_sees_only_its_window(path, window, seed):
     wanted = by_torch(spans, *tensors, window=min(window, 10_000))
     output = PagedAttention(spans)(*tensors, window=window)
     torch.testing.assert_close(output, wanted, rtol=0, atol=3e-6)
+
+
+@pytest.mark.parametrize("window", [1, 200, 10_000])
+def test_long_sequences_that_decode_together_keep_to_their_own_slots(path, window):
+    spans = [([*range(20), *range(20 + i, 1500 - 400 * i, 3)], 1) for i in range(3)]
+    tensors = inputs(spans)
+    output = PagedAttention(spans)(*tensors, window=window)
+    torch.testing.assert_close(output, by_torch(spans, *tensors, window=window), rtol=0, atol=3e-6)
 
 
 def test_an_empty_window_is_refused():
