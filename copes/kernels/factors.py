@@ -20,11 +20,24 @@ def member_factors(
     The member adds `left.T @ right`. `shapes` gives the checkpoint's shapes by name, and tensors
     that are not matrices get no factors. All the factors are views of one new block of memory.
     """
+    return split_factors(shapes, flat_factors(shapes, member), rank_of(member))
+
+
+def flat_factors(shapes: Mapping[str, tuple[int, ...]], member: Member) -> torch.Tensor:
+    """Return the values of `member_factors`, one factor after another."""
     work, rank = low_rank_member(member), rank_of(member)
-    names, matrices, lengths = _matrices(tuple((name, *shape) for name, shape in shapes.items()))
+    _, matrices, lengths = _matrices(tuple((name, *shape) for name, shape in shapes.items()))
     values = torch.empty(rank * sum(lengths), dtype=torch.float32, device="cpu")
     native().draw_factors(matrices, work, values.data_ptr(), cpu_path())
-    factors, start = [], 0
+    return values
+
+
+def split_factors(
+    shapes: Mapping[str, tuple[int, ...]], values: torch.Tensor, rank: int
+) -> dict[str, tuple[torch.Tensor, torch.Tensor]]:
+    """Return each matrix's factors as views of `values`, which lie as `flat_factors` has them."""
+    names, _, lengths = _matrices(tuple((name, *shape) for name, shape in shapes.items()))
+    factors, start = [], values.storage_offset()
     for length in lengths:
         factors.append(values.as_strided((rank, length), (length, 1), start))
         start += rank * length

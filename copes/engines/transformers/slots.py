@@ -12,7 +12,7 @@ from transformers.pytorch_utils import Conv1D
 from copes.engines.protocol import EngineError, Request
 from copes.engines.spec import EngineSpec
 from copes.kernels.adapters import add_adapters
-from copes.kernels.factors import member_factors
+from copes.kernels.factors import flat_factors, split_factors
 from copes.strategy import Member
 from copes.weights.adapters import find_adapters
 from copes.weights.layout import Placement
@@ -37,33 +37,51 @@ class MemberSlots:
         self._free = list(range(self.count, 0, -1))
         self._new_owners = itertools.count(1)
         self._token_slots: torch.Tensor | None = None
-        self._tables = []
+        self._tables: list[torch.Tensor] = []
         self.layers: list[str] = []
         """The names of the linear layers that members change."""
         if spec.low_rank is None:
             return
+        self._rank = spec.low_rank.rank
+        # Numbers go the way that factors would, so that one gather can place a whole member.
+        count = self._rank * sum(sum(shape) for shape in self._shapes.values() if len(shape) == 2)
+        numbers = split_factors(
+            self._shapes, torch.arange(1, count + 1, dtype=torch.int32), self._rank
+        )
+        sources = [torch.zeros(0, dtype=torch.int32)]
         layers = dict(model.named_modules())
         for name, adapter in find_adapters(_matrices(layers), placements, self._shapes).items():
-            shape = self.count + 1, spec.low_rank.rank * len(adapter.blocks)
+            shape = self.count + 1, self._rank * len(adapter.blocks)
             down = torch.zeros(*shape, adapter.in_features, device=self._device)
             up = torch.zeros(*shape, adapter.out_features, device=self._device)
             self.layers.append(name)
-            self._tables.append((adapter, down, up))
+            self._tables += down.flatten(1), up.flatten(1)
+            places = [torch.zeros(each.shape[1:], dtype=torch.int32) for each in (down, up)]
+            adapter.write(numbers, *places)
+            sources += map(torch.flatten, places)
             layers[name].register_forward_hook(partial(self._add_members, down, up))
+        self._sources = torch.cat(sources).to(self._device)
+        """For each entry of a slot, the number of its value among a member's, or 0 for a zero."""
 
     def add(self, member: Member, tensors: Collection[str] | None = None) -> None:
         """Give the member a slot, in which it acts on `tensors`, or on all."""
         if not self._free:
             raise EngineError(f"all {self.count} slots for low-rank members are taken")
+        if member.rank != self._rank:
+            raise EngineError(f"the slots hold members of rank {self._rank}, not {member.rank}")
+        values = flat_factors(self._shapes, member)
+        if tensors is not None:
+            for name, (left, _) in split_factors(self._shapes, values, self._rank).items():
+                if name not in tensors:
+                    left.zero_()
         slot = self._free.pop()
         self._owners[member] = next(self._new_owners)
         self._slots[self._owners[member]] = slot
-        shapes = self._shapes if tensors is None else {name: self._shapes[name] for name in tensors}
-        factors = member_factors(shapes, member)
-        for adapter, down, up in self._tables:
-            if tensors is not None:
-                up[slot] = 0
-            adapter.write(factors, down[slot], up[slot])
+        placed = torch.nn.functional.pad(values.to(self._device), (1, 0)).index_select(
+            0, self._sources
+        )
+        if rows := [table[slot] for table in self._tables]:
+            torch._foreach_copy_(rows, placed.split([table.shape[1] for table in self._tables]))
 
     def remove(self, member: Member) -> None:
         self._free.append(self._slots.pop(self._owners.pop(member)))
