@@ -8,11 +8,14 @@ from copes import CoPES
 from copes.engines import start_engine
 from copes.engines.drafts import echo
 from copes.engines.protocol import Finish, Request
-from copes.engines.spec import LOOP_COPIES, EngineSpec
+from copes.engines.spec import LOOP_COPIES, EngineSpec, LowRankSpec
 from copes.engines.transformers import packed
 from copes.engines.transformers.output import Output, ends_in_loop
+from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.trained import trained_layout
+from tests.support import tiny_models
+from tests.support.engines import engine_spec
 
 ARCHITECTURES = ["gpt2", "qwen2", "qwen3", "llama", "qwen3_moe", "qwen3_5"]
 
@@ -68,6 +71,30 @@ def test_members_write_what_the_plain_model_writes(start, architecture):
         assert written == tuple(plainly(engine.model, request) for request in wanted)
         seen.add(written)
     assert len(seen) == 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("mistral", {}),
+        ("gemma3_text", {"layer_types": ["sliding_attention", "full_attention"], "head_dim": 32}),
+        ("qwen2", {"use_sliding_window": True, "max_window_layers": 1}),
+    ],
+)
+def test_sliding_windows_are_packed_and_write_what_the_plain_model_writes(kind, options, tmp_path):
+    folder = tiny_models.build_decoder(kind, tmp_path, sliding_window=6, **options)
+    engine, wanted = start_engine(engine_spec("transformers", folder)), requests(4, 8)
+    completions, _ = generate(engine, wanted)
+    assert [each.tokens for each in completions] == [plainly(engine.model, each) for each in wanted]
+    assert [each.reused_tokens for each in completions] == [0, 20, 20, 20]
+
+
+def test_forks_are_refused_where_layers_differ_in_their_windows(tmp_path):
+    types = ["sliding_attention", "full_attention"]
+    folder = tiny_models.build_decoder("gemma3_text", tmp_path, layer_types=types, head_dim=32)
+    low_rank = LowRankSpec(1, 2, perturb_prompt=False, fork_gap=2.0)
+    with pytest.raises(UserError, match="plain attention in every layer"):
+        start_engine(engine_spec("transformers", folder, include=["*_proj*"], low_rank=low_rank))
 
 
 def test_long_prompts_and_a_full_cache_change_nothing(start, monkeypatch):

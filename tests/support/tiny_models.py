@@ -62,6 +62,18 @@ def build(architecture, folder, dtype="float32", *, seed=0, sharded=None) -> Pat
     return folder
 
 
+def build_decoder(kind, folder, **options) -> Path:
+    """Write any of transformers' plain decoders, with GPT-2's tokenizer."""
+    build_tokenizer("gpt2").save_pretrained(folder)
+    config = transformers.AutoConfig.for_model(kind, **_DECODER, **options)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        model = transformers.AutoModelForCausalLM.from_config(config)
+        _randomise(model)
+    model.save_pretrained(folder)
+    return Path(folder)
+
+
 def chat_template(name) -> str:
     """One of the real templates that trl ships, read without importing trl."""
     path = metadata.distribution("trl").locate_file(f"trl/chat_templates/{name}.jinja")

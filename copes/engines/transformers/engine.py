@@ -11,6 +11,7 @@ from copes.engines.protocol import Completion, Request
 from copes.engines.spec import EngineSpec
 from copes.engines.tokenizer import load_tokenizer
 from copes.engines.transformers.forks import ForkedBatch
+from copes.engines.transformers.linear import describe_dtype
 from copes.engines.transformers.loading import load
 from copes.engines.transformers.output import Output
 from copes.engines.transformers.packed import PackedBatch
@@ -41,7 +42,9 @@ class TransformersEngine:
         )
         self._forked = None
         if spec.low_rank and spec.low_rank.fork_gap:
-            if not packed:
+            # A pass that starts at an upper layer would take other layers' types for theirs.
+            kinds = getattr(self.model.config.get_text_config(), "layer_types", None) or ()
+            if not packed or len(set(kinds)) > 1:
                 raise UserError(
                     "strategy.fork_gap needs plain attention in every layer, which this "
                     "architecture lacks: unset it"
@@ -53,7 +56,8 @@ class TransformersEngine:
         ]
         self.max_running = max(batch.max_running for batch in self._batches)
         self.description = (
-            f"transformers on {self.model.device} in {spec.dtype}, weights written in place"
+            f"transformers on {self.model.device} in {describe_dtype(self.model, spec.dtype)}, "
+            "weights written in place"
             + ("" if packed else "; this architecture has no prefix cache or drafts here")
         )
 

@@ -1,14 +1,20 @@
 """Continuous batching with a prefix cache and exact speculative decoding."""
 
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import torch
 
 from copes.engines.drafts import DRAFT_ROWS, LONGEST_DRAFT, Drafts, echo
-from copes.engines.transformers.attention import Packing, UnsupportedAttention, packed_attention
+from copes.engines.transformers.attention import (
+    LAYER_TYPES,
+    Packing,
+    UnsupportedAttention,
+    packed_attention,
+)
 from copes.engines.transformers.cache import ROOT, TokenCache
-from copes.engines.transformers.output import Output
+from copes.engines.transformers.output import Output, choose_tokens
 from copes.engines.transformers.slots import BASE, MemberSlots
 
 RUNNING_SEQUENCES = 128
@@ -43,10 +49,10 @@ class PackedBatch:
 
     @classmethod
     def suits(cls, model: Any) -> bool:
-        """Whether plain causal attention is the only way in which the model's tokens meet."""
+        """Whether the model's tokens meet only in causal attention, with or without a window."""
         config = model.config.get_text_config()
         kinds = set(getattr(config, "layer_types", None) or ["full_attention"])
-        if not model.is_backend_compatible() or kinds != {"full_attention"}:
+        if not model.is_backend_compatible() or not kinds <= LAYER_TYPES:
             return False
         cache = TokenCache()
         packing = Packing(cache, [([cache.allot(ROOT, 0, BASE)], 1)], model.device)
@@ -94,10 +100,10 @@ class PackedBatch:
         packing = Packing(self._cache, spans, self._model.device)
         with self._members.acting(owners):
             logits = forward(self._model, packing, tokens, positions, scored_rows)
-        for sequence, rows in zip(
-            scored, logits.split([1 + len(sequence.draft) for sequence in scored]), strict=True
-        ):
-            self._accept(sequence, rows)
+        outputs = [each.output for each in scored for _ in range(1 + len(each.draft))]
+        chosen = iter(choose_tokens(outputs, logits))
+        for sequence in scored:
+            self._accept(sequence, list(islice(chosen, 1 + len(sequence.draft))))
         self._sequences = [each for each in self._sequences if each.output.finish is None]
         return [sequence.output for sequence in scored if sequence.output.finish is not None]
 
@@ -132,11 +138,10 @@ class PackedBatch:
             sequence.slots.append(slot)
             sequence.output.reused_tokens += 1
 
-    def _accept(self, sequence: _Sequence, logits: torch.Tensor) -> None:
+    def _accept(self, sequence: _Sequence, chosen: list[int]) -> None:
         """Take the model's own tokens for as long as the draft foresaw them."""
         output = sequence.output
-        for row, guess in zip(logits, (*sequence.draft, None), strict=True):
-            token = output.choose(row)
+        for token, guess in zip(chosen, (*sequence.draft, None), strict=True):
             output.add(token)
             sequence.tokens.append(token)
             if token != guess or output.finish is not None:
