@@ -15,7 +15,7 @@ from copes.kernels.coordinates import Coordinates
 from copes.kernels.devices import gpus, host_copy
 from copes.kernels.factors import member_factors
 from copes.kernels.plan import Plan
-from copes.kernels.segments import View, whole
+from copes.kernels.segments import Placement, whole
 from copes.kernels.tensors import DTYPES
 from copes.strategy.records import Direction, Member, Rounding, Update
 
@@ -83,7 +83,7 @@ def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
     plain = torch.empty(_SHAPE, dtype=dtype, device=device)
     transposed = torch.empty(_SHAPE[::-1], dtype=dtype, device=device).T
     shard = torch.empty(base.numel() - 5, dtype=dtype, device=device)
-    views = [whole(name, plain), whole(name, transposed), View(name, shard, 3, (1,))]
+    views = [whole(name, plain), whole(name, transposed), Placement(name, shard, 3, (1,))]
     plan = Plan(Coordinates(sizes), {name: base}, views)
 
     def compare(kernel: str, expected: reference.Array) -> None:

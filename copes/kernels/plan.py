@@ -10,7 +10,7 @@ from copes.errors import UserError
 from copes.kernels.coordinates import Coordinates, check_matrix, tensor_key
 from copes.kernels.devices import open_device
 from copes.kernels.extension import native
-from copes.kernels.segments import PlacementLike, native_dtype, segments
+from copes.kernels.segments import Placement, native_dtype, segments
 from copes.kernels.tensors import check_base, check_disjoint, check_tensor
 from copes.kernels.work import native_switch, native_update, native_writes
 from copes.strategy.records import Member, Update
@@ -27,7 +27,7 @@ class Plan:
         self,
         coordinates: Coordinates,
         base: Mapping[str, torch.Tensor],
-        placements: Sequence[PlacementLike] = (),
+        placements: Sequence[Placement] = (),
         dense_only: Container[str] = (),
     ) -> None:
         self._coordinates, self._dense_only = coordinates, dense_only

@@ -1,8 +1,9 @@
-"""Cuts a view with any number of dimensions into the matrices that the kernels write."""
+"""Where an engine keeps a tensor's elements, cut into the matrices that the kernels write."""
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 
@@ -11,19 +12,14 @@ from copes.kernels.extension import native
 from copes.kernels.tensors import DTYPES
 
 
-class PlacementLike(Protocol):
-    @property
-    def name(self) -> str: ...
-    @property
-    def live(self) -> torch.Tensor: ...
-    @property
-    def offset(self) -> int: ...
-    @property
-    def strides(self) -> tuple[int, ...]: ...
+@dataclass(frozen=True)
+class Placement:
+    """A view of an engine's parameter that holds part or all of a checkpoint tensor.
 
-
-class View(NamedTuple):
-    """A placement made within this package."""
+    `live[i, j, ...]` is element `offset + i * strides[0] + j * strides[1] + ...` of the tensor
+    `name`, counted in row-major order. Where `live` has another dtype than the base, it gets the
+    value rounded to the base's dtype and then cast.
+    """
 
     name: str
     live: torch.Tensor
@@ -31,13 +27,13 @@ class View(NamedTuple):
     strides: tuple[int, ...]
 
 
-def whole(name: str, live: torch.Tensor) -> View:
+def whole(name: str, live: torch.Tensor) -> Placement:
     """`live` holds all of the tensor `name`, in the same shape."""
     strides, stride = [], 1
     for size in reversed(live.shape):
         strides.append(stride)
         stride *= size
-    return View(name, live, 0, tuple(reversed(strides)))
+    return Placement(name, live, 0, tuple(reversed(strides)))
 
 
 class _Axis(NamedTuple):
@@ -50,7 +46,7 @@ def native_dtype(dtype: torch.dtype) -> Any:
     return getattr(native().Dtype, DTYPES[dtype])
 
 
-def segments(placement: PlacementLike, tensor: Any, size: int) -> Iterator[Any]:
+def segments(placement: Placement, tensor: Any, size: int) -> Iterator[Any]:
     """The placement's segments of the extension's `tensor`, which has `size` elements."""
     live = placement.live
     axes = _axes(placement, size)
@@ -72,7 +68,7 @@ def segments(placement: PlacementLike, tensor: Any, size: int) -> Iterator[Any]:
         )
 
 
-def _axes(placement: PlacementLike, size: int) -> list[_Axis]:
+def _axes(placement: Placement, size: int) -> list[_Axis]:
     """In the checkpoint's order, and merged wherever both sides allow it."""
     live, strides = placement.live, placement.strides
     if len(strides) != live.dim():

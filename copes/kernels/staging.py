@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import torch
 
 from copes.errors import UserError
 from copes.kernels.coordinates import Coordinates
 from copes.kernels.plan import Plan
-from copes.kernels.segments import PlacementLike, View
+from copes.kernels.segments import Placement
 from copes.kernels.tensors import check_disjoint
 from copes.strategy.records import Member, Update
 
@@ -22,7 +23,7 @@ class StagedPlan:
         self,
         coordinates: Coordinates,
         base: Mapping[str, torch.Tensor],
-        placements: Sequence[PlacementLike],
+        placements: Sequence[Placement],
         dense_only: Container[str] = (),
     ) -> None:
         check_disjoint((each.name, each.live) for each in placements)
@@ -32,10 +33,10 @@ class StagedPlan:
         for each in placements:
             if each.name not in base:
                 raise UserError(f"{each.name} is placed but not in the base: add it")
-            for slab in _slabs(View(each.name, each.live.detach(), each.offset, each.strides)):
+            for slab in _slabs(replace(each, live=each.live.detach())):
                 staged = buffer[: slab.live.nbytes].view(slab.live.dtype).view(slab.live.shape)
                 source = {each.name: base[each.name]}
-                plan = Plan(coordinates, source, [slab._replace(live=staged)], dense_only)
+                plan = Plan(coordinates, source, [replace(slab, live=staged)], dense_only)
                 self._slabs.append((plan, staged, slab.live))
 
     def write(self, member: Member | None) -> None:
@@ -52,7 +53,7 @@ class StagedPlan:
         return self._base.update(update)
 
 
-def _slabs(view: View) -> Iterator[View]:
+def _slabs(view: Placement) -> Iterator[Placement]:
     """Cut the view into parts that fit the buffer, across its longest step in the checkpoint."""
     live = view.live
     if live.nbytes <= BUFFER_BYTES:
@@ -63,4 +64,4 @@ def _slabs(view: View) -> Iterator[View]:
     size = math.ceil(live.shape[axis] / math.ceil(live.nbytes / BUFFER_BYTES))
     for number, part in enumerate(live.split(size, axis)):
         offset = view.offset + number * size * view.strides[axis]
-        yield from _slabs(view._replace(live=part, offset=offset))
+        yield from _slabs(replace(view, live=part, offset=offset))

@@ -16,7 +16,8 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from copes.weights.layout import Placement, TensorSpec
+from copes.kernels.segments import Placement
+from copes.weights.layout import TensorSpec
 
 Parts = dict[str, set[tuple[int, int]]]
 """For each tensor its distinct parts, as first element and size. Sets of several ranks unite."""

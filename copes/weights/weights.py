@@ -11,11 +11,11 @@ from copes.errors import UserError
 from copes.kernels.check import check_cpu_once, check_gpu_once
 from copes.kernels.devices import PinningError, give_back, gpus, host_copy, pin_in_place, take_over
 from copes.kernels.plan import Plan
-from copes.kernels.segments import PlacementLike, whole
+from copes.kernels.segments import Placement, whole
 from copes.kernels.staging import StagedPlan
 from copes.kernels.tensors import check_base, check_disjoint, check_tensor, identity
 from copes.strategy.records import Member, Update
-from copes.weights.layout import Layout, Placement
+from copes.weights.layout import Layout
 from copes.weights.replay import check_fits, checksum_of, coordinates_of, spec_of
 from copes.weights.shared_base import SharedBase
 from copes.weights.trained import takes_low_rank
@@ -94,7 +94,7 @@ class Weights:
     def _set_up(
         self,
         base: dict[str, torch.Tensor],
-        placements: Sequence[PlacementLike],
+        placements: Sequence[Placement],
         dense_only: set[str],
         is_staged: bool,
     ) -> None:

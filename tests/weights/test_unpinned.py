@@ -8,8 +8,8 @@ from copes.kernels import devices, staging
 from copes.kernels.check import awkward_values
 from copes.kernels.devices import PinningError
 from copes.kernels.extension import build_info
+from copes.kernels.segments import Placement
 from copes.weights import weights as module
-from copes.weights.layout import Placement
 from tests.support.kernels import assert_same_bits, member, update
 
 SHAPES = {"a": (37, 135), "b": (9,), "c": (3, 5, 70)}

@@ -12,10 +12,11 @@ from copes.engines.spec import EngineSpec
 from copes.engines.transformers.conversions import converted_tensors
 from copes.engines.transformers.linear import use_cpu_kernel
 from copes.errors import UserError, first_line
+from copes.kernels.segments import Placement
 from copes.kernels.threads import fit_threads_to_quota
 from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
-from copes.weights.layout import Layout, Placement
+from copes.weights.layout import Layout
 from copes.weights.tracing import Trace, elements_held, unreached
 from copes.weights.trained import read_base
 

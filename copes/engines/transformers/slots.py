@@ -13,9 +13,9 @@ from copes.engines.protocol import EngineError, Request
 from copes.engines.spec import EngineSpec
 from copes.kernels.adapters import add_adapters
 from copes.kernels.factors import flat_factors, split_factors
+from copes.kernels.segments import Placement
 from copes.strategy import Member
 from copes.weights.adapters import find_adapters
-from copes.weights.layout import Placement
 
 BASE = 0
 """The owner, and the slot, of the tokens that the base reads."""

@@ -10,10 +10,11 @@ import torch
 
 from copes.engines.vllm.arguments import wants_reload
 from copes.engines.vllm.coverage import WeightCoverage
+from copes.kernels.segments import Placement
 from copes.strategy import Member, Update
 from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
-from copes.weights.layout import Layout, Placement
+from copes.weights.layout import Layout
 from copes.weights.shared_base import Ranks, share_base
 from copes.weights.tensor_file import read_safetensors
 from copes.weights.tracing import elements_held, source_view

@@ -12,9 +12,9 @@ from copes.engines.spec import EngineSpec
 from copes.engines.transformers.loading import load_model, placements
 from copes.engines.transformers.packed import PackedBatch
 from copes.errors import UserError
+from copes.kernels.segments import Placement
 from copes.utils.seeds import derive_seed
 from copes.weights.checkpoint import Checkpoint
-from copes.weights.layout import Placement
 
 
 class Policy:
