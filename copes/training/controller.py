@@ -71,7 +71,8 @@ class Controller:
         return control.distance(record.update for record in self._ledger.steps)
 
     def strategy(self, sigma: float, alpha: float = 0.0) -> CoPES:
-        return CoPES(**dict(self._settings) | {"sigma": sigma, "alpha": alpha})
+        settings: dict[str, Any] = {**dict(self._settings), "sigma": sigma, "alpha": alpha}
+        return CoPES(**settings)
 
     def _first_sigma(self) -> float:
         if self._settings.sigma != "auto":

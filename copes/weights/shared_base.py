@@ -47,7 +47,7 @@ class SharedBase(Mapping[str, torch.Tensor]):
     def __init__(self, descriptor: int, layout: Layout) -> None:
         self.memory = torch.frombuffer(mmap.mmap(descriptor, _size(layout)), dtype=torch.uint8)
         parts = self.memory.split([_padded(byte_size(spec)) for spec in layout])
-        self._tensors = {
+        self._tensors: dict[str, torch.Tensor] = {
             spec.name: part[: byte_size(spec)].view(getattr(torch, spec.dtype)).view(spec.shape)
             for spec, part in zip(layout, parts, strict=True)
         }

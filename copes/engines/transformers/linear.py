@@ -22,14 +22,14 @@ class CpuLinear(torch.nn.Linear):
         return _multiply(input, self.weight, self.bias)
 
 
-class CpuConv1D(Conv1D):
+class CpuConv1D(Conv1D):  # type: ignore[misc]
     """GPT-2's linear layer. Its weight is still [in, out], but lies in memory as [out, in]."""
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return _multiply(x, self.weight.T, self.bias)
 
 
-class _FusedGelu(NewGELUActivation):
+class _FusedGelu(NewGELUActivation):  # type: ignore[misc]
     """The same formula in one pass over the activations, where transformers makes eight."""
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:

@@ -45,7 +45,7 @@ class UpperLayers:
         """Within, a pass starts from `hidden`, and a row's logits are those of its candidates."""
         ids = torch.tensor(candidates, device=hidden.device)
 
-        def head(states: torch.Tensor) -> torch.Tensor:
+        def head(states: torch.Tensor) -> Any:
             logits = (self._head.weight[ids].float() @ states[0, :, :, None].float())[:, :, 0]
             return (logits if self._head.bias is None else logits + self._head.bias[ids])[None]
 
