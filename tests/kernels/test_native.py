@@ -2,15 +2,13 @@
 
 import os
 import platform
-import shutil
-import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
 import pytest
 
 from copes.kernels import build_info
+from tests.kernels.native.building import build, build_module, run, tool
 
 pytestmark = pytest.mark.native
 
@@ -18,24 +16,6 @@ ROOT = Path(__file__).resolve().parents[2]
 GRIDS = ["cuda-0x0", "cuda-1x32", "cuda-7x96", "cuda-2x1024"]
 # What the harness prints on any machine. The other tests tie the scalar path to the reference.
 DIGESTS = ["1d7e79c0a71f6186", "ff7ab181f60a4f80"]
-
-
-def tool(name):
-    found = shutil.which(name) or shutil.which(name, path=sysconfig.get_path("scripts"))
-    return found or pytest.skip(f"{name} is not installed")
-
-
-def run(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=900, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
-def build(folder, target, **options):
-    defines = [f"-D{name}={value}" for name, value in options.items()]
-    source, ninja = ROOT / "tests/kernels/native", f"-DCMAKE_MAKE_PROGRAM={tool('ninja')}"
-    run(tool("cmake"), "-G", "Ninja", ninja, "-S", source, "-B", folder, *defines)
-    run(tool("cmake"), "--build", folder, "--target", target)
 
 
 def test_cpu_paths_and_emulated_grids_agree_under_the_sanitizers(tmp_path):
@@ -63,15 +43,7 @@ def test_neon_gives_the_same_bits_under_qemu(tmp_path):
 
 
 def test_weights_keep_their_promises_on_an_emulated_gpu(tmp_path):
-    pybind11 = pytest.importorskip("pybind11")
-    build(
-        tmp_path,
-        "_native",
-        CMAKE_CXX_FLAGS="-O1",
-        Python_EXECUTABLE=sys.executable,
-        pybind11_DIR=pybind11.get_cmake_dir(),
-    )
-    (module,) = tmp_path.glob("copes/_native*")
+    module = build_module(tmp_path)
     files = [f"kernels/test_{name}" for name in ("format", "reference", "low_rank")]
     files += [f"weights/test_weights{name}" for name in ("", "_placed", "_low_rank")]
     files += ["weights/test_shared_base"]
@@ -81,6 +53,6 @@ def test_weights_keep_their_promises_on_an_emulated_gpu(tmp_path):
         # One CPU path's turn is enough. Those left out call the CPU's kernels, or pin 4 GB.
         *("-k", "scalar and not known_answers and not the_replay and not 2_to_the_31"),
         cwd=ROOT,
-        env=os.environ | {"COPES_EMULATED_MODULE": str(module)},
+        env=os.environ | {"COPES_EMULATED_MODULE": module},
     )
     assert " passed" in output

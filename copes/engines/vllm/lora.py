@@ -86,8 +86,9 @@ class LoraSlots:
         table = torch.cat(parts, dim=1).to(self._device, self._dtype)
         gathered = table.index_select(1, self._columns).split(self._features, dim=1)
         slot = self._slot_of(lora_id)
-        for stacked, values in zip(self._stacked, gathered, strict=True):
-            stacked[slot] = values
+        if self._stacked:
+            # At rank 1 a GPU does this in a few launches, not in one for each matrix.
+            torch._foreach_copy_([stacked[slot] for stacked in self._stacked], gathered)
 
     def _slot_of(self, lora_id: int) -> int:
         # vLLM forgets its adapters at each reload. It never looks on disk for one that it knows.

@@ -1,0 +1,139 @@
+"""What a step asks of a GPU, counted without one: python -m benchmarks.gpu_traffic [--vllm]
+
+The CUDA source runs on the host, in a runtime that counts. It is built first, unless
+COPES_EMULATED_MODULE names a build. With --vllm, the calls into a real vLLM's process are counted
+instead, and the torch operations that write a low-rank member's slot.
+"""
+
+import argparse
+import ctypes
+import importlib
+import os
+import tempfile
+from collections import Counter
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from copes import CoPES, Member, Weights
+from copes.engines.protocol import Request
+from copes.engines.spec import LowRankSpec
+from copes.engines.vllm.engine import VllmEngine
+from copes.engines.vllm.process import HostProcess
+from scripts.cuda_evidence import BUS_BYTES_A_SECOND, PARAMETERS, POPULATION, SUBSPACES
+from tests.kernels.native.building import build_module
+from tests.support import tiny_models
+from tests.support.engines import engine_spec, generate
+
+# As many matrices as 32 layers have, though much smaller ones.
+MATRICES, SHAPE = 32 * 7, (64, 256)
+LOW_RANK_POPULATION = 256
+# The emulated runtime's counters, in its order.
+COUNTS = ("launches", "waits", "copies", "to the GPU", "to the host")
+CALL_SECONDS = 1e-5  # Assumed for a launch, a wait or a small copy.
+
+
+def count_kernels(folder: Path) -> None:
+    if "COPES_EMULATED_MODULE" not in os.environ:
+        os.environ["COPES_EMULATED_MODULE"] = build_module(folder)
+    importlib.import_module("tests.kernels.native.emulated_gpu")
+    module = ctypes.CDLL(os.environ["COPES_EMULATED_MODULE"])
+    counters = (ctypes.c_int64 * len(COUNTS)).in_dll(module, "copes_gpu_counts")
+    tensors = {f"{i}.weight": torch.zeros(SHAPE, dtype=torch.bfloat16) for i in range(MATRICES)}
+    size, weights = sum(tensor.nbytes for tensor in tensors.values()), Weights(tensors)
+
+    def count(name: str, *works: Callable[[], object]) -> list[float]:
+        counters[:] = [0] * len(COUNTS)
+        for work in works:
+            work()
+        found = [*counters[:3], *(moved / size for moved in counters[3:])]
+        print(f"| {name} | {' | '.join(f'{round(n, 2):g}' for n in found)} |", flush=True)
+        return found
+
+    dense, low_rank = CoPES(POPULATION, SUBSPACES), CoPES(LOW_RANK_POPULATION, SUBSPACES, rank=1)
+    update, low_rank_update = (
+        each.tell(each.ask(0), range(each.settings.population)) for each in (dense, low_rank)
+    )
+    writes = [partial(weights.perturb, member) for member in dense.ask(0)]
+    weights.apply(low_rank_update)  # The first use runs the self-check, which is not counted.
+    print(f"{MATRICES} matrices, N={POPULATION}, K={SUBSPACES}. Bytes are in sizes of the model.\n")
+    print(f"| work | {' | '.join(COUNTS)} |\n{'| --- ' * (1 + len(COUNTS))}|")
+    count("a dense member", writes[0])
+    count("the first of another subspace", writes[-1])
+    count("a dense update and restore", partial(weights.apply, update))
+    *calls, read, _ = count("a dense step", *writes, partial(weights.apply, update))
+    count("a low-rank update and restore", partial(weights.apply, low_rank_update))
+    print(
+        f"\nESTIMATE, not a measurement: with {PARAMETERS:,} bf16 parameters, a dense step reads "
+        f"{2 * PARAMETERS * read / 1e9:.0f} GB, in {2 * PARAMETERS * read / BUS_BYTES_A_SECOND:.1f}"
+        f" s at {BUS_BYTES_A_SECOND / 1e9:g} GB/s. At {CALL_SECONDS * 1e6:g} microseconds each, "
+        f"its launches, waits and copies take {sum(calls) * CALL_SECONDS * 1e3:.1f} ms."
+    )
+
+
+class Operations(TorchDispatchMode):
+    """Counts torch's operations by name, without views, which launch nothing."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: Counter[str] = Counter()
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.counts[op.__name__.partition(".")[0]] += not op.is_view
+        return op(*args, **kwargs or {})
+
+
+def slot_operations(worker: Any, member: Member) -> tuple[int, dict[str, int]]:
+    """Return the number of a slot's matrices, and the operations that write them."""
+    slots = worker._copes_slots
+    slots.write(1, member, None)  # vLLM clears a slot on its first use.
+    with Operations() as operations:
+        slots.write(1, member, None)
+    return len(slots._stacked), dict(+operations.counts)
+
+
+def count_vllm(folder: Path) -> None:
+    model = tiny_models.build("qwen2", folder)
+    spec = engine_spec("vllm", model, include=["*_proj.weight"], low_rank=LowRankSpec(1, 4))
+    strategy, low_rank = CoPES(4, 2), CoPES(4, 2, rank=1).ask(0)
+    members = strategy.ask(0)
+    requests = [Request((3, 4, 5 + i), max_tokens=16) for i in range(4)]
+    counting = mock.patch.object(HostProcess, "call", autospec=True, side_effect=HostProcess.call)
+    with closing(VllmEngine(spec)) as engine, counting as call:
+
+        def report(name: str, passes: int) -> None:
+            print(f"| {name} | {passes} | {call.call_count} |", flush=True)
+            call.reset_mock()
+
+        print("| work | passes | calls into vLLM's process |\n| --- | --- | --- |")
+        engine.perturb(members[0])
+        report("a dense member", generate(engine, requests)[1])
+        engine.apply(strategy.tell(members, range(4)))
+        engine.checksum()
+        report("an update and its checksum", 0)
+        for member in low_rank:
+            engine.add_member(member)
+        batched = [replace(r, member=m) for r, m in zip(requests, low_rank, strict=True)]
+        report(f"{len(low_rank)} low-rank members", generate(engine, batched)[1])
+        matrices, operations = engine.on_workers(slot_operations, low_rank[0])[0]
+    print(f"\nA low-rank member is written to {matrices} matrices by {operations}.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--vllm", action="store_true")
+    count = count_vllm if parser.parse_args().vllm else count_kernels
+    with tempfile.TemporaryDirectory() as folder:
+        count(Path(folder))
+
+
+if __name__ == "__main__":
+    # vLLM's workers find `slot_operations` by its module's name, which `__main__` would not give.
+    importlib.import_module("benchmarks.gpu_traffic").main()
