@@ -142,8 +142,8 @@ def row(*cells: object) -> None:
     print(f"| {' | '.join(texts)} |", flush=True)
 
 
-def compare(measure: str, ours: float, baseline: str, theirs: float, target: str = "") -> None:
-    row(measure, ours, baseline, theirs, f"{theirs / ours:.2f}x", target)
+def compare(measure: str, ours: float, baseline: str, theirs: float) -> None:
+    row(measure, ours, baseline, theirs, f"{theirs / ours:.2f}x")
 
 
 def report(device: str, parameters: int) -> float:
@@ -159,30 +159,27 @@ def report(device: str, parameters: int) -> float:
         print(f"This torch has no torch.func._random for {device}.\n")
     with one_thread():
         single = min(torch_passes(device).values())
-    row("measure", "ns a parameter", "baseline", "its ns a parameter", "speed-up", "target")
-    row(*["---"] * 6)
+    row("measure", "ns a parameter", "baseline", "its ns a parameter", "speed-up")
+    row(*["---"] * 5)
 
     # The torch way makes three passes a member: to add, to subtract and to update.
     step = model.time(model.step)
     for form, each in sorted(passes.items(), key=lambda item: item[1]):
-        target = "100x" if each == min(passes.values()) else ""
-        compare(
-            "whole step", step, f"{3 * POPULATION} passes of {form}", 3 * POPULATION * each, target
-        )
+        compare("whole step", step, f"{3 * POPULATION} passes of {form}", 3 * POPULATION * each)
     full = CoPES(subspaces=1).ask(0)[0]
     with one_thread():
         ours = model.time(lambda: model.weights.perturb(full))
-    compare("full-space member, one thread", ours, "torch's fastest pass", single, "6x")
+    compare("full-space member, one thread", ours, "torch's fastest pass", single)
     copy, member = model.time(model.copy, 10), model.time(model.members) / POPULATION
-    compare("member", member, "copy of the base", copy, "1x")
+    compare("member", member, "copy of the base", copy)
     compare("update", model.time(lambda: model.weights.apply(UPDATE)), "copy of the base", copy)
     compare("restore", model.time(model.weights.restore), "copy of the base", copy)
     compare("checksum", model.time(model.weights.checksum), "copy of the base", copy)
 
     model = Model(sizes, device, transposed=True)
-    compare("member, transposed", model.time(model.members, 1) / POPULATION, "member", member)
+    compare("member, transposed", model.time(model.members) / POPULATION, "member", member)
     model = Model([parameters // 1000] * 1000, device)
-    compare("whole step, 1,000 tensors", model.time(model.step), "whole step", step, "0.83x")
+    compare("whole step, 1,000 tensors", model.time(model.step), "whole step", step)
     return step
 
 
@@ -190,10 +187,10 @@ def report_large(device: str, sizes: list[int], step: float) -> None:
     # In a new process, where no memory freed earlier can hide what the step takes.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         large, extra = pool.submit(large_step, sizes, device).result()
-    compare(f"whole step, {sum(sizes):,} parameters", large, "whole step", step, "0.83x")
+    compare(f"whole step, {sum(sizes):,} parameters", large, "whole step", step)
     print(
         f"\nThe large step took {large * sum(sizes) / 1e9:.1f} s, and its peak memory was "
-        f"{extra:.2%} above the weights and the base (target: under 1%)."
+        f"{extra:.2%} above the weights and the base."
     )
 
 
@@ -212,6 +209,7 @@ def main() -> None:
         action="store_true",
         help="make the large model the paper's, with a tensor past 2^31 elements; needs 19 GB",
     )
+    parser.add_argument("--quick", action="store_true", help="leave out the large model")
     options = parser.parse_args()
     if options.parameters < 10 * WIDTH:
         parser.error(f"--parameters must be at least {10 * WIDTH}")
@@ -220,9 +218,9 @@ def main() -> None:
         parser.error("torch sees no GPU")
     for device in [options.device] if options.device else present:
         step = report(device, options.parameters)
-        report_large(
-            device, paper_sizes() if options.paper_size else [options.parameters] * 10, step
-        )
+        if not options.quick:
+            sizes = paper_sizes() if options.paper_size else [options.parameters] * 10
+            report_large(device, sizes, step)
 
 
 if __name__ == "__main__":
