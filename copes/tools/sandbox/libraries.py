@@ -31,6 +31,9 @@ def load(kind: str) -> None:
         x, y = sympy.symbols("x y")
         str(sympy.solve([x**2 - 2, x + y - 1]) + sympy.solve(x**2 - x - 1))
         str(sympy.simplify(sympy.integrate(x * sympy.sin(x), x) / sympy.sqrt(8)).evalf())
+        # This table of integrals takes as long to build as several programs take to run.
+        str(sympy.integrate(sympy.exp(-(x**2)), (x, 0, sympy.oo)))
+        str([sympy.solveset(x**2 - 4, x, sympy.Reals), sympy.nsolve(sympy.cos(x) - x, 1)])
 
 
 def reseed() -> None:
