@@ -11,20 +11,18 @@ from copes.strategy.records import Update
 from copes.strategy.settings import StrategySettings
 
 # Beyond this, members begin to miscopy and to break the format.
-SIGMA = 0.7
-# A member that only chooses among the base's candidates can do neither.
-SIGMA_AT_FORKS = 1.6
+SIGMA = 0.75
 # Sigma rises below the first share of informative problems, and falls above the second.
 FEWEST_INFORMATIVE, MOST_INFORMATIVE = 0.4, 0.95
 SIGMA_STEP = 1.1
 LOWEST_FACTOR, HIGHEST_FACTOR = 0.75, 2.0
 
 # Each informative episode adds this much to the random walk, in quadrature.
-WALK_AN_EPISODE = 0.0085
+WALK_AN_EPISODE = 0.0034
 # However many episodes a step has, it stays well within what its members tried.
 LARGEST_STEP_IN_SIGMAS = 0.2
 # At this distance from the base, alpha has halved.
-WALK_BUDGET = 1.0
+WALK_BUDGET = 0.7
 
 
 @dataclass(frozen=True)
@@ -35,10 +33,6 @@ class StepSizes:
     alpha: float
     informative: float
     """The share of its problems on which members differed."""
-
-
-def first_sigma(settings: StrategySettings, unit: float) -> float:
-    return unit * _sigma_in_units(settings)
 
 
 def next_sigma(first: float, last: StepSizes | None) -> float:
@@ -58,7 +52,7 @@ def next_alpha(settings: StrategySettings, first: float, episodes: int, walked: 
 
     `first` is the run's first sigma, and `walked` its distance from the base so far.
     """
-    unit = first / _sigma_in_units(settings)
+    unit = first / SIGMA
     step = min(unit * WALK_AN_EPISODE * math.sqrt(episodes), LARGEST_STEP_IN_SIGMAS * first)
     spent = walked / (WALK_BUDGET * unit)
     return step / (1 + spent * spent) * math.sqrt(settings.population / settings.subspaces)
@@ -72,7 +66,3 @@ def distance(updates: Iterable[Update | None]) -> float:
         for direction in update.directions
     )
     return math.sqrt(math.fsum(squares))
-
-
-def _sigma_in_units(settings: StrategySettings) -> float:
-    return SIGMA_AT_FORKS if settings.gap else SIGMA

@@ -78,4 +78,4 @@ class Controller:
         if self._settings.sigma != "auto":
             return self._settings.sigma
         assert self._ledger.unit_sigma is not None
-        return control.first_sigma(self._settings, self._ledger.unit_sigma)
+        return control.SIGMA * self._ledger.unit_sigma

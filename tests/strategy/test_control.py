@@ -29,7 +29,7 @@ def test_alpha_grows_with_the_signal_and_falls_with_the_distance():
 
     assert alpha(0) == 0
     assert alpha(64) == pytest.approx(2 * alpha(16))
-    assert alpha(64, walked=1) == pytest.approx(alpha(64) / 2)
+    assert alpha(64, walked=control.WALK_BUDGET) == pytest.approx(alpha(64) / 2)
     assert alpha(10**9) / math.sqrt(64) == pytest.approx(0.2 * control.SIGMA)
 
 
