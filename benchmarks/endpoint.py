@@ -25,6 +25,15 @@ from copes.workers.replica import Replica
 
 TASK = Path(__file__).parents[1] / "examples" / "courier" / "courier.toml"
 ROWS = [{"seed": seed} for seed in range(1000)]
+# Members that compute each of their own tokens, as they do on every engine.
+MEMBERS = {
+    "strategy.population": 64,
+    "strategy.group_size": 8,
+    "strategy.fork_gap": None,
+    "strategy.perturb_prompt": False,
+    "strategy.sigma": 0.01,
+    "strategy.alpha": 0,
+}
 
 
 def as_an_agent(config: Config) -> Function:
@@ -109,7 +118,7 @@ def main() -> None:
     parser.add_argument("--open", type=int, default=1000, help="episodes for the count of threads")
     parser.add_argument("settings", nargs="*", metavar="KEY=VALUE")
     arguments = parser.parse_args()
-    settings = parse_overrides(arguments.settings)
+    settings = MEMBERS | parse_overrides(arguments.settings)
     config = load_config(TASK, settings)
     with ExitStack() as opened:
         forms = {"environment": start(settings), "rollout": start(settings, as_an_agent(config))}

@@ -3,7 +3,7 @@
     python benchmarks/low_rank_step.py data.train=FILE [KEY=VALUE ...]
 
 Every row runs the same number of episodes on the transformers engine. The rows of members include
-loading them, the journal and the update. Those with few members use drafts.
+loading them, the journal and the update. Dense members train the whole model, and use drafts.
 """
 
 import argparse
@@ -25,7 +25,8 @@ from copes.workers.pool import LocalPool
 from copes.workers.replica import Replica
 
 PROBLEMS_A_MEMBER = 8
-DENSE_SIGMA = 4e-3
+# What `auto` finds for the preset, and the sizes at which the others learn this task.
+FORKS_SIGMA, LOW_RANK_SIGMA, DENSE_SIGMA = 0.044, 0.014, 0.004
 
 
 def step(pool: LocalPool, context: RunContext) -> Counter[str]:
@@ -61,10 +62,17 @@ def measure(settings: dict[str, Any], work: Any) -> tuple[float, int, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
-    preset = parse_overrides(parser.parse_args().overrides)
+    preset = {"strategy.sigma": FORKS_SIGMA, "strategy.alpha": 1e-3}
+    preset |= parse_overrides(parser.parse_args().overrides)
     config = load_config("word-problems", preset)
     episodes = config.strategy.population * config.batch_size // config.strategy.groups
-    few = preset | {
+    plain = preset | {
+        "strategy.fork_gap": None,
+        "strategy.perturb_prompt": False,
+        "strategy.sigma": LOW_RANK_SIGMA,
+    }
+    few = plain | {
+        "strategy.rank": None,
         "batch_size": PROBLEMS_A_MEMBER,
         "strategy.population": episodes // PROBLEMS_A_MEMBER,
         "strategy.group_size": None,
@@ -73,9 +81,9 @@ def main() -> None:
         "speed.drafts": True,
     }
     rows = {
-        "dense members": (few | {"strategy.rank": None}, step),
-        "as many low-rank members, reading the prompt": (few, step),
-        "the preset's low-rank members": (preset, step),
+        "dense members": (few, step),
+        "low-rank members": (plain, step),
+        "low-rank members at forks, the preset's": (preset, step),
         "the unperturbed model, on the preset's episodes": (preset, unperturbed),
     }
     print("| step | seconds | speed-up | generated tokens a second | computed tokens a second |")

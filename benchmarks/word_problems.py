@@ -2,7 +2,8 @@
 
     python benchmarks/word_problems.py runs/words TRAIN TEST [--seeds 1 2 3] [--set KEY=VALUE ...]
 
-Each seed's last step is scored greedily on TEST. Work that is in the folder is not done again.
+Each seed's last step is scored greedily on TEST, and by its loss on unrelated text. Work that is in
+the folder is not done again.
 """
 
 import argparse
@@ -14,8 +15,16 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from copes.report import Curve, curve_chart
 from copes.runs.chain import Record
 from copes.runs.folder import Run
+
+UNRELATED = Path(__file__).parents[1] / "LICENSE"
+UNRELATED_TOKENS = 1024
+STEPS_A_POINT = 8
 
 
 def copes(*arguments: object) -> None:
@@ -55,6 +64,23 @@ def accuracy(records: list[Record]) -> float:
     return 100 * statistics.fmean(each["score"] for each in records)
 
 
+def loss(run: Path, step: str, out: Path) -> float:
+    """Return the step's loss on unrelated text, in nats a token."""
+    if not out.exists():
+        copes("export", run, out, "--step", step)
+    tokens = AutoTokenizer.from_pretrained(out).encode(" ".join(UNRELATED.read_text().split()))
+    ids = torch.tensor([tokens[:UNRELATED_TOKENS]])
+    with torch.inference_mode():
+        return float(AutoModelForCausalLM.from_pretrained(out)(ids, labels=ids).loss)
+
+
+def curve(seed: int, rows: list[Record]) -> Curve:
+    """The accuracy of the members' episodes. One step has too few problems to show it."""
+    blocks = [rows[start : start + STEPS_A_POINT] for start in range(1, len(rows), STEPS_A_POINT)]
+    scores = [statistics.fmean(row["score_mean"] for row in block) for block in blocks]
+    return Curve(f"seed {seed}", [block[-1]["step"] for block in blocks], scores)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -64,8 +90,9 @@ def main() -> None:
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
     base: list[Record] = []
-    print("| seed | base, % | trained, % | gain | from format | from calculation | steps, min |")
-    print("| --- " * 7 + "|")
+    curves = []
+    print("| seed | base, % | trained, % | gain | format | calculation | steps, min | other loss |")
+    print("| --- " * 8 + "|")
     for seed in options.seeds:
         run = options.folder / f"seed-{seed}"
         settings = [f"data.train={options.train}", f"strategy.seed={seed}", *options.set]
@@ -73,12 +100,18 @@ def main() -> None:
         trained = episodes(run, "last", options.test, options.folder / f"test-{seed}")
         base = base or episodes(run, "0", options.test, options.folder / "test-base")
         rows, parts = Run.open(run).metrics.rows, gains(base, trained)
+        before = loss(run, "0", options.folder / "model-base")
+        after = loss(run, "last", options.folder / f"model-{seed}")
+        curves.append(curve(seed, rows))
         print(
             f"| {seed} | {accuracy(base):.1f} | {accuracy(trained):.1f} "
             f"| {accuracy(trained) - accuracy(base):+.1f} | {parts['format']:+.1f} "
-            f"| {parts['calculation']:+.1f} | {sum(row['seconds'] for row in rows) / 60:.0f} |",
+            f"| {parts['calculation']:+.1f} | {sum(row['seconds'] for row in rows) / 60:.0f} "
+            f"| {before:.2f} to {after:.2f} |",
             flush=True,
         )
+    figure = curve_chart(curves, "step", "accuracy of the members' episodes", percent=True)
+    figure.savefig(options.folder / "word-problems.png", dpi=130)
 
 
 if __name__ == "__main__":
