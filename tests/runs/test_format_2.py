@@ -1,6 +1,6 @@
-"""A run that format 2 wrote. It must open in every later release: never write it again.
+"""Runs that format 2 wrote. They must open in every later release: never write them again.
 
-It has low-rank members in groups, revisits, a changed sigma and a half-finished third step.
+`run` has low-rank members in groups, revisits, a changed sigma and a half-finished third step.
 """
 
 import shutil
@@ -37,3 +37,13 @@ def test_its_unfinished_step_goes_on_from_its_episodes(run):
     ledger = Run.open(run).ledger
     assert [step.changed for step in ledger.steps] == [{}, {"strategy.sigma": 0.1}, {}]
     assert ledger.steps[2].rewards[:6:2] == (0.6875, 0.53125, 0.6875)
+
+
+def test_a_run_of_auto_goes_on_with_its_own_probe_and_gap(run):
+    auto = run.with_name("auto")
+    assert copes.train(auto / "config.toml", auto, steps=3).steps == 3
+    ledger = Run.open(auto).ledger
+    assert ledger.checksums[2] == "eb2e39eccd885d03310c990facc6df94"
+    assert ledger.header.settings["strategy.fork_gap"] == 3
+    assert (auto / "ledger.jsonl").read_text().count("unit_sigma") == 1
+    assert ledger.steps[2].sizes.sigma == pytest.approx(0.146, rel=0.3)

@@ -128,6 +128,12 @@ class TestOnePool:
         assert ray.available_resources()["GPU"] == 1
         assert "2 replicas on Ray, each with 1 thread and 0.5 GPUs" in twins.pool.description
 
+    def test_the_probe_of_sigma_is_that_of_one_process_and_leaves_no_trace(self, twins):
+        texts = [list(range(40, 60))]
+        expected = twins.local.unit_sigma(texts, None)
+        assert twins.pool.unit_sigma(texts, None) == pytest.approx(expected, rel=0.02)
+        twins.step()
+
     def test_an_abandoned_run_costs_only_the_jobs_under_way(self, twins, post):
         jobs = [Job(twins.context.problems.validation[:1])] * 5000
         before = len(rewards.callers(post))

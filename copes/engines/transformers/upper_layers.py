@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from copes.errors import UserError
+from copes.utils.attributes import replaced
 
 
 class UpperLayers:
@@ -54,16 +55,6 @@ class UpperLayers:
 
         with ExitStack() as stack:
             stack.enter_context(self._layers[0].register_forward_pre_hook(start))
-            stack.enter_context(_replaced(self._parent, self._name, self._layers))
-            stack.enter_context(_replaced(self._head, "forward", head))
+            stack.enter_context(replaced(self._parent, self._name, self._layers))
+            stack.enter_context(replaced(self._head, "forward", head))
             yield
-
-
-@contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    before = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, before)

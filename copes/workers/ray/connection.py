@@ -5,13 +5,14 @@ import signal
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import ray
 from ray._private import ray_constants, worker
 
 from copes.errors import UserError, first_line
+from copes.utils.attributes import replaced
 from copes.utils.versions import TESTED
 
 CONNECT_SECONDS = 10
@@ -75,16 +76,10 @@ def _sigterm_kept() -> Iterator[None]:
         signal.signal(signal.SIGTERM, handler)
 
 
-@contextmanager
-def _overridden(module: object, name: str, value: Any) -> Iterator[None]:
+def _overridden(module: object, name: str, value: Any) -> AbstractContextManager[None]:
     if not hasattr(module, name):  # Setting it would do nothing, and say nothing.
         raise UserError(
             f"Ray {ray.__version__} lacks {name}, which CoPES sets: "
             f"run pip install {TESTED['ray'].requirement('ray')}"
         )
-    before = getattr(module, name)
-    setattr(module, name, value)
-    try:
-        yield
-    finally:
-        setattr(module, name, before)
+    return replaced(module, name, value)
