@@ -49,44 +49,45 @@ class Config(Settings):
     model: str
     """A Hugging Face folder or hub name."""
     method: Literal["es", "grpo"] = "es"
-    """`es` is CoPES, or standard ES with one subspace. `grpo` is the baseline."""
+    """`es` (CoPES) or the baseline, `grpo`."""
     task: Literal["math", "qa", "custom"] = "math"
-    """Decides how data is read and graded. With code of your own, the default is `custom`."""
+    """How data is read and graded: `math`, `qa` or, by default with your own code, `custom`."""
     reward: str | tuple[str, ...] | None = None
-    """Your own reward, as `file.py:name` or `module:name`, or a list of them to add up."""
+    """Your reward, as `file.py:name` or `module:name`, or a list to add up."""
     reward_weights: tuple[float, ...] | None = None
-    """One for each reward in the list. Unset, each is 1."""
+    """One for each reward. Unset: all 1."""
     environment: str | None = None
-    """Your own environment class, in the form of TRL's `environment_factory`, as `file.py:name`."""
+    """Your environment class, as `file.py:name`."""
     rollout: str | None = None
-    """Your own agent, `async def rollout(client, row)`, as `file.py:name`."""
+    """Your agent, as `file.py:name`."""
     function_timeout: float | None = Field(None, gt=0)
-    """Seconds that one call of your own code may take before it stops the run. Unset: 600."""
+    """Seconds after which a call of your code stops the run. Unset: 600."""
     engine: Literal["auto", "vllm", "transformers"] = "auto"
-    """`auto` is vLLM where that is installed, unless the base is to read the prompt."""
+    """`vllm` or `transformers`. `auto` prefers vLLM, unless the base reads the prompt."""
     dtype: Literal["auto", "bfloat16", "float16", "float32"] = "auto"
-    """Of the weights. `auto` keeps the checkpoint's, but a T4 gets float16 for bfloat16."""
+    """`bfloat16`, `float16` or `float32`. `auto` keeps the checkpoint's, but a T4 gets float16 for
+    bfloat16."""
     device: str = "auto"
     """For the transformers engine: `cpu`, `cuda`, `cuda:1`."""
     context_length: int = Field(32768, ge=2)
-    """Tokens of a whole episode, or the model's own limit if that is lower."""
+    """Tokens of a whole episode, capped at the model's limit."""
     steps: int | None = Field(None, ge=0)
-    """Unset: 16, or no limit if `gpu_hours` is set. It may be raised on resuming."""
+    """Unset: 16, or no limit with `gpu_hours`. It may be raised on resuming."""
     gpu_hours: float | None = Field(None, gt=0)
-    """A budget for the steps, without validation. A replica on the CPU counts as one GPU."""
+    """A budget, without validation. A CPU replica counts as one GPU."""
     batch_size: int = Field(64, ge=1)
-    """Problems a step. Every member gets them all, unless `strategy.group_size` deals them out."""
+    """Problems a step, dealt among the members' groups."""
     revisits: int | None = Field(None, ge=1)
-    """For ES: a problem on which members' rewards differed stays in the batch for up to this many
-    more steps. Unset, every step has fresh problems."""
+    """For ES: further steps for which a problem may stay while members differ on it. Unset:
+    none."""
     validate_every: int = Field(8, ge=1)
-    """Steps between validations. Step 0 and the last step are validated too."""
+    """Steps between validations, besides step 0 and the last."""
     replicas: int = Field(1, ge=1)
-    """Engines that score members side by side. More than one needs Ray."""
+    """Engines that work side by side. Several need Ray."""
     tensor_parallel: int = Field(1, ge=1)
     """GPUs that share each vLLM engine."""
     vllm: dict[str, JsonValue] = Field(default_factory=dict)
-    """Passed to vLLM's engine, as in `--set vllm.gpu_memory_utilization=0.8`."""
+    """vLLM's engine arguments, as in `vllm.gpu_memory_utilization=0.8`."""
     data: DataSettings = DataSettings()
     strategy: StrategySettings = StrategySettings()
     weights: WeightSettings = WeightSettings()

@@ -42,8 +42,8 @@ class SpeedSettings(Settings):
     """Stop an output that repeats itself exactly, which can change its reward. The prefix
     cache, drafts and slots can too, rarely, since an engine's rounding varies with its batch."""
     member_slots: int | None = Field(None, ge=1)
-    """Low-rank members that an engine holds at once; the rest wait for a slot. Unset: the
-    population, and at most 128, or 1,024 with `strategy.fork_gap`."""
+    """Low-rank members that an engine holds at once. Unset: the population, up to 128, or 1,024
+    with `strategy.fork_gap`."""
 
 
 class SnapshotSettings(Settings):
@@ -56,7 +56,7 @@ class SnapshotSettings(Settings):
 
 class LoggingSettings(Settings):
     trajectories: int = Field(2, ge=0)
-    """Episodes kept whole from each step, and from each validation."""
+    """Episodes kept whole from each step and validation."""
     tensorboard: bool | None = None
     """Write events to the run's `tensorboard` folder. Unset: if TensorBoard is installed."""
     wandb: str | None = None

@@ -27,9 +27,9 @@ class StrategySettings(Settings):
     seed: int = Field(33, ge=0)
     """Decides the noise, the partitions and the batches."""
     standardize: Standardize = "joint"
-    """Take z-scores over all members, or within each subspace."""
+    """Z-scores are `joint` over all members, or `independent` in each subspace."""
     rounding: Rounding = "nearest"
-    """How the update is rounded to the weights' dtype."""
+    """Of the update, to the weights' dtype: `nearest` or `stochastic`."""
     mirrored: bool = False
     """Members come in pairs with opposite noise."""
     shaping: Shaping = "none"
@@ -39,14 +39,11 @@ class StrategySettings(Settings):
     alpha_schedule: Schedule | None = None
     """Scales alpha over the steps."""
     rank: int | None = Field(None, ge=1, le=MAX_RANK)
-    """Members add noise of this rank to each matrix, and share one batch. Unset: dense noise,
-    one member at a time."""
+    """The rank of a member's noise in each matrix. Unset: dense noise."""
     group_size: int | None = Field(None, ge=2)
-    """Members that answer the same problems. A step's problems are dealt among the groups, and
-    rewards are centred within each. Unset: the whole population."""
+    """Members that answer the same problems, among whom rewards are centred. Unset: all."""
     perturb_prompt: bool | None = None
-    """With `rank`: false lets the base read the prompt once for all members, each of which acts
-    from its first own token. Unset: true."""
+    """With `rank`: false lets the base read the prompt, once for all members. Unset: true."""
     fork_gap: PositiveFloat | Auto | None = None
     """With `rank`: the base writes for all members, who only choose among tokens whose logits are
     within this gap of its highest. `auto` is 3 where the engine can do that, and else unset."""
