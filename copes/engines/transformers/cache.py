@@ -15,9 +15,14 @@ class TokenCache:
         # For each layer its keys and its values, each [heads, slots, head size].
         self._layers: dict[int, list[torch.Tensor]] = {}
 
-    def find(self, parent: int, token: int, owner: int) -> int | None:
-        """Return the slot of `token` as `owner` computed it after the slot `parent`."""
-        return self._children.get((parent, token, owner))
+    def match(self, parent: int, tokens: Iterable[int], owners: Iterable[int]) -> list[int]:
+        """Return the slots of as many of `tokens` as their owners computed after `parent`."""
+        slots, find = [], self._children.get
+        for token, owner in zip(tokens, owners, strict=False):
+            if (slot := find((parent, token, owner))) is None:
+                break
+            slots.append(parent := slot)
+        return slots
 
     def allot(self, parent: int, token: int, owner: int) -> int:
         self._children.setdefault((parent, token, owner), self.used)

@@ -5,6 +5,7 @@ computes that one position again, over the base's keys and values, and picks amo
 """
 
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -102,10 +103,8 @@ class ForkedBatch:
 
     def _reuse(self, sequence: _Sequence) -> None:
         start, asked = len(sequence.slots), len(sequence.output.request.tokens)
-        for token in sequence.tokens[start:-1]:
-            if (slot := self._cache.find(sequence.last_slot, token, BASE)) is None:
-                break
-            sequence.slots.append(slot)
+        if unread := sequence.tokens[start:-1]:
+            sequence.slots += self._cache.match(sequence.last_slot, unread, repeat(BASE))
         sequence.output.reused_tokens += max(min(len(sequence.slots), asked - 1) - start, 0)
 
     def _read(self, sequences: list[_Sequence]) -> None:

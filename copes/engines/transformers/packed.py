@@ -132,11 +132,8 @@ class PackedBatch:
         # The last token is always computed, for its logits.
         start, stop = len(sequence.slots), len(sequence.tokens) - 1
         owners = self._members.owners(sequence.output.request, start, stop)
-        for token, owner in zip(sequence.tokens[start:stop], owners, strict=True):
-            if (slot := self._cache.find(sequence.last_slot, token, owner)) is None:
-                break
-            sequence.slots.append(slot)
-            sequence.output.reused_tokens += 1
+        sequence.slots += self._cache.match(sequence.last_slot, sequence.tokens[start:stop], owners)
+        sequence.output.reused_tokens += len(sequence.slots) - start
 
     def _accept(self, sequence: _Sequence, chosen: list[int]) -> None:
         """Take the model's own tokens for as long as the draft foresaw them."""
