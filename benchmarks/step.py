@@ -1,10 +1,11 @@
 """One quickstart step, from a driver written as the public ES trainers are to CoPES's own.
 
-    python benchmarks/step.py [--engine transformers|vllm] [--population 8] [KEY=VALUE ...]
+    python benchmarks/step.py [--engine vllm] [--population 8] [--quick] [KEY=VALUE ...]
 
 Each row turns on one more measure. So that every row generates the same tokens, the baseline's
 torch noise goes into a scratch copy of the weights, and the engine is given CoPES's member off the
-clock.
+clock. `--quick` gives the first and last rows, and scales the first up from two members, since each
+costs the baseline the same. That row's tokens are those of the two.
 """
 
 import argparse
@@ -113,8 +114,11 @@ def one_step(
     batch: tuple[Example, ...],
     on: Sequence[str],
     scratch: list[torch.Tensor],
+    timed: int,
 ) -> tuple[dict[str, float], list[JobResult]]:
-    watch, members = Stopwatch(), strategy.ask(0)
+    """Run the first `timed` members; return the seconds for all, and those members' outcomes."""
+    population = strategy.ask(0)
+    watch, members = Stopwatch(), population[:timed]
     outcomes = [score(replica, Job(batch, member), on, scratch, watch) for member in members]
     with watch.timing("weights"):
         if "kernels" in on:
@@ -122,6 +126,8 @@ def one_step(
         else:
             for member in members:
                 add_noise(scratch, member.seed, strategy.settings.alpha)
+    for part in watch.seconds:
+        watch.seconds[part] *= len(population) / len(members)
     return watch.seconds, outcomes
 
 
@@ -135,6 +141,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--engine", choices=["transformers", "vllm"], default="transformers")
     parser.add_argument("--population", type=int, default=8)
+    parser.add_argument("--quick", action="store_true")
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     options = parser.parse_args()
     overrides = parse_overrides([f"engine={options.engine}", *options.overrides])
@@ -149,7 +156,7 @@ def main() -> None:
     print("| driver | seconds | speed-up | weights | tools | not generating | tokens | changed |")
     print("| --- " * 8 + "|")
     replica, started_with, baseline = None, None, None
-    for count in range(len(MEASURES) + 1):
+    for count in (0, len(MEASURES)) if options.quick else range(len(MEASURES) + 1):
         on = MEASURES[:count]
         engine = replace(spec.engine, prefix_cache="prefix cache" in on, drafts="drafts" in on)
         if replica is None or engine != started_with:
@@ -164,19 +171,20 @@ def main() -> None:
             tools["python"].call({"code": "1"})
             if "warm sandbox" not in on:
                 tools["python"] = NewInterpreter(tools["python"])
-            seconds, outcomes = one_step(replica, strategy, problems.batch(1), on, scratch)
+            timed = 2 if options.quick and not on else options.population
+            seconds, outcomes = one_step(replica, strategy, problems.batch(1), on, scratch, timed)
         total = sum(seconds.values())
         results = [result for outcome in outcomes for result in outcome.results]
         baseline = baseline or (total, results)
         other = sum(
-            a.grade.reward != b.grade.reward for a, b in zip(results, baseline[1], strict=True)
+            a.grade.reward != b.grade.reward for a, b in zip(results, baseline[1], strict=False)
         )
         print(
             f"| {f'+ {on[-1]}' if on else 'baseline'} | {total:.1f} | {baseline[0] / total:.1f} "
             f"| {seconds['weights']:.2f} s | {seconds['tools']:.2f} s "
             f"| {1 - seconds['generation'] / total:.1%} "
             f"| {sum(result.tokens['generated'] for result in results)} "
-            f"| {other} of {len(results)} |",
+            f"| {other} of {len(baseline[1])} |",
             flush=True,
         )
     print(f"\n{replica.description}; {options.population} members, batch {problems.batch_size}")
