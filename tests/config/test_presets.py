@@ -68,6 +68,24 @@ def small(tiny_model):
     return [f"model={tiny_model()}", "engine=transformers", "agent.max_tokens=2", "dtype=float32"]
 
 
+@pytest.fixture
+def rewards_differ(monkeypatch):
+    """Equal rewards make no update, and a short run may have no others. So each gets a bonus."""
+    bonuses = itertools.count(0, 0.01)
+    for task in (MathTask, QATask):
+
+        def grade_apart(*given, grade=task.grade, **named):
+            found = grade(*given, **named)
+            return replace(found, reward=found.reward + next(bonuses))
+
+        monkeypatch.setattr(task, "grade", grade_apart)
+
+
+def has_moved(run):
+    checksums = Run.open(run).ledger.checksums
+    return checksums[1] != checksums[0]
+
+
 def test_each_preset_differs_from_its_tasks_copes_only_as_its_name_says():
     assert set(preset_names()) == {"auto", "quickstart", "word-problems", *CHANGES}
     for name, change in CHANGES.items():
@@ -92,18 +110,11 @@ def test_the_settings_are_the_papers(task, steps, searches):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("grpo" in name)) for name in CHANGES]
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * ("grpo" in n)) for n in [*CHANGES, "quickstart"]],
 )
-def test_each_preset_trains(name, small, index, data, tmp_path, monkeypatch):
+def test_each_preset_trains(name, small, index, data, tmp_path, rewards_differ):
     config = load_config(name)
-    # A tiny model is never right, and equal rewards make no update. So the grades are told apart.
-    task, bonuses = {"math": MathTask, "qa": QATask}[config.task], itertools.count(0, 0.01)
-
-    def grade_apart(*given, grade=task.grade, **named):
-        found = grade(*given, **named)
-        return replace(found, reward=found.reward + next(bonuses))
-
-    monkeypatch.setattr(task, "grade", grade_apart)
     if config.method == "grpo":
         pytest.importorskip("peft", reason="the grpo extra is not installed")
     settings = [f"data.train={data(TRAINING[config.task])}", f"search.index={index}", *small]
@@ -114,20 +125,20 @@ def test_each_preset_trains(name, small, index, data, tmp_path, monkeypatch):
     assert "validation_score" in base and "validation_score" in step
     assert step["episodes"] == {"es": 8, "grpo": 2}[config.method]
     assert step["reward_std"] > 0 if config.method == "es" else step["grpo"]["gradient_norm"] > 0
-    checksums = Run.open(tmp_path).ledger.checksums
-    assert checksums[1] != checksums[0]
+    assert has_moved(tmp_path)
 
 
 @pytest.mark.slow
-def test_word_problems_trains_its_real_model_with_the_real_tool(data, tmp_path):
+def test_word_problems_trains_its_real_model_with_the_real_tool(data, tmp_path, rewards_differ):
     settings = [f"data.train={data('math/word_problems_train.jsonl')}", "data.validation_size=0"]
     settings += ["steps=1", "batch_size=1", "strategy.population=16", "logging.tensorboard=false"]
     settings += ["strategy.group_size=16"]
     assert main(["train", "word-problems", "--out", str(tmp_path), "--set", *settings]) == 0
     step = lines(tmp_path / "metrics.jsonl")[-1]
     assert (step["episodes"], step["tool_use"] > 0.5) == (16, True)
-    # The base read the worked examples once for all members.
-    assert step["tokens"]["reused"] > step["tokens"]["prompt"]
+    # One member had the base read the prompt, and the other 15 reused all but its last token.
+    assert step["tokens"]["reused"] >= 15 * (step["tokens"]["prompt"] // 16 - 1)
+    assert has_moved(tmp_path)
 
 
 @pytest.mark.parametrize("task", BENCHMARKS)
