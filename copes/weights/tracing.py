@@ -116,7 +116,7 @@ class Trace(TorchDispatchMode):
             dim = args[1] if len(args) > 1 else kwargs.get("dim", 0)
             for slot, part in zip(_slots(func, result, args[0], dim), args[0], strict=True):
                 self.copy(slot, part)
-        elif func._schema.is_mutable and args and getattr(args[0], "is_meta", False):
+        elif func._schema.is_mutable and args and _is_stand_in(args[0]):
             # Arithmetic in place: what the storage holds is no longer the checkpoint's.
             self._pieces.pop(storage_of(args[0]), None)
         return result
@@ -148,6 +148,11 @@ def tensors_in(values: Any) -> list[torch.Tensor]:
 def storage_of(tensor: torch.Tensor) -> StorageWeakRef:
     # The weak reference also keeps the storage's address from being used again.
     return StorageWeakRef(tensor.untyped_storage())
+
+
+def _is_stand_in(value: Any) -> bool:
+    # An empty view, such as the padding of a vocabulary that needs none, stands for nothing.
+    return getattr(value, "is_meta", False) and value.numel() > 0
 
 
 def _format(kwargs: dict[str, Any]) -> dict[str, Any]:

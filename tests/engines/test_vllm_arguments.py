@@ -9,6 +9,7 @@ import pytest
 
 from copes.engines.spec import LowRankSpec
 from copes.engines.vllm.arguments import LORA_RANKS, engine_arguments
+from copes.engines.vllm.build import Build
 from copes.engines.vllm.defaults import GIB, gpu_defaults
 from copes.engines.vllm.engine import VllmEngine
 from copes.errors import UserError
@@ -17,8 +18,8 @@ from copes.weights.shape import Shape
 from copes.weights.trained import trained_layout
 from tests.support import engines
 
-CPU = {"on_cpu": True, "memory": 8 * GIB}
-GPU = {"on_cpu": False, "memory": 24 * GIB}
+CPU = Build(on_cpu=True, memory=8 * GIB)
+GPU = Build(on_cpu=False, memory=24 * GIB)
 QWEN = Shape(json.loads((Path(__file__).parents[1] / "memory" / "qwen3_5_4b.json").read_text()))
 QWEN_BYTES = 2 * 4_659_865_088
 
@@ -48,15 +49,21 @@ def test_arguments_that_would_break_training_are_refused_at_once(spec, arguments
 
 def test_a_users_arguments_win_over_the_defaults(spec):
     chosen = {"block_size": 64, "gpu_memory_utilization": 0.1, "speculative_config": None}
-    arguments = engine_arguments(replace(spec, vllm=chosen), **CPU)
+    arguments = engine_arguments(replace(spec, vllm=chosen), CPU)
     assert arguments.items() >= chosen.items()
     assert "kv_cache_memory_bytes" not in arguments
 
 
+def test_a_gpus_cache_leaves_room_unless_the_user_says_how_much(spec):
+    assert engine_arguments(spec, GPU)["gpu_memory_utilization"] == 0.92
+    own = replace(spec, vllm={"gpu_memory_utilization": 0.3})
+    assert engine_arguments(own, GPU)["gpu_memory_utilization"] == 0.3
+
+
 def test_a_gpu_keeps_vllms_graphs_cache_and_scheduling(spec):
     cpu_only = {"enforce_eager", "block_size", "kv_cache_memory_bytes", "speculative_config"}
-    assert cpu_only <= engine_arguments(spec, **CPU).keys()
-    assert not cpu_only & engine_arguments(spec, **GPU).keys()
+    assert cpu_only <= engine_arguments(spec, CPU).keys()
+    assert not cpu_only & engine_arguments(spec, GPU).keys()
 
 
 @pytest.mark.parametrize(
@@ -75,16 +82,16 @@ def test_low_rank_members_that_vllm_cannot_run_are_refused_at_once(spec, options
 
 def test_what_only_one_build_can_run_beside_slots_is_refused_on_the_other(spec, tiny_model):
     experts = engines.engine_spec("vllm", tiny_model("qwen3_moe"), "bfloat16")
-    assert engine_arguments(with_slots(experts), **GPU)["enable_lora"]
+    assert engine_arguments(with_slots(experts), GPU)["enable_lora"]
     with pytest.raises(UserError, match="CPU build cannot run a model with experts"):
-        engine_arguments(with_slots(experts), **CPU)
+        engine_arguments(with_slots(experts), CPU)
     with pytest.raises(UserError, match="do not take float32"):
-        engine_arguments(with_slots(spec), **GPU)
+        engine_arguments(with_slots(spec), GPU)
 
 
 @pytest.mark.parametrize(("rank", "padded"), [(1, 1), (2, 8), (8, 8), (9, 16), (257, 320)])
 def test_slots_are_padded_to_a_listed_rank_and_cover_the_trained_layers(spec, rank, padded):
-    arguments = engine_arguments(with_slots(spec, rank), **CPU)
+    arguments = engine_arguments(with_slots(spec, rank), CPU)
     assert (arguments["max_lora_rank"], arguments["max_loras"]) == (padded, 5)
     assert arguments["lora_target_modules"] == ["c_attn", "c_fc", "c_proj"]
 
@@ -97,27 +104,49 @@ def test_the_listed_ranks_are_those_of_the_installed_vllm():
 
 
 def test_drafts_beside_slots_get_room_in_a_pass_or_are_off(spec):
-    roomy = engine_arguments(with_slots(spec, vllm={"max_num_seqs": 1000}), **CPU)
+    roomy = engine_arguments(with_slots(spec, vllm={"max_num_seqs": 1000}), CPU)
     longest = roomy["speculative_config"]["num_speculative_tokens"]
     assert roomy["max_num_batched_tokens"] == 1000 * (longest + 1)
-    tight = engine_arguments(with_slots(spec, vllm={"max_num_batched_tokens": 512}), **CPU)
+    tight = engine_arguments(with_slots(spec, vllm={"max_num_batched_tokens": 512}), CPU)
     assert "speculative_config" not in tight
+
+
+def test_drafts_are_off_without_the_v1_runner_and_asking_for_them_is_refused(spec):
+    v2_only = replace(CPU, takes_proposer=False)
+    assert "speculative_config" not in engine_arguments(spec, v2_only)
+    asked = {"speculative_config": engine_arguments(spec, CPU)["speculative_config"]}
+    assert "speculative_config" in engine_arguments(replace(spec, vllm=asked), GPU)
+    with pytest.raises(UserError, match=r"V1 model runner.*remove vllm\.speculative_config"):
+        engine_arguments(replace(spec, vllm=asked), v2_only)
+
+
+def test_without_a_cuda_toolkit_no_layer_is_left_to_flashinfer(spec):
+    def kernels(capability, has_flashinfer, **changes):
+        build = replace(GPU, capability=capability, has_flashinfer=has_flashinfer)
+        found = gpu_defaults(replace(spec, **changes), QWEN, QWEN_BYTES, build)
+        return found.get("gdn_prefill_backend"), found.get("attention_backend")
+
+    assert kernels(90, False) == ("triton", None)
+    assert kernels(100, False) == ("triton", "TRITON_ATTN")
+    assert kernels(100, True) == (None, None)
+    own = {"additional_config": {"gdn_prefill_backend": "cutedsl"}, "attention_config": {}}
+    assert kernels(100, False, vllm=own) == (None, None)
 
 
 def test_trained_experts_on_a_gpu_take_kernels_that_leave_them_in_place(spec, tiny_model):
     experts = engines.engine_spec("vllm", tiny_model("qwen3_moe"))
-    assert engine_arguments(experts, **GPU)["moe_backend"] == "triton"
-    assert "moe_backend" not in engine_arguments(experts, **CPU) | engine_arguments(spec, **GPU)
+    assert engine_arguments(experts, GPU)["moe_backend"] == "triton"
+    assert "moe_backend" not in engine_arguments(experts, CPU) | engine_arguments(spec, GPU)
 
 
 def test_a_gpu_runs_no_more_sequences_than_it_has_room_for_their_states(spec):
     def sequences(gib, **changes):
         qwen = replace(spec, dtype="bfloat16", **changes)
-        return gpu_defaults(qwen, QWEN, QWEN_BYTES, gib * GIB)["max_num_seqs"]
+        return gpu_defaults(qwen, QWEN, QWEN_BYTES, Build(False, gib * GIB))["max_num_seqs"]
 
     # A sequence's states are 49.1 MiB, and the weights 8.68 GiB.
     assert [sequences(gib) for gib in (12, 16, 24, 48, 80, 140)] == [8, 31, 108, 256, 645, 1024]
     assert sequences(16, tensor_parallel=2) == 153
     assert sequences(24, vllm={"gpu_memory_utilization": 0.7}) == 53
     assert sequences(24, vllm={"kv_cache_memory_bytes": GIB}) == 10
-    assert "max_num_seqs" not in engine_arguments(spec, **GPU)
+    assert "max_num_seqs" not in engine_arguments(spec, GPU)

@@ -5,7 +5,7 @@ COPES_VLLM_MATRIX=1 adds more architectures.
 
 import os
 from collections import deque
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
@@ -24,6 +24,7 @@ from copes.weights.tensor_file import write_safetensors
 from copes.weights.trained import read_base, trained_layout
 from tests.support import engines, hashed_task, tiny_models
 from tests.support.engines import generate
+from tests.support.own_episodes import FORMS, ROWS
 
 pytestmark = pytest.mark.vllm
 
@@ -41,21 +42,23 @@ class Case:
     force_reload: bool = False
     exclude: tuple[str, ...] = ()
     dtype: str = "float32"
+    v2: bool = False
 
     def __str__(self):
         name = f"{self.architecture}-{self.dtype}-rank{self.rank}-tp{self.ranks}"
-        return name + "-reload" * self.force_reload
+        return name + "-reload" * self.force_reload + "-v2" * self.v2
 
 
 CASES = [
     # vLLM has no slots of rank 3, and one third of a fused layer is frozen.
-    Case("qwen2", rank=3, exclude=("*.k_proj.*",)),
+    Case("qwen2", rank=3, exclude=("*.k_proj.*",), v2=True),
     # Its weights are transposed, and vLLM does not list it among the models that take LoRA.
     Case("gpt2", rank=2, ranks=2, force_reload=True),
     Case("qwen3_5", rank=1, ranks=2, dtype="bfloat16"),
 ]
 if os.environ.get("COPES_VLLM_MATRIX"):
     CASES += [Case("llama", rank=8, ranks=2), Case("qwen3", rank=1, force_reload=True)]
+    CASES += [Case("qwen3", rank=1, force_reload=True, v2=True)]
 
 
 @pytest.fixture(scope="module", params=CASES, ids=str)
@@ -78,7 +81,9 @@ def started(request, tmp_path_factory):
     write_safetensors(base, layout, read_base(checkpoint, layout).__getitem__)
     strategy = copes.CoPES(8, 2, sigma=0.03, alpha=0.03, seed=5, rank=case.rank, mirrored=True)
     members = strategy.ask(0)
-    with closing(start_engine(spec)) as engine:
+    with engines.v2_runner() if case.v2 else nullcontext():
+        engine = start_engine(spec)
+    with closing(engine):
         yield SimpleNamespace(
             case=case,
             engine=engine,
@@ -139,6 +144,7 @@ def test_start_up_names_the_slots_and_the_way_of_the_weights(started, engine):
     assert f"{SLOTS} LoRA slots" in engine.description
     way = "reloaded (as asked)" if started.case.force_reload else "written in place"
     assert way in engine.description
+    assert not started.case.v2 or "V2 model runner" in engine.description
 
 
 def test_a_batched_member_is_the_member_written_in_place_also_after_an_update(started, engine):
@@ -240,10 +246,12 @@ def test_weights_stay_as_they_are_while_a_slot_is_taken(started, engine):
     assert engine.checksum() == before
 
 
-def test_a_low_rank_run_replays_to_the_engines_checksum(tiny_model, tmp_path):
+@pytest.mark.parametrize("form", FORMS)
+def test_a_users_episodes_train_and_replay_to_the_engines_checksum(form, tiny_model, tmp_path):
     options = {"engine": "vllm", "steps": 2, "context_length": 512, "speed.member_slots": SLOTS}
     options |= {"strategy.rank": 1, "strategy.population": 8, "strategy.group_size": 4}
-    hashed_task.train(tiny_model("llama"), tmp_path, options)
+    settings = hashed_task.settings(tiny_model("llama")) | options
+    copes.train(settings, tmp_path, data=ROWS, **FORMS[form])
     ledger = Run.open(tmp_path).ledger
     layout, updates = ledger.header.layout, [step.update for step in ledger.steps]
     assert [update.rank for update in updates] == [1, 1]

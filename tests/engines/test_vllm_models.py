@@ -4,7 +4,7 @@ COPES_VLLM_MATRIX=1 runs every architecture at tensor-parallel 1 and 2.
 """
 
 import os
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
@@ -35,9 +35,11 @@ class Case:
     force_reload: bool = False
     exclude: tuple[str, ...] = ()
     dtype: str = "float32"
+    v2: bool = False
 
     def __str__(self):
-        return f"{self.architecture}-{self.dtype}-tp{self.ranks}" + "-reload" * self.force_reload
+        name = f"{self.architecture}-{self.dtype}-tp{self.ranks}"
+        return name + "-reload" * self.force_reload + "-v2" * self.v2
 
 
 def usual(architecture, ranks):
@@ -51,12 +53,12 @@ CASES = [
     usual("qwen3_5", 2),
     usual("qwen3_moe", 1),
     Case("qwen2", exclude=PART),
-    Case("qwen2", exclude=PART, force_reload=True),
+    Case("qwen2", exclude=PART, force_reload=True, v2=True),
 ]
 if MATRIX:
     CASES += [usual(name, ranks) for name in tiny_models.ARCHITECTURES for ranks in (1, 2)]
     CASES += [Case("gpt2", force_reload=True), replace(usual("qwen3_5", 2), force_reload=True)]
-    CASES += [Case("llama", dtype="bfloat16")]
+    CASES += [Case("llama", dtype="bfloat16"), replace(usual("qwen3_5", 1), v2=True)]
 
 
 @pytest.fixture(scope="module", params=list(dict.fromkeys(CASES)), ids=str)
@@ -68,7 +70,8 @@ def started(request, tmp_path_factory):
     vllm_spec = replace(spec, engine="vllm", tensor_parallel=case.ranks, vllm=arguments)
     with ExitStack() as opened:
         reference = opened.enter_context(closing(start_engine(spec)))
-        engine = opened.enter_context(closing(start_engine(vllm_spec)))
+        with engines.v2_runner() if case.v2 else nullcontext():
+            engine = opened.enter_context(closing(start_engine(vllm_spec)))
         base = folder.parent / f"{folder.name}.safetensors"
         write_safetensors(base, spec.layout, reference.weights.base.__getitem__)
         yield SimpleNamespace(
@@ -103,6 +106,7 @@ def export(pair, folder, member):
 
 def test_start_up_says_which_way_weights_take(started):
     case, description = started.case, started.vllm.description
+    assert not case.v2 or "V2 model runner" in description
     if case.force_reload:
         assert "weights reloaded (as asked)" in description
     elif case.architecture == "qwen3_moe" and " on cpu " in description:

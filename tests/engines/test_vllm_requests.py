@@ -10,6 +10,8 @@ from copes.engines import start_engine
 from copes.engines.protocol import EngineError, Finish, Request
 from copes.engines.spec import LOOP_COPIES, LOOP_SHORTEST
 from copes.engines.tokenizer import load_tokenizer
+from copes.engines.vllm.coverage import reload_reason
+from copes.errors import UserError
 from copes.weights.tensor_file import write_safetensors
 from tests.support import engines, tiny_models
 from tests.support.engines import generate
@@ -166,6 +168,14 @@ def test_weights_stay_as_they_are_while_the_cache_cannot_be_dropped(engine):
     assert engine.step() == []
     assert engine.logprobs(PREFIX) == before
     engine.perturb(MEMBERS[0])
+
+
+def test_weights_that_a_layer_copied_as_it_ran_are_refused(engine, spec):
+    (coverage,) = engine.on_workers(engines.scan_beside_a_merged_copy, spec.layout)
+    assert "h.1.mlp.c_fc.weight" in coverage.copied
+    assert all(name.startswith("h.1.mlp.") for name in coverage.copied)
+    with pytest.raises(UserError, match=r"a copy of h\.1\.mlp\.c_fc\.weight .* weights\.exclude"):
+        reload_reason(spec, [coverage])
 
 
 def test_a_failure_inside_vllm_is_one_line(engine):

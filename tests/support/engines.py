@@ -3,8 +3,11 @@
 import ctypes
 import hashlib
 import time
+from contextlib import contextmanager
+from pathlib import Path
 
 import psutil
+import pytest
 import torch
 
 from copes import CoPES
@@ -16,6 +19,16 @@ from copes.weights.trained import trained_layout
 def engine_spec(engine, folder, dtype="float32", include=(), exclude=(), **options):
     layout = trained_layout(Checkpoint.open(folder), include, exclude, dtype)
     return EngineSpec(engine, str(folder), layout, dtype, context_length=512, **options)
+
+
+@contextmanager
+def v2_runner():
+    """Have the vLLM engines that start meanwhile take the V2 model runner, as they do on a GPU."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("VLLM_USE_V2_MODEL_RUNNER", "1")
+        if not torch.cuda.is_available():
+            patch.syspath_prepend(Path(__file__).with_name("triton_interpreter"))
+        yield
 
 
 def members_and_update():
@@ -87,6 +100,16 @@ def load_with_vllm(worker, folder, reload):
             weights.reload(worker, tensors)
         else:
             worker.get_model().load_weights(tensors)
+
+
+def scan_beside_a_merged_copy(worker, layout):
+    """The scan, while a layer keeps its weights joined, as GLM's linear attention does."""
+    (layer,) = (each for name, each in worker.get_model().named_modules() if name.endswith("1.mlp"))
+    layer.merged = torch.cat([layer.c_fc.weight, layer.c_proj.weight.T])
+    try:
+        return worker.copes_scan(layout)
+    finally:
+        del layer.merged
 
 
 def parameter_addresses(worker):

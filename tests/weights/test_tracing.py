@@ -82,6 +82,14 @@ def test_what_is_computed_sharded_or_dropped_is_not_taken_for_held():
     assert trace.read == {"a", "b"}
 
 
+def test_filling_a_padding_of_no_rows_loses_nothing_on_the_meta_device():
+    parameter = torch.empty(4, 6, device="meta")
+    with Trace() as trace:
+        parameter[:4].copy_(trace.stand_in(SPECS[0]))
+        parameter[4:].fill_(0)
+    assert elements_held(trace.placements([parameter])) == {"a": {(0, 24)}}
+
+
 def test_only_a_derived_tensor_that_is_kept_stands_in_the_way():
     parameters = {spec.name: torch.zeros(4, 6) for spec in SPECS}
     with Trace() as trace:

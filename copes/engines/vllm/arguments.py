@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from copes.engines.spec import EngineSpec, LowRankSpec
-from copes.engines.vllm.defaults import cpu_defaults, gpu_defaults
+from copes.engines.vllm.build import Build
+from copes.engines.vllm.defaults import PROPOSER, cpu_defaults, gpu_defaults
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.tensor_file import WIDTHS
@@ -82,8 +83,9 @@ def wants_reload(additional_config: Mapping[str, Any]) -> bool:
     return bool(additional_config.get(WAY_KEY) == "reload")
 
 
-def engine_arguments(spec: EngineSpec, on_cpu: bool, memory: int) -> dict[str, Any]:
-    """`memory` is the machine's free bytes for vLLM's CPU build, and else a GPU's whole size."""
+def engine_arguments(spec: EngineSpec, build: Build) -> dict[str, Any]:
+    """Return the keywords of vLLM's `EngineArgs`."""
+    _check_build_takes_proposer(spec, build)
     checkpoint = Checkpoint.open(spec.model)
     defaults: dict[str, Any] = {
         "disable_log_stats": True,
@@ -97,10 +99,10 @@ def engine_arguments(spec: EngineSpec, on_cpu: bool, memory: int) -> dict[str, A
         # an episode's next turn would compute the model's last answer again.
         "prefix_cache_retention_interval": None,
     }
-    if on_cpu:
-        defaults |= cpu_defaults(spec, checkpoint, memory)
+    if build.on_cpu:
+        defaults |= cpu_defaults(spec, checkpoint, build)
     else:
-        defaults |= gpu_defaults(spec, checkpoint.shape, _held_bytes(spec, checkpoint), memory)
+        defaults |= gpu_defaults(spec, checkpoint.shape, _held_bytes(spec, checkpoint), build)
     required = {
         "model": str(checkpoint.folder),
         "dtype": spec.dtype,
@@ -111,7 +113,7 @@ def engine_arguments(spec: EngineSpec, on_cpu: bool, memory: int) -> dict[str, A
         "enable_prefix_caching": spec.prefix_cache,
     }
     if spec.low_rank:
-        _check_build_has_slots(spec, checkpoint, on_cpu)
+        _check_build_has_slots(spec, checkpoint, build.on_cpu)
         slots, rank = _slot_sizes(spec.low_rank)
         # By default the embeddings, the head and the experts would get slots as well.
         targets = sorted({lora_target(tensor.name) for tensor in spec.layout})
@@ -137,6 +139,16 @@ def _held_bytes(spec: EngineSpec, checkpoint: Checkpoint) -> int:
         factors = sum(sum(tensor.shape) for tensor in spec.layout)
         values += math.prod(_slot_sizes(spec.low_rank)) * factors
     return values * WIDTHS[spec.dtype]
+
+
+def _check_build_takes_proposer(spec: EngineSpec, build: Build) -> None:
+    speculation = spec.vllm.get("speculative_config")
+    is_ours = isinstance(speculation, Mapping) and speculation.get("model") == PROPOSER
+    if is_ours and not build.takes_proposer:
+        raise UserError(
+            "drafts need vLLM's V1 model runner, which VLLM_USE_V2_MODEL_RUNNER=1 turns off and "
+            "vLLM 0.34 removed: remove vllm.speculative_config"
+        )
 
 
 def _check_build_has_slots(spec: EngineSpec, checkpoint: Checkpoint, on_cpu: bool) -> None:

@@ -19,6 +19,8 @@ class WeightCoverage:
     """What lies unchanged in its parameters."""
     obstacle: str | None
     """Why writing there would not be enough."""
+    copied: frozenset[str] = frozenset()
+    """Those of which a layer made a copy as it ran, which neither a write nor a reload reaches."""
 
 
 def reload_reason(spec: EngineSpec, ranks: Sequence[WeightCoverage]) -> str | None:
@@ -27,7 +29,12 @@ def reload_reason(spec: EngineSpec, ranks: Sequence[WeightCoverage]) -> str | No
     if lost := [tensor.name for tensor in spec.layout if tensor.name not in loaded]:
         raise UserError(
             f"vLLM does not load {lost[0]} of {spec.model}, so it cannot be trained "
-            f"({len(lost)} such tensors): leave them out with exclude"
+            f"({len(lost)} such tensors): leave them out with weights.exclude"
+        )
+    if copied := sorted(name for rank in ranks for name in rank.copied):
+        raise UserError(
+            f"vLLM computes with a copy of {copied[0]} that it never renews, so it cannot be "
+            f"trained ({len(set(copied))} such tensors): leave them out with weights.exclude"
         )
     if obstacle := next((rank.obstacle for rank in ranks if rank.obstacle), None):
         return obstacle

@@ -4,6 +4,7 @@ from typing import Any
 
 from copes.engines.drafts import LONGEST_DRAFT
 from copes.engines.spec import EngineSpec
+from copes.engines.vllm.build import PROPOSER_METHOD, Build
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.shape import Shape
 from copes.weights.tensor_file import WIDTHS
@@ -17,20 +18,21 @@ CPU_CACHE_TOKENS = 16384
 # Low-rank members share no prefix.
 CPU_CACHE_TOKENS_A_SLOT = 512
 CPU_CACHE_LEAST_BYTES = 1 << 27
+GPU_SHARE = 0.92
 # An estimate of what activations and CUDA graphs take from the cache.
 GPU_RESERVE_BYTES = 3 * GIB
 GPU_LEAST_SEQUENCES = 8
+DATA_CENTRE_BLACKWELL = range(100, 110)
 
 # vLLM's own defaults.
 SEQUENCES = 256
 LARGE_GPU_SEQUENCES = 1024
 LARGE_GPU_BYTES = 70 * GIB
-GPU_SHARE = 0.92
 CPU_PASS_TOKENS = 4096
 
 
-def cpu_defaults(spec: EngineSpec, checkpoint: Checkpoint, free: int) -> dict[str, Any]:
-    """Return the defaults for the CPU build, on a machine with `free` bytes of memory."""
+def cpu_defaults(spec: EngineSpec, checkpoint: Checkpoint, build: Build) -> dict[str, Any]:
+    """Return the defaults for the CPU build."""
     # Compiling takes minutes, and freezes the weights into the compiled code.
     defaults: dict[str, Any] = {"enforce_eager": True, "block_size": CPU_BLOCK_TOKENS}
     # Left alone, the CPU build claims nearly all the machine's memory for its cache.
@@ -38,19 +40,24 @@ def cpu_defaults(spec: EngineSpec, checkpoint: Checkpoint, free: int) -> dict[st
         for_slots = CPU_CACHE_TOKENS_A_SLOT * spec.low_rank.slots if spec.low_rank else 0
         tokens = max(CPU_CACHE_TOKENS, for_slots) + spec.context_length
         wanted = checkpoint.shape.full_cache_bytes(tokens, WIDTHS[spec.dtype])
-        share = min(wanted, free // 3) // spec.ranks
+        share = min(wanted, build.memory // 3) // spec.ranks
         defaults["kv_cache_memory_bytes"] = max(CPU_CACHE_LEAST_BYTES, share)
     # On a GPU a custom proposer costs vLLM's asynchronous scheduling, and with recurrent layers
     # each drafted token holds a state of its own.
     attention_only = set(checkpoint.setting("layer_types") or ()) <= {"full_attention"}
-    if spec.drafts and attention_only and spec.ranks == spec.tensor_parallel:
+    one_stage = spec.ranks == spec.tensor_parallel
+    if spec.drafts and build.takes_proposer and attention_only and one_stage:
         defaults |= _draft_defaults(spec)
     return defaults
 
 
-def gpu_defaults(spec: EngineSpec, shape: Shape, held: int, total: int) -> dict[str, Any]:
-    """Return the defaults for GPUs of `total` bytes each, which share `held` bytes of weights."""
-    defaults: dict[str, Any] = {}
+def gpu_defaults(spec: EngineSpec, shape: Shape, held: int, build: Build) -> dict[str, Any]:
+    """Return the defaults for GPUs that share `held` bytes of weights."""
+    total = build.memory
+    # Left alone, vLLM 0.35 fills the GPU, and the probes and the update find no room.
+    defaults: dict[str, Any] = {"gpu_memory_utilization": GPU_SHARE}
+    if not build.has_flashinfer:
+        defaults |= _without_flashinfer(spec, shape, build)
     if any(".experts." in tensor.name for tensor in spec.layout):
         # FlashInfer's kernels reorder the experts, so that each member would need a reload.
         defaults["moe_backend"] = "triton"
@@ -62,6 +69,17 @@ def gpu_defaults(spec: EngineSpec, shape: Shape, held: int, total: int) -> dict[
         fitting = max(GPU_LEAST_SEQUENCES, int(cache * spec.ranks / (2 * state)))
         most = LARGE_GPU_SEQUENCES if total >= LARGE_GPU_BYTES else SEQUENCES
         defaults["max_num_seqs"] = min(fitting, most)
+    return defaults
+
+
+def _without_flashinfer(spec: EngineSpec, shape: Shape, build: Build) -> dict[str, Any]:
+    """Return Triton's kernels for the layers where vLLM takes FlashInfer's, usable or not."""
+    defaults = {}
+    additional = spec.vllm.get("additional_config", {})
+    if shape.get("linear_key_head_dim") and "gdn_prefill_backend" not in additional:
+        defaults["gdn_prefill_backend"] = "triton"
+    if build.capability in DATA_CENTRE_BLACKWELL and "attention_config" not in spec.vllm:
+        defaults["attention_backend"] = "TRITON_MLA" if shape.get("kv_lora_rank") else "TRITON_ATTN"
     return defaults
 
 
@@ -79,7 +97,7 @@ def _state_bytes(shape: Shape, bytes_a_value: int) -> int:
 
 
 def _draft_defaults(spec: EngineSpec) -> dict[str, Any]:
-    proposer = {"method": "custom_class", "model": PROPOSER}
+    proposer = {"method": PROPOSER_METHOD, "model": PROPOSER}
     defaults = {"speculative_config": proposer | {"num_speculative_tokens": LONGEST_DRAFT}}
     if not spec.low_rank:
         return defaults

@@ -1,16 +1,19 @@
 """Tensors that are computed from the weights once, and would go stale after a write in place."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from copes.kernels.segments import Placement
 from copes.weights.tracing import Trace, storage_of, tensors_in
 
 _OVERWRITES = ("copy_", "fill_", "zero_")
+# So many weights in a row, half of them distinct, are not found elsewhere by chance.
+_RUN = 16
 
 
 class Derivations(TorchDispatchMode):
@@ -45,6 +48,38 @@ class Derivations(TorchDispatchMode):
             for storage in {*map(storage_of, _dense(result))} - {*map(storage_of, inputs)}:
                 self._sources[storage] |= names
         return result
+
+
+def copied_names(model: torch.nn.Module, placements: Iterable[Placement]) -> set[str]:
+    """Return the checkpoint tensors of which a layer keeps a copy beside its parameters.
+
+    A forward pass cannot be watched as loading is, so a copy is known by its values. One that is
+    scaled or reordered is not found.
+    """
+    placed = defaultdict(list)
+    for placement in placements:
+        placed[storage_of(placement.live)].append(placement)
+    own = {*placed, *map(storage_of, _dense(list(model.parameters())))}
+    names = set()
+    for layer in model.modules():
+        weights = _dense(list(layer.parameters()))
+        # Anything larger than its weights is a cache or a workspace.
+        most = sum(weight.numel() for weight in weights)
+        for kept in _dense(list(vars(layer).values())):
+            if kept.is_floating_point() and kept.numel() <= most and storage_of(kept) not in own:
+                inside = (each for weight in weights for each in placed[storage_of(weight)])
+                names |= {each.name for each in inside if _has_run_of(kept, each.live)}
+    return names
+
+
+def _has_run_of(kept: torch.Tensor, weights: torch.Tensor) -> bool:
+    if min(kept.numel(), weights.numel()) < _RUN:
+        return False
+    run, values = weights.as_strided((_RUN,), (1,)).to(kept), kept.detach().flatten()
+    if len(set(run.tolist())) < _RUN // 2:
+        return False
+    windows = values.unfold(0, _RUN, 1)
+    return bool((windows[windows[:, 0] == run[0]] == run).all(dim=1).any())
 
 
 def _dense(values: Any) -> list[torch.Tensor]:

@@ -12,6 +12,7 @@ from copes.engines.probe import TOKENS, distance
 from copes.engines.protocol import Completion, EngineError, Request
 from copes.engines.spec import EngineSpec
 from copes.engines.vllm.arguments import engine_arguments
+from copes.engines.vllm.build import installed_build
 from copes.engines.vllm.coverage import reload_reason
 from copes.engines.vllm.defaults import PROPOSER
 from copes.engines.vllm.weights import RankWeights
@@ -40,7 +41,7 @@ class Host:
         from copes.engines.vllm.requests import Requests
 
         _check_names(spec, vllm.EngineArgs)
-        arguments = engine_arguments(spec, current_platform.is_cpu(), _memory(current_platform))
+        arguments = engine_arguments(spec, installed_build())
         try:
             # The context picks the batch limits that vLLM uses for offline work.
             self._llm = vllm.LLMEngine.from_engine_args(
@@ -52,6 +53,8 @@ class Host:
                 "or use engine=transformers; COPES_DEBUG=1 shows vLLM's log"
             ) from error
         self._requests = Requests(self._llm, spec.cut_loops)
+        # Some layers copy their weights in their first pass, which the scan has to see.
+        self.logprobs(list(TOKENS[: spec.context_length - 1]))
         reason = reload_reason(spec, self._ask("copes_scan", spec.layout))
         self._ask("copes_adopt", reason is None)
         if reason:
@@ -62,12 +65,14 @@ class Host:
             self._ask("copes_open_slots", spec.layout, spec.low_rank.rank)
         speculation = self._llm.vllm_config.speculative_config
         self._drafting = speculation is not None and speculation.model == PROPOSER
+        is_v2 = getattr(self._llm.vllm_config, "use_v2_model_runner", True)
         return (
             f"vLLM {vllm.__version__} on {current_platform.device_type} in {spec.dtype}"
             + (f", tensor-parallel {spec.tensor_parallel}" if spec.tensor_parallel > 1 else "")
             + (f", weights reloaded ({reason})" if reason else ", weights written in place")
             + (f", {self._slots} LoRA slots" if self._slots else "")
             + (", with drafts" if self._drafting else "")
+            + (", V2 model runner" if is_v2 else "")
         )
 
     def max_running(self) -> int:
@@ -153,15 +158,6 @@ class Host:
 
     def _ask(self, method: str | Callable[..., Any], *arguments: Any) -> list[Any]:
         return list(self._llm.collective_rpc(method, args=arguments))
-
-
-def _memory(platform: Any) -> int:
-    if platform.is_cpu():
-        return int(require("psutil", "vllm").virtual_memory().available)
-    try:
-        return int(platform.get_device_total_memory())
-    except Exception:  # With no usable GPU, vLLM's own start-up says what is wrong.
-        return 0
 
 
 def _check_names(spec: EngineSpec, engine_args: Any) -> None:

@@ -8,7 +8,8 @@ from copes.engines.drafts import DRAFT_ROWS, PROMPT_TAIL, Drafts
 class Proposer:
     def __init__(self, vllm_config: Any) -> None:
         self.drafts = Drafts()
-        # Set by the worker. `propose` is not told where a prompt ends or how a request samples.
+        # Set by the worker after the first pass. `propose` is not told where a prompt ends or how
+        # a request samples.
         self.runner: Any = None
         self._longest: int = vllm_config.speculative_config.num_speculative_tokens
         self._context_length: int = vllm_config.model_config.max_model_len
@@ -22,7 +23,7 @@ class Proposer:
     ) -> list[list[int]]:
         limit = min(self._longest, self._rows // max(1, len(sampled)))
         return [
-            self._draft(row, tokens[row, : lengths[row]], limit) if new else []
+            self._draft(row, tokens[row, : lengths[row]], limit) if new and self.runner else []
             for row, new in enumerate(sampled)
         ]
 

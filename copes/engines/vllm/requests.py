@@ -23,7 +23,7 @@ class Requests:
         self._ids = map(str, itertools.count())
         self._unfinished: dict[str, tuple[int, Request]] = {}
         self._outputs: dict[str, Any] = {}
-        self._adapters: dict[int, LoRARequest] = {}
+        self._salts: dict[int, str] = {}
         self._loops = (
             RepetitionDetectionParams(
                 max_pattern_size=LOOP_LONGEST, min_pattern_size=LOOP_SHORTEST, min_count=LOOP_COPIES
@@ -33,12 +33,12 @@ class Requests:
         )
 
     def renew_adapter(self, slot: int) -> int:
-        """Return the id of the slot's adapter, under a name that no cached token has.
+        """Return the id of the slot's adapter, and keep its last member's cache from the next.
 
-        The prefix cache keys on an adapter's name, not on its contents.
+        The prefix cache does not key on an adapter's contents, and since vLLM 0.35 an id cannot
+        take another name. So each member's requests have a salt of their own.
         """
-        # The path is never read, but a relative one could be taken for a name on the hub.
-        self._adapters[slot] = LoRARequest(f"member-{next(self._ids)}", slot + 1, os.devnull)
+        self._salts[slot] = f"member-{next(self._ids)}"
         return slot + 1
 
     def add(self, key: int, request: Request, slot: int | None) -> None:
@@ -94,7 +94,11 @@ class Requests:
             ignore_eos=True, output_kind=RequestOutputKind.FINAL_ONLY, **options
         )
         prompt = {"type": "token", "prompt_token_ids": list(tokens)}
-        adapter = None if slot is None else self._adapters[slot]
+        adapter = None
+        if slot is not None:
+            # The path is never read, but a relative one could be taken for a name on the hub.
+            adapter = LoRARequest(f"slot-{slot}", slot + 1, os.devnull)
+            prompt["cache_salt"] = self._salts[slot]
         self._llm.add_request(request_id, prompt, sampling, lora_request=adapter)
         return request_id
 

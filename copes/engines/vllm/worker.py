@@ -1,12 +1,14 @@
 """The methods that vLLM adds to each of its workers. Importing this registers the loader."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from vllm.config import set_current_vllm_config
 
 from copes.engines.vllm.coverage import WeightCoverage
+from copes.engines.vllm.derivations import copied_names
 from copes.engines.vllm.loader import LOADINGS
 from copes.engines.vllm.lora import LoraSlots
 from copes.engines.vllm.proposer import Proposer
@@ -25,7 +27,11 @@ class Extension:
 
     def copes_scan(self, layout: Layout) -> WeightCoverage:
         self._copes_scan = PlacementScan(self, layout)
-        return self._copes_scan.coverage()
+        model = self.model_runner.get_model()
+        # A reload renews what was derived while loading.
+        renewed = LOADINGS[model].derivations.lasting()
+        copied = copied_names(model, self._copes_scan.placements) - renewed
+        return replace(self._copes_scan.coverage(), copied=frozenset(copied))
 
     def copes_adopt(self, in_place: bool) -> None:
         self._copes_weights = RankWeights(self, self._copes_scan, in_place)
