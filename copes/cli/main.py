@@ -24,6 +24,7 @@ COMMANDS = (
     "search",
     "plan",
     "doctor",
+    "prove",
 )
 
 log = logging.getLogger(__name__)

@@ -1,0 +1,134 @@
+"""Dense and batched members on the engine, against the same members on the CPU, and their speed."""
+
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+
+from copes.config.schema import Config
+from copes.config.specs import layout_for, replica_spec
+from copes.engines import start_engine
+from copes.engines.protocol import Engine, Request
+from copes.engines.tokenizer import load_tokenizer
+from copes.errors import CopesError
+from copes.strategy import CoPES, Member
+from copes.weights.checkpoint import Checkpoint
+
+TEXT = (
+    "A baker fills 12 trays with 18 rolls each. She sells three quarters of them before noon, and "
+    "gives half of the rest to the school across the road. How many rolls are left at the end?"
+)
+TEXT_TOKENS = 48
+SIGMAS = tuple(2.5e-4 * 2**doublings for doublings in range(10))
+# A member has to move the mean log-probability this much, to stand clear of 16-bit rounding.
+LEAST_EFFECT = 0.5
+# Two engines may differ on a member by this share of its effect. A wrong member differs by all.
+MOST_GAP = 0.25
+TIMED_PROBLEMS = 8
+TIMED_DENSE_MEMBERS = 4
+
+
+class MemberTrial:
+    """One engine start, for dense members or, if the config has a rank, for batched ones."""
+
+    def __init__(self, config: Config) -> None:
+        checkpoint = Checkpoint.open(config.model)
+        layout = layout_for(config, checkpoint)
+        self._config = config
+        self._spec = replica_spec(config, checkpoint, layout, for_members=True).engine
+        self._tokens = tuple(load_tokenizer(config.model).encode(TEXT)[:TEXT_TOKENS])
+        self.sigma = SIGMAS[0]
+        """The least that was found to have a clear effect."""
+
+    def run(self, figures: dict[str, str]) -> str:
+        on_cpu = replace(
+            self._spec, engine="transformers", device="cpu", tensor_parallel=1, low_rank=None
+        )
+        with closing(start_engine(self._spec)) as engine, closing(start_engine(on_cpu)) as cpu:
+            try:
+                agreement = self._compare(engine, cpu)
+            except CopesError as error:
+                raise CopesError(f"{engine.description}: {error}") from error
+            self._time(engine, figures)
+            return f"{engine.description}; {agreement}"
+
+    def _strategy(self) -> CoPES:
+        population, rank = self._config.strategy.population, self._config.rank
+        subspaces = self._config.strategy.subspaces
+        return CoPES(population, subspaces, self.sigma, self.sigma / 2, rank=rank)
+
+    def _compare(self, engine: Engine, cpu: Engine) -> str:
+        base = engine.logprobs(self._tokens)
+        for sigma in SIGMAS:
+            self.sigma = sigma
+            members = self._strategy().ask(0)
+            moved = self._logprobs(engine, members[0])
+            if (effect := _mean_gap(base, moved)) >= LEAST_EFFECT:
+                break
+        cpu.perturb(members[0])
+        gap = _mean_gap(moved, cpu.logprobs(self._tokens))
+        found = (
+            f"at sigma {self.sigma:g} a member moves the log-probabilities by {effect:.3g}, "
+            f"and differs by {gap:.2g} from that member in transformers on the CPU"
+        )
+        if not gap < MOST_GAP * effect:
+            raise CopesError(found)
+        before, update = cpu.checksum(), self._strategy().tell(members, range(len(members)))
+        engine.apply(update)
+        cpu.apply(update)
+        if not engine.checksum() == cpu.checksum() != before:
+            raise CopesError("an update does not give the bits that it gives on the CPU")
+        return f"{found}; an update gives the CPU's bits"
+
+    def _logprobs(self, engine: Engine, member: Member) -> list[float]:
+        if member.rank:
+            names = [tensor.name for tensor in self._spec.layout]
+            return engine.member_logprobs(self._tokens, member, [names])[0]
+        engine.perturb(member)
+        return engine.logprobs(self._tokens)
+
+    def _time(self, engine: Engine, figures: dict[str, str]) -> None:
+        """Time members that each write a fixed number of tokens, with their loading."""
+        length = self._config.agent.max_tokens or TEXT_TOKENS
+
+        def requests(member: Member | None, problems: range) -> list[Request]:
+            return [Request(self._tokens[first:], length, member=member) for first in problems]
+
+        def dense(members: Sequence[Member]) -> int:
+            tokens = 0
+            for member in members[:TIMED_DENSE_MEMBERS]:
+                engine.perturb(member)
+                tokens += _generate(engine, requests(None, range(TIMED_PROBLEMS)))
+            return tokens
+
+        def batched(members: Sequence[Member]) -> int:
+            members = members[: engine.member_slots]
+            for member in members:
+                engine.add_member(member)
+            tokens = _generate(engine, [r for m in members for r in requests(m, range(1))])
+            for member in members:
+                engine.remove_member(member)
+            return tokens
+
+        work: Callable[[Sequence[Member]], int] = batched if self._config.rank else dense
+        work(self._strategy().ask(1))  # Kernels are compiled at their first use.
+        start = time.perf_counter()
+        rate = work(self._strategy().ask(2)) / (time.perf_counter() - start)
+        kind, batch = "dense", f"{TIMED_PROBLEMS} problems of one member"
+        if self._config.rank:
+            kind, batch = "batched", f"{engine.member_slots} members with a problem each"
+        figures[f"{kind} members"] = f"{rate:,.0f} tokens a second, {batch}, {length} new tokens"
+
+
+def _generate(engine: Engine, requests: Sequence[Request]) -> int:
+    for key, request in enumerate(requests):
+        engine.submit(key, request)
+    lengths: list[int] = []
+    while len(lengths) < len(requests):
+        lengths += [len(completion.tokens) for _, completion in engine.step()]
+    return sum(lengths)
+
+
+def _mean_gap(first: Sequence[float], second: Sequence[float]) -> float:
+    return statistics.fmean(abs(one - other) for one, other in zip(first, second, strict=True))

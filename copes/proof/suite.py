@@ -1,0 +1,130 @@
+"""The checks of a proof, in order. One that fails is written down, and the rest still run."""
+
+import logging
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from copes.config.loading import load_config
+from copes.config.schema import Config
+from copes.errors import CopesError, UserError, first_line
+from copes.proof import machine, run
+from copes.proof.members import MemberTrial
+from copes.proof.page import FAILED, PASSED, Page, is_page
+from copes.weights.checkpoint import Checkpoint
+
+SETTINGS = {
+    "reward": f"{run.__name__}:{run.hashed_reward.__name__}",
+    "context_length": 2048,
+    "batch_size": 2,
+    "data.validation_size": 0,
+    "strategy.rank": 1,
+    "logging.tensorboard": False,
+    # They would make the figures depend on how alike the members write.
+    "speed.drafts": False,
+}
+ON_GPU = {"model": "Qwen/Qwen3-0.6B", "strategy.population": 128, "agent.max_tokens": 128}
+ON_CPU = {
+    "model": "HuggingFaceTB/SmolLM2-135M-Instruct",
+    "dtype": "float32",
+    "strategy.population": 16,
+    "agent.max_tokens": 16,
+}
+
+log = logging.getLogger(__name__)
+
+
+def prove(overrides: Mapping[str, Any], out: Path) -> Page:
+    """Run every check, and write the page again after each, so that a crash leaves one too."""
+    if out.exists() and not (out.is_file() and is_page(out)):
+        raise UserError(f"{out} exists and is no earlier proof: name another file with --out")
+    if not out.parent.is_dir():
+        raise UserError(f"there is no folder {out.parent}: make it, or change --out")
+    defaults = SETTINGS | (ON_GPU if torch.cuda.is_available() else ON_CPU)
+    config = load_config(defaults, overrides)
+    if config.method != "es" or config.rank is None:
+        raise UserError(
+            "a proof trains batched members: leave method and strategy.rank as they are"
+        )
+    with tempfile.TemporaryDirectory(prefix="copes-proof-") as scratch:
+        suite = _Suite(config, Path(scratch))
+        page = Page(list(suite.checks), _private_values(config.model_dump(mode="json"), overrides))
+        page.figures, page.machine = suite.figures, suite.machine
+        page.machine["keys that were set"] = ", ".join(sorted(overrides)) or "none"
+        for name, check in suite.checks.items():
+            page.write(out)
+            log.info("checking %s", name)
+            start = time.perf_counter()
+            result, detail = _result_of(check)
+            page.checks[name] = result, f"{time.perf_counter() - start:.0f}", detail
+            log.info("%s %s: %s", name, result, detail)
+            torch.cuda.empty_cache()  # vLLM starts only on a GPU that is nearly free.
+        page.write(out)
+    return page
+
+
+class _Suite:
+    def __init__(self, config: Config, scratch: Path) -> None:
+        self._config = config
+        self._parameters = machine.MOST_TIMED_WEIGHTS
+        self.machine: dict[str, str] = {}
+        self.figures: dict[str, str] = {}
+        folder = scratch / "run"
+        self.checks: dict[str, Callable[[], str]] = {
+            "the self-check": self._self_check,
+            "the sandbox": machine.check_sandbox,
+            "the model": self._fetch_model,
+            "weight work": lambda: machine.time_weight_work(self._parameters, self.figures),
+            "dense members": lambda: MemberTrial(self._dense()).run(self.figures),
+            "batched members": self._batched_members,
+            "training": lambda: run.train_to(1, self._config, folder, self.figures),
+            "resuming": lambda: run.train_to(2, self._config, folder, self.figures),
+            "the export": lambda: run.check_export(folder, scratch / "export"),
+        }
+
+    def _self_check(self) -> str:
+        self.machine.update(machine.describe_machine())
+        return machine.check_kernels()
+
+    def _fetch_model(self) -> str:
+        checkpoint = Checkpoint.open(self._config.model)
+        self._parameters = sum(spec.size for spec in checkpoint.specs.values())
+        return f"{checkpoint.config.get('model_type')}, with {self._parameters:,} stored values"
+
+    def _batched_members(self) -> str:
+        trial = MemberTrial(self._config)
+        try:
+            return trial.run(self.figures)
+        finally:
+            # At this scale members write differently, so that a step has an update.
+            self._config = self._with(sigma=trial.sigma, alpha=trial.sigma / 2)
+
+    def _dense(self) -> Config:
+        return self._with(rank=None, perturb_prompt=None)
+
+    def _with(self, **strategy: Any) -> Config:
+        settings = self._config.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        return load_config(settings, {"strategy": strategy})
+
+
+def _result_of(check: Callable[[], str]) -> tuple[str, str]:
+    try:
+        return PASSED, check()
+    except Exception as error:  # Whatever breaks on an untried machine is what the page is for.
+        log.debug("traceback", exc_info=True)
+        is_ours = isinstance(error, CopesError)
+        return FAILED, str(error) if is_ours else f"{type(error).__name__}: {first_line(error)}"
+
+
+def _private_values(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the texts that the user set, as typed and as resolved, but for the fixed choices."""
+    for key, typed in overrides.items():
+        resolved = values.get(key)
+        if isinstance(typed, Mapping):
+            yield from _private_values(resolved if isinstance(resolved, Mapping) else {}, typed)
+        elif isinstance(typed, str) and key not in ("engine", "dtype", "device"):
+            yield from (typed, str(resolved), Path(typed).name)
