@@ -43,6 +43,7 @@ install) bash scripts/test_install.sh "$@" ;;
 engines)
     if [ "$(uname -sm)" = "Linux x86_64" ]; then
         install_vllm
+        python scripts/fetch_vllm_cuda.py
         set -- --fail-on-skip "$@"
     fi
     pytest -m "vllm or ray" "$@"

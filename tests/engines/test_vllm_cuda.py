@@ -1,0 +1,146 @@
+"""The presets on the Python of vLLM's CUDA wheels, at their real sizes on the meta device."""
+
+import json
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import transformers
+
+from copes.config.loading import load_config, preset_names
+from copes.config.specs import layout_for, replica_spec
+from copes.engines.vllm.defaults import GIB, SEQUENCES
+from copes.engines.vllm.process import _environment
+from copes.weights.checkpoint import Checkpoint
+from copes.weights.layout import TensorSpec
+from copes.weights.tensor_file import _header, byte_size
+from scripts.fetch_vllm_cuda import FOLDER, RELEASES
+from tests.support import tiny_models
+from tests.support.meta_gpu import PLANNED
+
+pytestmark = pytest.mark.vllm
+
+# Compute capability and memory.
+T4, A4000, L4 = (75, 15 * GIB), (86, 16 * GIB), (89, 22 * GIB)
+GPUS = {"paper": L4, "members": A4000, "quickstart": T4}
+# An estimate, with the tool's description.
+QUICKSTART_PROMPT_TOKENS = 300
+QWEN3_5 = json.loads((Path(__file__).parents[1] / "memory" / "qwen3_5_4b.json").read_text())
+QWEN3_5["text_config"]["mamba_ssm_dtype"] = "float32"
+QWEN3 = {
+    "architectures": ["Qwen3ForCausalLM"],
+    "model_type": "qwen3",
+    "hidden_size": 1024,
+    "intermediate_size": 3072,
+    "num_hidden_layers": 28,
+    "num_attention_heads": 16,
+    "num_key_value_heads": 8,
+    "head_dim": 128,
+    "vocab_size": 151936,
+    "max_position_embeddings": 40960,
+    "tie_word_embeddings": True,
+}
+
+
+def hollow(values, folder):
+    """Write a checkpoint of this architecture whose weights are a hole in the file."""
+    config = transformers.CONFIG_MAPPING[values["model_type"]].from_dict(values)
+    config.dtype = torch.bfloat16
+    config.save_pretrained(folder)
+    tiny_models.build_tokenizer(values["model_type"]).save_pretrained(folder)
+    with torch.device("meta"):
+        model = getattr(transformers, values["architectures"][0])(config)
+    specs = [TensorSpec(name, tuple(p.shape), "bfloat16") for name, p in model.named_parameters()]
+    with (folder / "model.safetensors").open("wb") as file:
+        file.truncate(file.write(_header(specs)) + sum(map(byte_size, specs)))
+    return folder
+
+
+def spec_of(preset, model, **settings):
+    config = load_config(preset, {"model": str(model)} | settings)
+    checkpoint = Checkpoint.open(model)
+    return replica_spec(config, checkpoint, layout_for(config, checkpoint), for_members=True).engine
+
+
+@pytest.fixture(scope="module")
+def specs(tmp_path_factory):
+    large, small = (hollow(each, tmp_path_factory.mktemp("hollow")) for each in (QWEN3_5, QWEN3))
+    yield {
+        "paper": spec_of("math-copes", large),
+        "members": spec_of("math-copes", large, context_length=8192, strategy={"rank": 1}),
+        "quickstart": spec_of("gpu-quickstart", small),
+    }
+    for folder in large, small:
+        shutil.rmtree(folder)
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def found(request, specs, tmp_path_factory):
+    wheel, folder = FOLDER / request.param, tmp_path_factory.mktemp("meta")
+    if not wheel.is_dir():
+        pytest.skip("vLLM's CUDA wheels are not unpacked: run python scripts/fetch_vllm_cuda.py")
+    (folder / "cases").write_bytes(pickle.dumps({name: (GPUS[name], specs[name]) for name in GPUS}))
+    environment = _environment(1, debug=False) | {"VLLM_CACHE_ROOT": str(folder)}
+    environment["PYTHONPATH"] = f"{wheel}{os.pathsep}{environment['PYTHONPATH']}"
+    program = [sys.executable, "-m", "tests.support.meta_gpu", folder / "cases", folder / "found"]
+    subprocess.run(program, env=environment, check=True)
+    found = json.loads((folder / "found").read_text())
+    assert found["version"] == request.param
+    return found
+
+
+def test_the_papers_es_presets_all_start_the_same_engine(specs):
+    names = [name for name in preset_names() if name.startswith(("math-", "qa-"))]
+    started = [spec_of(name, specs["paper"].model) for name in names if "grpo" not in name]
+    assert started == [specs["paper"]] * 10
+
+
+@pytest.mark.parametrize("case", GPUS)
+def test_every_trained_element_lies_in_place_and_nothing_is_derived(found, specs, case):
+    assert (found[case]["failure"], found[case]["unplaced"]) == (None, [])
+    assert found[case]["derived"] == []
+    assert found[case]["placed"] == (596_049_920 if case == "quickstart" else 4_205_751_296)
+
+
+@pytest.mark.parametrize("case", ["members", "quickstart"])
+def test_every_factor_of_a_member_reaches_a_slot(found, case):
+    assert found[case]["unslotted"] == []
+
+
+def test_a_gpu_takes_the_v2_runner_and_newer_releases_no_proposer(found):
+    assert all(found[case]["is_v2"] for case in GPUS)
+    assert found["paper"]["takes_proposer"] == (found["version"] == "0.32.0")
+
+
+@pytest.mark.parametrize("case", GPUS)
+def test_the_cache_keeps_every_state_and_leaves_room_for_an_update(found, case):
+    assert (found[case]["retention"], found[case]["share"]) == (None, 0.92)
+
+
+def test_the_cache_has_blocks_for_every_sequences_states(found):
+    assert found["members"]["sequences"] < found["paper"]["sequences"] < SEQUENCES
+    if found["version"] == PLANNED:
+        for case in GPUS:
+            # One block in each group is the least that a sequence holds.
+            cache = found[case]["cache"]
+            assert cache["groups"] * found[case]["sequences"] <= cache["blocks"]
+        # With vLLM's own number of sequences, this one would not start.
+        assert found["members"]["cache"]["blocks"] < SEQUENCES
+
+
+def test_a_t4_has_kernels_for_the_quickstart_and_room_for_its_slots(found):
+    assert found["quickstart"]["backends"] == ["TRITON_ATTN"]
+    if found["version"] == PLANNED:
+        cache, config = found["quickstart"]["cache"], load_config("gpu-quickstart")
+        episode = QUICKSTART_PROMPT_TOKENS + config.agent.max_tokens
+        assert cache["blocks"] * cache["block_tokens"] > config.low_rank.slots * episode
+
+
+@pytest.mark.parametrize("case", GPUS)
+def test_vllm_accepts_the_requests_of_one_member_after_another(found, case):
+    assert found[case]["requests"] == (2 if case == "paper" else 4)

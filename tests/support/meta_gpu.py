@@ -1,0 +1,190 @@
+"""A program that starts vLLM's CUDA build as far as it goes without a GPU, and says what it found.
+
+The engine's config, the model, its loader, the LoRA layers and the cache's plan are vLLM's own.
+The GPU's properties and the compiled modules are stand-ins, and weights are on the meta device.
+It reads pickled GPUs and specs from its first argument, and writes JSON to its second.
+"""
+
+import json
+import os
+import pickle
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import MagicMock
+
+import torch
+
+COMPILED = (
+    *("vllm._C_stable_libtorch", "vllm._moe_C_stable_libtorch"),
+    *("vllm.vllm_flash_attn._vllm_fa2_C", "vllm.vllm_flash_attn._vllm_fa3_C"),
+    # It names every compiled operator as it is imported, and nothing is compiled here.
+    "vllm.compilation.passes.pass_manager",
+)
+# The compiled operators that are looked up while a model is built.
+OPERATORS = (
+    *("cutlass_scaled_mm_supports_fp8", "cutlass_scaled_mm_supports_block_fp8"),
+    *("cutlass_group_gemm_supported", "silu_and_mul"),
+)
+# Later releases size the cache from what is free after the warm-up, which takes a GPU.
+PLANNED = "0.32.0"
+CARD = SimpleNamespace(name="stand-in", multi_processor_count=40)
+
+
+def insert_card(capability, memory):
+    CARD.major, CARD.minor = divmod(capability, 10)
+    CARD.total_memory = memory
+
+
+def pretend():
+    """Have vLLM take its CUDA platform, on the GPU that `CARD` describes."""
+    # Without this, vLLM takes Triton for broken when it finds no driver.
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    sys.modules.update({name: MagicMock(__spec__=None) for name in COMPILED})
+    for name in OPERATORS:
+        setattr(torch.ops._C, name, MagicMock(return_value=False))
+    torch.cuda.get_device_properties = lambda device=None: CARD
+    torch.cuda.get_device_capability = lambda device=None: (CARD.major, CARD.minor)
+    torch.cuda.current_device = lambda: 0
+    torch.cuda.Stream = torch.cuda.Event = MagicMock
+    torch.accelerator.empty_cache = lambda: None
+    torch.accelerator.max_memory_allocated = lambda: 0
+
+    import vllm.platforms
+    from vllm.platforms.cuda import DeviceCapability, NonNvmlCudaPlatform
+
+    class Platform(NonNvmlCudaPlatform):
+        is_pin_memory_available = classmethod(lambda cls: False)
+        device_count = classmethod(lambda cls: 1)
+        current_device = classmethod(lambda cls: "meta")
+
+        @classmethod
+        def get_device_capability(cls, device_id=0):
+            return DeviceCapability(CARD.major, CARD.minor)
+
+    vllm.platforms.current_platform = Platform()
+
+    from vllm.distributed import parallel_state
+    from vllm.model_executor.models import registry
+
+    # Another process would not see the stand-ins.
+    registry._run_in_subprocess = lambda function: function()
+    alone = MagicMock(world_size=1, rank=0, rank_in_group=0, is_first_rank=True, is_last_rank=True)
+    for group in ("_WORLD", "_TP", "_PP", "_DP", "_EP", "_ETP", "_PCP", "_DCP"):
+        setattr(parallel_state, group, alone)
+
+
+def start(spec):
+    from vllm import EngineArgs, __version__
+    from vllm.config import set_current_vllm_config
+    from vllm.model_executor.model_loader import get_model_loader
+    from vllm.usage.usage_lib import UsageContext
+
+    from copes.engines.vllm.arguments import engine_arguments
+    from copes.engines.vllm.build import installed_build
+    from copes.engines.vllm.loader import LOADINGS
+    from copes.weights.tracing import elements_held, unreached
+
+    build = installed_build()
+    arguments = engine_arguments(spec, build)
+    config = EngineArgs(**arguments).create_engine_config(UsageContext.LLM_CLASS)
+    config.load_config.device = "meta"
+    config.device_config.device = torch.device("meta")
+    with set_current_vllm_config(config):
+        loader = get_model_loader(config.load_config)
+        model = loader.load_model(vllm_config=config, model_config=config.model_config)
+        loading = LOADINGS[model]
+        placements = loading.trace.placements(model.parameters())
+        layers = config.compilation_config.static_forward_context.values()
+        attending = [layer for layer in layers if hasattr(layer, "get_attn_backend")]
+        return {
+            "takes_proposer": build.takes_proposer,
+            "is_v2": getattr(config, "use_v2_model_runner", True),
+            "failure": loading.failure,
+            "unplaced": unreached(spec.layout, elements_held(placements)),
+            "placed": sum(each.live.numel() for each in placements),
+            "derived": sorted(loading.derivations.lasting()),
+            "backends": sorted({each.get_attn_backend().get_name() for each in attending}),
+            "unslotted": unslotted(spec, config, model) if spec.low_rank else None,
+            "requests": requests_accepted(spec, config),
+            "sequences": config.scheduler_config.max_num_seqs,
+            "share": config.cache_config.gpu_memory_utilization,
+            "retention": config.cache_config.prefix_cache_retention_interval,
+            "cache": cache_plan(config, model, build.memory) if __version__ == PLANNED else None,
+        }
+
+
+def unslotted(spec, config, model):
+    """The trained tensors of whose factors some value reaches no LoRA slot."""
+    from vllm.v1.worker.lora_model_runner_mixin import LoRAModelRunnerMixin
+
+    from copes import CoPES
+    from copes.engines.vllm.loader import LOADINGS
+    from copes.engines.vllm.lora import LoraSlots
+
+    runner = LoRAModelRunnerMixin()
+    runner.load_lora_model(model, config, torch.device("cpu"))
+    worker = SimpleNamespace(model_runner=runner, device=torch.device("cpu"), vllm_config=config)
+    slots = LoraSlots(worker, LOADINGS[model].adapters, spec.layout, spec.low_rank.rank)
+    slots.write(1, CoPES(rank=spec.low_rank.rank).ask(0)[0], None)
+    assert runner.list_loras() == {1}
+    read = torch.zeros(1 + sum(sum(tensor.shape) for tensor in spec.layout), dtype=torch.bool)
+    read[slots._columns] = True
+    parts = read[1:].split([sum(tensor.shape) for tensor in spec.layout])
+    return [tensor.name for tensor, part in zip(spec.layout, parts, strict=True) if not part.all()]
+
+
+def requests_accepted(spec, config):
+    """How many of our requests get through vLLM's front end, with a stand-in for its core."""
+    from vllm.v1.engine import llm_engine
+
+    from copes.engines.protocol import Request
+    from copes.engines.vllm.requests import Requests
+
+    core = MagicMock(get_supported_tasks=lambda: ("generate",))
+    llm_engine.EngineCoreClient.make_client = lambda *arguments, **options: core
+    requests = Requests(llm_engine.LLMEngine(config, None, False, multiprocess_mode=True), True)
+    for slot in (0, 0) if spec.low_rank else (None,):
+        if slot is not None:
+            requests.renew_adapter(slot)
+        requests.add(0, Request((5, 6), 4, stop=("a",), end_tokens=(7,), temperature=0.3), slot)
+        requests._send((5, 6), slot, max_tokens=1, temperature=0, prompt_logprobs=0)
+    return core.add_request.call_count
+
+
+def cache_plan(config, model, memory):
+    """The cache that vLLM lays out in what the weights and our estimate of the rest leave."""
+    from vllm.platforms import current_platform
+    from vllm.v1.attention.backends.utils import resolve_kv_cache_layout
+    from vllm.v1.core.kv_cache_utils import get_kv_cache_configs
+    from vllm.v1.core.single_type_kv_cache_manager import register_all_kvcache_specs
+    from vllm.v1.worker.gpu.attn_utils import get_kv_cache_spec
+    from vllm.v1.worker.worker_base import WorkerBase
+
+    from copes.engines.vllm.defaults import GPU_RESERVE_BYTES
+
+    current_platform.update_block_size_for_backend(config)
+    register_all_kvcache_specs(config)
+    specs = get_kv_cache_spec(config)
+    layouts = WorkerBase.get_supported_kv_cache_layouts(SimpleNamespace(vllm_config=config))
+    resolve_kv_cache_layout(config, [layouts], list(specs.values()))
+    weights = sum(parameter.nbytes for parameter in model.parameters())
+    free = int(config.cache_config.gpu_memory_utilization * memory) - weights - GPU_RESERVE_BYTES
+    (plan,) = get_kv_cache_configs(config, [specs], [free])
+    return {
+        "blocks": plan.num_blocks,
+        "block_tokens": config.cache_config.block_size,
+        "groups": len(plan.kv_cache_groups),
+    }
+
+
+if __name__ == "__main__":
+    found = {}
+    for name, (gpu, spec) in pickle.loads(Path(sys.argv[1]).read_bytes()).items():
+        insert_card(*gpu)
+        if not found:
+            pretend()
+        found[name] = start(spec)
+    found["version"] = sys.modules["vllm"].__version__
+    Path(sys.argv[2]).write_text(json.dumps(found))
+    os._exit(0)
