@@ -19,4 +19,4 @@ cd "$work/site"
 export PYTHONPATH=$PWD HF_HUB_OFFLINE=1
 pytest tests/test_build.py tests/engines/test_{loading,tokenizer,transformers*}.py \
     tests/chat/test_templates.py tests/memory tests/tools/test_dense.py \
-    tests/training/test_grpo_loss.py "$@"
+    tests/training/test_grpo_loss.py tests/weights/test_unpinned.py "$@"

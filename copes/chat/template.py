@@ -6,6 +6,7 @@ its conversation rendered twice.
 
 import json
 import re
+import string
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
@@ -18,6 +19,15 @@ from copes.errors import UserError, first_line
 
 # A run's prompts must not change overnight. Llama's templates give this day if they have no clock.
 TODAY = datetime(2024, 7, 26)
+_DATE_CODES = [f"%{flag}{letter}" for flag in ("", "-") for letter in string.ascii_letters]
+# Later releases of transformers pass no function to a template, so its clock is a macro.
+_CLOCK = (
+    "{% macro strftime_now(format) %}{% for piece in format.split('%%') %}"
+    "{% set date = namespace(text=piece) %}"
+    f"{{% for code, value in {json.dumps([(c, TODAY.strftime(c)) for c in _DATE_CODES])} %}}"
+    "{% set date.text = date.text | replace(code, value) %}{% endfor %}"
+    "{{ date.text }}{{ '' if loop.last else '%' }}{% endfor %}{% endmacro %}\n"
+)
 
 _MARK = re.compile("\ufdd2([0-9]+)\ufdd2")
 _DEFINITIONS = re.compile(r"\$defs(?!/)")
@@ -34,6 +44,7 @@ class ChatTemplate:
         self._tokenizer = tokenizer
         self._thinking = thinking
         self.source: str = tokenizer.get_chat_template(tools=[])
+        self._dated_source = (_CLOCK if "strftime_now" in self.source else "") + self.source
         self._forms: dict[tuple[tuple[str, ...], bool], tuple[_Layout, bool]] = {}
 
     def opening(self, turns: Sequence[Turn], tools: Sequence[ToolSchema] = ()) -> str:
@@ -148,11 +159,10 @@ class ChatTemplate:
             text: str = self._tokenizer.apply_chat_template(
                 messages,
                 tools=schemas or None,
-                chat_template=self.source,
+                chat_template=self._dated_source,
                 tokenize=False,
                 add_generation_prompt=prompt,
                 enable_thinking=self._thinking,
-                strftime_now=TODAY.strftime,
             )
         except (TemplateError, TypeError, ValueError, LookupError, AttributeError) as error:
             raise UserError(

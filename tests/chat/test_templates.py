@@ -3,6 +3,8 @@
 import enum
 import json
 from datetime import datetime
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import pytest
 from jinja2 import TemplateError
@@ -80,6 +82,7 @@ def each(request, tiny_model, tmp_path_factory):
     )
 
 
+@patch("transformers.utils.chat_template_utils.datetime", SimpleNamespace(now=lambda: TODAY))
 def render(agent, messages, prompt=False, tools=False):
     """Return transformers' own rendering, or nothing if the template refuses the messages."""
     schemas = [
@@ -93,7 +96,6 @@ def render(agent, messages, prompt=False, tools=False):
             tokenize=False,
             add_generation_prompt=prompt,
             enable_thinking=True,
-            strftime_now=TODAY.strftime,
         )
     except (TemplateError, TypeError):
         return ""
@@ -191,6 +193,13 @@ def test_the_date_in_a_prompt_is_not_todays(model, name):
     text = agent_of(model(chat_template(name))).prompt_text(QUESTION)
     assert "2024" in text
     assert str(datetime.now().year) not in text
+
+
+@pytest.mark.parametrize("form", ["%A, %B %-d, %Y at %H:%M", "%F 100%%d"])
+def test_a_templates_clock_takes_any_format_and_adds_no_text(model, form):
+    source = "\n{{ strftime_now(FORM) }}|{% for m in messages %}{{ m.content }}{% endfor %}"
+    text = agent_of(model(source.replace("FORM", repr(form)))).prompt_text(QUESTION)
+    assert text.startswith(f"\n{TODAY.strftime(form)}|")
 
 
 UNKNOWN_FORM = (

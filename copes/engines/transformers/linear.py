@@ -7,6 +7,7 @@ import torch
 from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 
+from copes.engines.transformers.padded import cache_name
 from copes.kernels.extension import cpu_path
 from copes.kernels.linear import linear
 
@@ -113,9 +114,10 @@ def _widen_output(layer: Any, inputs: Any, output: torch.Tensor) -> torch.Tensor
 def _runs(model: Any) -> bool:
     """Return whether the dtypes agree: some models multiply by a layer's weight themselves."""
     tokens = torch.zeros(1, 2, dtype=torch.long)
+    name = cache_name(model.__class__)
     try:
-        cache = getattr(model(input_ids=tokens, use_cache=True), "past_key_values", None)
-        model(input_ids=tokens[:, :1], past_key_values=cache, use_cache=True)
+        cache = getattr(model(input_ids=tokens, use_cache=True), name, None)
+        model(input_ids=tokens[:, :1], use_cache=True, **{name: cache})
     except RuntimeError:
         return False
     return True

@@ -1,5 +1,7 @@
 """Batches on the model's own cache, for models that cannot be packed (linear attention, say)."""
 
+import functools
+import inspect
 from typing import Any
 
 import torch
@@ -8,6 +10,13 @@ from copes.engines.transformers.output import Output, choose_tokens
 from copes.engines.transformers.slots import MemberSlots
 
 COHORT_SIZE = 64
+
+
+@functools.cache
+def cache_name(model_class: Any) -> str:
+    """Return what the model calls its cache, which transformers has renamed."""
+    is_renamed = "cache" in inspect.signature(model_class.forward).parameters
+    return "cache" if is_renamed else "past_key_values"
 
 
 class _Cohort:
@@ -29,16 +38,17 @@ class _Cohort:
         for output in self.outputs:
             stop = len(output.request.tokens) + len(output.tokens)
             owners += members.owners(output.request, stop - width, stop)
+        name = cache_name(model.__class__)
         with members.acting(owners):
             result = model(
                 input_ids=self._fresh,
                 attention_mask=self._mask,
                 position_ids=positions[:, -width:],
-                past_key_values=self._cache,
                 use_cache=True,
                 logits_to_keep=1,
+                **{name: self._cache},
             )
-        self._cache = result.past_key_values
+        self._cache = getattr(result, name)
         tokens = choose_tokens(self.outputs, result.logits[:, -1])
         for output, token in zip(self.outputs, tokens, strict=True):
             output.add(token)
