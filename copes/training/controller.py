@@ -4,6 +4,7 @@ import logging
 from typing import Any
 
 from copes.config.schema import Config
+from copes.errors import UserError
 from copes.rollouts.jobs import Job
 from copes.runs.ledger import Ledger
 from copes.runs.problems import Problems
@@ -37,6 +38,11 @@ class Controller:
                 [token for _, tokens in result.token_ids or () for token in tokens][-PROBE_TOKENS:]
                 for result in outcome.results
             ]
+            if not (texts := [text for text in texts if len(text) > 1]):
+                raise UserError(
+                    f"the first {len(examples)} episodes never called the model, so there is "
+                    "nothing to find sigma on: check the rollout, or give strategy.sigma a number"
+                )
             self._ledger.append_unit_sigma(pool.unit_sigma(texts, self._settings.rank))
         log.info("the probe chose sigma %.3g", self._first_sigma())
 

@@ -250,6 +250,7 @@ def test_weights_stay_as_they_are_while_a_slot_is_taken(started, engine):
 def test_a_users_episodes_train_and_replay_to_the_engines_checksum(form, tiny_model, tmp_path):
     options = {"engine": "vllm", "steps": 2, "context_length": 512, "speed.member_slots": SLOTS}
     options |= {"strategy.rank": 1, "strategy.population": 8, "strategy.group_size": 4}
+    options |= {"strategy.sigma": "auto", "strategy.alpha": "auto"}
     settings = hashed_task.settings(tiny_model("llama")) | options
     copes.train(settings, tmp_path, data=ROWS, **FORMS[form])
     ledger = Run.open(tmp_path).ledger

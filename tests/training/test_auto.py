@@ -133,3 +133,12 @@ def test_forks_train_upper_layers_unless_others_are_named(tiny_model, include, l
     layout = layout_for(load_config("auto", keys), Checkpoint.open(model))
     assert {spec.name.split(".")[2] for spec in layout} == layers
     assert {spec.name.split(".")[4].removesuffix("_proj") for spec in layout} == kinds
+
+
+def test_the_probe_needs_an_episode_that_calls_the_model(tiny_model, tmp_path):
+    async def silent(client, row):
+        return 0
+
+    keys = SMALL | {"model": str(tiny_model()), "engine": "transformers", "data.validation_size": 0}
+    with pytest.raises(UserError, match="never called the model"):
+        copes.train("auto", tmp_path, data=ROWS, rollout=silent, **keys)
