@@ -61,6 +61,8 @@ def test_one_file_shows_a_run_and_its_evaluations_with_text_as_text(
         "Pass@k on questions",
         "Range and mean of rewards by subspace",
         "Problems on which members differed",
+        "Sigma and alpha",
+        "Distance from the base",
         "Where the time went",
         "Tool use in training",
         "Why episodes stopped",
