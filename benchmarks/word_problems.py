@@ -18,13 +18,11 @@ from pathlib import Path
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from copes.report import Curve, curve_chart
 from copes.runs.chain import Record
 from copes.runs.folder import Run
 
 UNRELATED = Path(__file__).parents[1] / "LICENSE"
 UNRELATED_TOKENS = 1024
-STEPS_A_POINT = 8
 
 
 def copes(*arguments: object) -> None:
@@ -74,13 +72,6 @@ def loss(run: Path, step: str, out: Path) -> float:
         return float(AutoModelForCausalLM.from_pretrained(out)(ids, labels=ids).loss)
 
 
-def curve(seed: int, rows: list[Record]) -> Curve:
-    """The accuracy of the members' episodes. One step has too few problems to show it."""
-    blocks = [rows[start : start + STEPS_A_POINT] for start in range(1, len(rows), STEPS_A_POINT)]
-    scores = [statistics.fmean(row["score_mean"] for row in block) for block in blocks]
-    return Curve(f"seed {seed}", [block[-1]["step"] for block in blocks], scores)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -90,7 +81,6 @@ def main() -> None:
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
     base: list[Record] = []
-    curves = []
     print("| seed | base, % | trained, % | gain | format | calculation | steps, min | other loss |")
     print("| --- " * 8 + "|")
     for seed in options.seeds:
@@ -102,7 +92,6 @@ def main() -> None:
         rows, parts = Run.open(run).metrics.rows, gains(base, trained)
         before = loss(run, "0", options.folder / "model-base")
         after = loss(run, "last", options.folder / f"model-{seed}")
-        curves.append(curve(seed, rows))
         print(
             f"| {seed} | {accuracy(base):.1f} | {accuracy(trained):.1f} "
             f"| {accuracy(trained) - accuracy(base):+.1f} | {parts['format']:+.1f} "
@@ -110,8 +99,6 @@ def main() -> None:
             f"| {before:.2f} to {after:.2f} |",
             flush=True,
         )
-    figure = curve_chart(curves, "step", "accuracy of the members' episodes", percent=True)
-    figure.savefig(options.folder / "word-problems.png", dpi=130)
 
 
 if __name__ == "__main__":
