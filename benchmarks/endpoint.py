@@ -106,7 +106,8 @@ def count_threads(settings: dict, count: int) -> int:
         threads.append(threading.active_count())
         return 0
 
-    pool, examples = start(settings, rollout)
+    # The scheduler opens only a few batches of episodes, and a batch at forks is large enough.
+    pool, examples = start(settings | {"strategy.fork_gap": 3}, rollout)
     with closing(pool):
         list(pool.run([Job(examples[:1] * count)]))
     return max(threads)
