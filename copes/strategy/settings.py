@@ -49,6 +49,10 @@ class StrategySettings(Settings):
     within this gap of its highest. `auto` is 3 where the engine can do that, and else unset."""
 
     @property
+    def has_auto_sizes(self) -> bool:
+        return "auto" in (self.sigma, self.alpha)
+
+    @property
     def gap(self) -> float | None:
         """`fork_gap`, in which an `auto` that no run has settled yet counts as unset."""
         return None if self.fork_gap == "auto" else self.fork_gap

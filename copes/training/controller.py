@@ -24,7 +24,6 @@ class Controller:
     def __init__(self, config: Config, ledger: Ledger) -> None:
         self._settings = config.strategy
         self._ledger = ledger
-        self.is_active = "auto" in (config.strategy.sigma, config.strategy.alpha)
 
     def probe(self, pool: Pool, problems: Problems) -> None:
         """Measure the model on the ends of its own episodes, once in a run."""

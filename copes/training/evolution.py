@@ -58,7 +58,7 @@ class Evolution:
     ) -> None:
         """Write the step's line of the ledger, with only those keys that this run needs."""
         to_revisit = informative if self.context.config.revisits else ()
-        chosen = sizes if self.controller.is_active else None
+        chosen = sizes if self.context.config.strategy.has_auto_sizes else None
         self.run.ledger.append_step(rewards, update, to_revisit, self.changed, chosen)
         self.changed = {}
 

@@ -109,7 +109,7 @@ def _features(config: Config, reward_forms: set[str]) -> list[str]:
     used = {
         "function_timeout": config.function_timeout is not None,
         "reasoning-gym": any(map(is_generated, (config.data.train, config.data.validation))),
-        "auto": config.method == "es" and "auto" in (config.strategy.sigma, config.strategy.alpha),
+        "auto": config.method == "es" and config.strategy.has_auto_sizes,
         "reward list": isinstance(config.reward, tuple),
     }
     others = (f"{form} reward" for form in sorted(reward_forms - {OWN.name}))
