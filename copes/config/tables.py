@@ -43,7 +43,7 @@ class SpeedSettings(Settings):
     cache, drafts and slots can too, rarely, since an engine's rounding varies with its batch."""
     member_slots: int | None = Field(None, ge=1)
     """Low-rank members that an engine holds at once. Unset: the population, up to 128, or 1,024
-    with `strategy.fork_gap`."""
+    with `strategy.fork_gap`, and halved until they fit."""
 
 
 class SnapshotSettings(Settings):

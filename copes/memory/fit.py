@@ -67,6 +67,19 @@ def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tup
     return summary, warnings
 
 
+def with_fitting_slots(config: Config, checkpoint: Checkpoint, layout: Layout) -> Config:
+    """Halve the slots that no key has set until they fit. The members then take turns in them."""
+    if config.low_rank is None or config.speed.member_slots:
+        return config
+    fitted, slots = config, config.low_rank.slots
+    while memory_report(fitted, checkpoint, layout)[1]:
+        if not (slots := slots // 2):
+            return config  # The slots are not the cause.
+        speed = config.speed.model_copy(update={"member_slots": slots})
+        fitted = config.model_copy(update={"speed": speed})
+    return fitted
+
+
 def _slot_bytes(config: Config, model: Layout, layout: Layout) -> int:
     if (low_rank := config.low_rank) is None:
         return 0

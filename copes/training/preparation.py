@@ -12,7 +12,7 @@ from copes.engines.preflight import check_gpus
 from copes.envs.prompt_length import PromptLengths
 from copes.errors import UserError
 from copes.kernels import noise_format
-from copes.memory import memory_report
+from copes.memory import memory_report, with_fitting_slots
 from copes.rewards.custom import check_reward
 from copes.rewards.forms import OWN
 from copes.runs import identity
@@ -73,6 +73,7 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
     if config.strategy.fork_gap == "auto":
         config = with_fork_gap(config, best_fork_gap(config, base))
     layout = resume_from.ledger.header.layout if resume_from else layout_for(config, base)
+    config = with_fitting_slots(config, base, layout)
     spec = replica_spec(config, base, layout, request.functions, for_members=True)
     problems = within_context(problems, PromptLengths(spec.environment), as_format_1)
     _check_groups(config, problems)
