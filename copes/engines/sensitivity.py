@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from copes.engines.protocol import Engine
 from copes.strategy import Member
 
-MEMBERS = 8
+# The first scale is a guess, and a few members show how far off it is.
+FIRST_MEMBERS, MEMBERS = 2, 8
 FIRST_SCALE = 0.004
 # Above bfloat16's rounding, and small enough that the change is still linear in the scale.
 MEASURED_CHANGE = 0.4
@@ -23,9 +24,9 @@ def unit_sigma(engine: Engine, texts: Sequence[Sequence[int]], rank: int | None)
     """Return the sigma at which a member typically moves the log-odds of these tokens by 1."""
     base = [_log_odds(engine, text) for text in texts]
     scale = FIRST_SCALE
-    for _ in range(MOST_ROUNDS):
+    for members in (FIRST_MEMBERS, *[MEMBERS] * MOST_ROUNDS):
         changes = []
-        for seed in range(MEMBERS):
+        for seed in range(members):
             engine.perturb(Member(0, seed, seed, 0, 1, partition_seed=0, scale=scale, rank=rank))
             pairs = zip(
                 base[seed % len(texts)], _log_odds(engine, texts[seed % len(texts)]), strict=True
@@ -34,7 +35,7 @@ def unit_sigma(engine: Engine, texts: Sequence[Sequence[int]], rank: int | None)
         change = statistics.median(each if math.isfinite(each) else math.inf for each in changes)
         jump = MEASURED_CHANGE * NORMAL_MEDIAN / max(change, 1e-12)
         scale *= min(max(jump, 1 / LARGEST_JUMP), LARGEST_JUMP)
-        if 0.5 < jump < 2:
+        if members == MEMBERS and 0.5 < jump < 2:
             break
     engine.restore()
     return float(f"{scale / MEASURED_CHANGE:.3g}")
