@@ -26,6 +26,7 @@ FORMAT_2_KEYS = (
     "strategy.group_size",
     "strategy.perturb_prompt",
     "strategy.fork_gap",
+    "strategy.max_distance",
     "revisits",
     "agent.format_penalty",
     "agent.partial_credit",

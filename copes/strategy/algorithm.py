@@ -35,6 +35,7 @@ class CoPES:
         group_size: Members that share their problems. Score each `member.group` on its own.
         perturb_prompt: Matters only to `copes.train`, whose engines read the prompt.
         fork_gap: The same.
+        max_distance: Matters only to `copes.train`, which keeps the run's earlier updates.
 
     Example:
         >>> strategy = CoPES(population=4, subspaces=2)
@@ -61,6 +62,7 @@ class CoPES:
         group_size: int | None = None,
         perturb_prompt: bool | None = None,
         fork_gap: float | Auto | None = None,
+        max_distance: float | Auto | None = None,
     ) -> None:
         self.settings = validate(
             StrategySettings,
@@ -80,6 +82,7 @@ class CoPES:
                 "group_size": group_size,
                 "perturb_prompt": perturb_prompt,
                 "fork_gap": fork_gap,
+                "max_distance": max_distance,
             },
         )
         if self.settings.sigma == "auto" or self.settings.alpha == "auto":

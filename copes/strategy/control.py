@@ -4,10 +4,11 @@ Sizes are in units: the sigma at which a member moves the model's log-odds by 1.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from statistics import fmean
 
-from copes.strategy.records import Update
 from copes.strategy.settings import StrategySettings
 
 # Beyond this, members begin to miscopy and to break the format.
@@ -17,12 +18,18 @@ FEWEST_INFORMATIVE, MOST_INFORMATIVE = 0.4, 0.95
 SIGMA_STEP = 1.1
 LOWEST_FACTOR, HIGHEST_FACTOR = 0.75, 2.0
 
-# Each informative episode adds this much to the random walk, in quadrature.
-WALK_AN_EPISODE = 0.0034
+# Each informative episode adds this share of the distance limit to the walk, in quadrature.
+WALK_AN_EPISODE = 0.0034 / 0.7
+# A short run cannot afford that pace, so the first episodes add more: this over the root of the
+# number so far, counted from the second figure.
+HEAD_START, HEAD_START_EPISODES = 1.4, 1000
 # However many episodes a step has, it stays well within what its members tried.
-LARGEST_STEP_IN_SIGMAS = 0.2
-# At this distance from the base, alpha has halved.
-WALK_BUDGET = 0.7
+LARGEST_STEP_IN_SIGMAS = 0.3
+# Without `max_distance`, alpha has halved this far from the base.
+SOFT_LIMIT = 0.7
+# The walk's damage grows with its square, so a gain in reward pays for so much more of that square.
+FIRST_LIMIT, SQUARE_A_GAIN, HIGHEST_LIMIT = 0.5, 1.0, 1.5
+FEWEST_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -47,22 +54,59 @@ def next_sigma(first: float, last: StepSizes | None) -> float:
     return min(max(sigma, LOWEST_FACTOR * first), HIGHEST_FACTOR * first)
 
 
-def next_alpha(settings: StrategySettings, first: float, episodes: int, walked: float) -> float:
-    """Return the alpha of a step with this many informative `episodes`.
+def next_alpha(
+    settings: StrategySettings,
+    first: float,
+    episodes: int,
+    earlier: float,
+    walked: float,
+    limit: float,
+) -> float:
+    """Return the alpha of a step with this many informative `episodes`, after `earlier` ones.
 
-    `first` is the run's first sigma, and `walked` its distance from the base so far.
+    `first` is the run's first sigma, `walked` its distance from the base so far, and `limit` the
+    distance at which alpha has halved.
     """
-    unit = first / SIGMA
-    step = min(unit * WALK_AN_EPISODE * math.sqrt(episodes), LARGEST_STEP_IN_SIGMAS * first)
-    spent = walked / (WALK_BUDGET * unit)
+    pace = WALK_AN_EPISODE
+    if settings.max_distance == "auto":
+        pace = max(pace, HEAD_START / math.sqrt(HEAD_START_EPISODES + earlier + episodes))
+    step = min(limit * pace * math.sqrt(episodes), LARGEST_STEP_IN_SIGMAS * first)
+    spent = walked / limit
     return step / (1 + spent * spent) * math.sqrt(settings.population / settings.subspaces)
 
 
-def distance(updates: Iterable[Update | None]) -> float:
-    """Return the root mean square by which these updates are expected to move a trained weight."""
-    squares = (
-        direction.coefficient * direction.coefficient / update.subspaces
-        for update in filter(None, updates)
-        for direction in update.directions
+def distance_limit(
+    settings: StrategySettings, first: float, rewards: Sequence[Sequence[float]]
+) -> float:
+    """Return how far from the base a run may go, whose steps have had these `rewards`."""
+    if isinstance(settings.max_distance, float):
+        return settings.max_distance * first
+    if settings.max_distance is None:
+        return first / SIGMA * SOFT_LIMIT
+    square = FIRST_LIMIT**2 + SQUARE_A_GAIN * proven_gain(rewards)
+    return first / SIGMA * min(math.sqrt(square), HIGHEST_LIMIT)
+
+
+def proven_gain(rewards: Sequence[Sequence[float]]) -> float:
+    """Return the rise of the steps' mean reward that chance does not explain, in members' spreads.
+
+    The later half of the steps is set against the first 1, 2, 4 and so on, since a run may have
+    learned at once or only slowly.
+    """
+    if len(rewards) < FEWEST_STEPS or not (spread := fmean(map(_deviation, rewards))):
+        return 0.0
+    means, half = list(map(fmean, rewards)), len(rewards) // 2
+    # From neighbours' differences, which a trend hardly enters.
+    variance = fmean((after - before) ** 2 for before, after in pairwise(means)) / 2
+    gains = (
+        fmean(means[-half:])
+        - fmean(means[:count])
+        - 2 * math.sqrt(variance / half + variance / count)
+        for count in (2**power for power in range(half.bit_length()))
     )
-    return math.sqrt(math.fsum(squares))
+    return max(0.0, *gains) / spread
+
+
+def _deviation(values: Sequence[float]) -> float:
+    mean = fmean(values)
+    return math.dist(values, [mean] * len(values)) / math.sqrt(len(values))

@@ -47,6 +47,9 @@ class StrategySettings(Settings):
     fork_gap: PositiveFloat | Auto | None = None
     """With `rank`: the base writes for all members, who only choose among tokens whose logits are
     within this gap of its highest. `auto` is 3 where the engine can do that, and else unset."""
+    max_distance: PositiveFloat | Auto | None = None
+    """In first sigmas. Beyond it the weights decay towards the base, which needs one subspace.
+    `auto` grows as the reward does, and gives an automatic alpha a fast start."""
 
     @property
     def has_auto_sizes(self) -> bool:

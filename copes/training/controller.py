@@ -1,6 +1,8 @@
 """Each step's sigma and alpha: the config's, or those that a probe and the ledger call for."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from copes.config.schema import Config
@@ -8,8 +10,9 @@ from copes.errors import UserError
 from copes.rollouts.jobs import Job
 from copes.runs.ledger import Ledger
 from copes.runs.problems import Problems
-from copes.strategy import CoPES, control
+from copes.strategy import CoPES, Member, Update, control
 from copes.strategy.schedule import scheduled
+from copes.strategy.walk import Walk
 from copes.utils import progress
 from copes.utils.seeds import derive_seed
 from copes.workers.pool import Pool
@@ -24,6 +27,9 @@ class Controller:
     def __init__(self, config: Config, ledger: Ledger) -> None:
         self._settings = config.strategy
         self._ledger = ledger
+        self._walk, self._walked_steps = Walk(), 0
+        if self._settings.max_distance and self._settings.subspaces > 1:
+            log.warning("weights decay towards the base only with strategy.subspaces = 1")
 
     def probe(self, pool: Pool, problems: Problems) -> None:
         """Measure the model on the ends of its own episodes, once in a run."""
@@ -54,8 +60,10 @@ class Controller:
 
     def sizes(self, sigma: float, informative: int, problems: int) -> control.StepSizes:
         """Return the sizes of a step in which members differed on `informative` problems."""
-        episodes = informative * self._settings.population // self._settings.groups
-        return control.StepSizes(sigma, self.alpha(episodes), informative / problems)
+        group = self._settings.population // self._settings.groups
+        shares = sum(step.sizes.informative if step.sizes else 1 for step in self._ledger.steps)
+        alpha = self.alpha(informative * group, shares * problems * group)
+        return control.StepSizes(sigma, alpha, informative / problems)
 
     def measures(self, step: int, sizes: control.StepSizes) -> dict[str, float]:
         """Return what the metrics show of a step that is in the ledger."""
@@ -63,21 +71,38 @@ class Controller:
             "informative": sizes.informative,
             "sigma": scheduled(sizes.sigma, self._settings.sigma_schedule, step - 1),
             "alpha": scheduled(sizes.alpha, self._settings.alpha_schedule, step - 1),
-            "distance": self.distance(),
+            "distance": self._walked().distance,
         }
 
-    def alpha(self, informative_episodes: int) -> float:
+    def alpha(self, episodes: int, earlier: float) -> float:
         if self._settings.alpha != "auto":
             return self._settings.alpha
-        first = self._first_sigma()
-        return control.next_alpha(self._settings, first, informative_episodes, self.distance())
+        first, walked, limit = self._first_sigma(), self._walked().distance, self._limit()
+        return control.next_alpha(self._settings, first, episodes, earlier, walked, limit)
 
-    def distance(self) -> float:
-        return control.distance(record.update for record in self._ledger.steps)
+    def update(
+        self, members: Sequence[Member], rewards: Sequence[float], sizes: control.StepSizes
+    ) -> Update:
+        """Return the step's update. A decay is part of it, so a replay needs to know of none."""
+        update = self.strategy(sizes.sigma, sizes.alpha).tell(members, rewards)
+        if self._settings.max_distance is None or self._settings.subspaces > 1:
+            return update
+        return replace(update, directions=update.directions + self._walked().decay(self._limit()))
 
     def strategy(self, sigma: float, alpha: float = 0.0) -> CoPES:
         settings: dict[str, Any] = {**dict(self._settings), "sigma": sigma, "alpha": alpha}
         return CoPES(**settings)
+
+    def _limit(self) -> float:
+        rewards = [record.rewards for record in self._ledger.steps]
+        return control.distance_limit(self._settings, self._first_sigma(), rewards)
+
+    def _walked(self) -> Walk:
+        for record in self._ledger.steps[self._walked_steps :]:
+            if record.update:
+                self._walk.add(record.update)
+        self._walked_steps = self._ledger.last_step
+        return self._walk
 
     def _first_sigma(self) -> float:
         if self._settings.sigma != "auto":

@@ -47,7 +47,7 @@ class Evolution:
         self.run.keep_trajectories(step, "training", trajectories(journal))
         informative = journal.informative()
         sizes = self.controller.sizes(sigma, len(informative), len(batch))
-        update = self.controller.strategy(sigma, sizes.alpha).tell(members, rewards)
+        update = self.controller.update(members, rewards, sizes)
         self.commit(rewards, update, informative, sizes)  # Durable before any replica moves.
         kept = self.apply(update, journal)
         measures = {"update_kept": kept, **self.controller.measures(step, sizes)}

@@ -47,3 +47,12 @@ def test_a_run_of_auto_goes_on_with_its_own_probe_and_gap(run):
     assert ledger.header.settings["strategy.fork_gap"] == 3
     assert (auto / "ledger.jsonl").read_text().count("unit_sigma") == 1
     assert ledger.steps[2].sizes.sigma == pytest.approx(0.146, rel=0.3)
+
+
+def test_a_run_that_decayed_replays_and_goes_on_decaying(run):
+    decay = run.with_name("decay")
+    assert copes.train(decay / "config.toml", decay, steps=4).steps == 4
+    ledger = Run.open(decay).ledger
+    assert ledger.checksums[3] == "695f93abcc3b56f6cd59a81fa679df34"
+    first, last = ({each.seed for each in ledger.steps[n].update.directions} for n in (0, 3))
+    assert first & last

@@ -1,12 +1,14 @@
 import shutil
 
 import pytest
+import torch
 from safetensors.torch import load_file, save_file
 
 import copes
 from copes.config.loading import load_config
 from copes.config.specs import layout_for
 from copes.errors import UserError
+from copes.memory import machine
 from copes.runs.folder import Run
 from copes.training.controller import Controller
 from copes.weights.checkpoint import Checkpoint
@@ -83,6 +85,53 @@ def test_a_resumed_run_is_the_unbroken_one_and_probes_once(tiny_model, tmp_path,
     assert resumed.ledger.checksums == whole.ledger.checksums
     assert len({step.sizes.alpha for step in whole.ledger.steps}) > 1
     assert (resumed.folder / "ledger.jsonl").read_text().count("unit_sigma") == 1
+
+
+def tensors_in(folder):
+    files = map(load_file, folder.glob("*.safetensors"))
+    return {name: tensor for file in files for name, tensor in file.items()}
+
+
+@pytest.mark.parametrize("keys", [{}, {"strategy.rank": None}])
+def test_a_decay_holds_the_real_weights_near_the_base_and_replays(tiny_model, tmp_path, keys):
+    model = tiny_model("llama")
+    keys = keys | SMALL | {"strategy.sigma": 0.05, "strategy.alpha": 0.1}
+
+    def moved(run):
+        copes.export(run.folder, out := run.folder / "model")
+        base, last = map(tensors_in, (model, out))
+        changes = [
+            (last[each.name] - base[each.name]).flatten() for each in run.ledger.header.layout
+        ]
+        return float(torch.cat(changes).float().square().mean().sqrt())
+
+    free = train(model, tmp_path / "free", 8, **keys, **{"strategy.max_distance": None})
+    keys["strategy.max_distance"] = 0.4
+    held = train(model, tmp_path / "held", 8, **keys)
+    assert (distance := moved(held)) < 0.6 * moved(free)
+    assert held.metrics.rows[-1]["distance"] == pytest.approx(distance, rel=0.2)
+    train(model, tmp_path / "resumed", 4, **keys)
+    assert train(model, tmp_path / "resumed", 8, **keys).ledger.steps == held.ledger.steps
+
+
+def test_several_subspaces_do_not_decay_and_say_so(tiny_model, tmp_path, capsys):
+    keys = SMALL | {"strategy.subspaces": 2, "strategy.alpha": 1, "strategy.max_distance": 0.01}
+    steps = train(tiny_model("llama"), tmp_path, 3, **keys).ledger.steps
+    assert 0 < max(len(step.update.directions) for step in steps) <= 16
+    assert "only with strategy.subspaces = 1" in capsys.readouterr().err
+
+
+def test_auto_takes_its_members_in_turns_where_memory_is_short(tiny_model, tmp_path, monkeypatch):
+    model, keys = tiny_model("llama"), SMALL | {"strategy.rank": 8}
+    whole = train(model, tmp_path / "whole", 1, **keys)
+    layout = whole.ledger.header.layout
+    weights = sum(tensor.nbytes for tensor in tensors_in(model).values())
+    slot = 8 * 4 * sum(sum(each.shape) for each in layout)
+    needed = weights + sum(4 * each.size for each in layout) + 7 * slot
+    monkeypatch.setattr(machine, "host_bytes", lambda: needed)
+    short = train(model, tmp_path / "short", 1, **keys, device="cpu")
+    assert load_config(short.folder / "config.toml").speed.member_slots == 4
+    assert short.ledger.steps[0].rewards == whole.ledger.steps[0].rewards
 
 
 def test_a_run_may_go_between_a_number_and_auto(tiny_model, tmp_path):
