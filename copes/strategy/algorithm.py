@@ -35,7 +35,7 @@ class CoPES:
         group_size: Members that share their problems. Score each `member.group` on its own.
         perturb_prompt: Matters only to `copes.train`, whose engines read the prompt.
         fork_gap: The same.
-        max_distance: Matters only to `copes.train`, which keeps the run's earlier updates.
+        max_distance: If set, every step has the same partition. Only `copes.train` decays.
 
     Example:
         >>> strategy = CoPES(population=4, subspaces=2)
@@ -97,7 +97,10 @@ class CoPES:
         settings = self.settings
         sigma = scheduled(self._sigma, settings.sigma_schedule, step)
         scale = math.sqrt(settings.subspaces) * sigma
-        partition_seed = derive_seed(settings.seed, "partition", step)
+        # A decay takes earlier directions back, and an update has one partition for all of its own.
+        partition_seed = derive_seed(
+            settings.seed, "partition", 0 if settings.max_distance else step
+        )
         members = []
         for index in range(settings.population):
             is_mirror = settings.mirrored and index % 2 == 1

@@ -48,7 +48,7 @@ class StrategySettings(Settings):
     """With `rank`: the base writes for all members, who only choose among tokens whose logits are
     within this gap of its highest. `auto` is 3 where the engine can do that, and else unset."""
     max_distance: PositiveFloat | Auto | None = None
-    """In first sigmas. Beyond it the weights decay towards the base, which needs one subspace.
+    """In first sigmas. Beyond it the weights decay towards the base, and all steps share a partition.
     `auto` grows as the reward does, and gives an automatic alpha a fast start."""
 
     @property

@@ -11,10 +11,10 @@ NEGLIGIBLE = 0.02
 
 
 class Walk:
-    """The weights less the base, as a coefficient for each seed's noise."""
+    """The weights less the base, as a coefficient for each seed's noise in its subspace."""
 
     def __init__(self) -> None:
-        self._net: dict[int, float] = {}
+        self._net: dict[tuple[int, int], float] = {}
         self._square = 0.0
 
     @property
@@ -24,21 +24,22 @@ class Walk:
 
     def add(self, update: Update) -> None:
         for direction in update.directions:
-            before = self._net.pop(direction.seed, 0.0)
+            key = direction.seed, direction.subspace
+            before = self._net.pop(key, 0.0)
             if after := before + direction.coefficient:
-                self._net[direction.seed] = after
+                self._net[key] = after
             self._square += (after * after - before * before) / update.subspaces
 
     def decay(self, limit: float) -> tuple[Direction, ...]:
         """Return the directions that bring the weights back within `limit`, if they are beyond it.
 
-        They hold for one subspace only: with more, each step's seeds have their own partition.
+        They hold only if all the updates had the same partition.
         """
         if self.distance <= limit:
             return ()
         share = 1 - DECAYED_SHARE * limit / self.distance
         least = NEGLIGIBLE * max(map(abs, self._net.values()))
         return tuple(
-            Direction(seed, 0, -net if abs(net) < least else -share * net)
-            for seed, net in self._net.items()
+            Direction(*key, -net if abs(net) < least else -share * net)
+            for key, net in self._net.items()
         )

@@ -28,8 +28,6 @@ class Controller:
         self._settings = config.strategy
         self._ledger = ledger
         self._walk, self._walked_steps = Walk(), 0
-        if self._settings.max_distance and self._settings.subspaces > 1:
-            log.warning("weights decay towards the base only with strategy.subspaces = 1")
 
     def probe(self, pool: Pool, problems: Problems) -> None:
         """Measure the model on the ends of its own episodes, once in a run."""
@@ -85,7 +83,7 @@ class Controller:
     ) -> Update:
         """Return the step's update. A decay is part of it, so a replay needs to know of none."""
         update = self.strategy(sizes.sigma, sizes.alpha).tell(members, rewards)
-        if self._settings.max_distance is None or self._settings.subspaces > 1:
+        if self._settings.max_distance is None:
             return update
         return replace(update, directions=update.directions + self._walked().decay(self._limit()))
 

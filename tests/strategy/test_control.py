@@ -62,10 +62,11 @@ def test_the_distance_is_that_of_the_real_weights(rank, subspaces):
 
 
 @pytest.mark.parametrize("keys", [{}, {"rank": 1}, {"rank": 2, "mirrored": True}])
-def test_a_decay_shrinks_every_weights_change_alike(keys):
-    tensor = torch.zeros(64, 64)
+@pytest.mark.parametrize("subspaces", [1, 4])
+def test_a_decay_shrinks_every_weights_change_alike(subspaces, keys):
+    tensor = torch.zeros(64, 256)
     weights, walk = Weights({"layer.weight": tensor}), Walk()
-    strategy = CoPES(16, 1, sigma=0.1, alpha=0.3, **keys)
+    strategy = CoPES(16, subspaces, sigma=0.1, alpha=0.3, max_distance=1, **keys)
     for step in range(3):
         update = strategy.tell(strategy.ask(step), [n % 2 + n % 3 * 4 for n in range(16)])
         weights.apply(update)

@@ -92,7 +92,7 @@ def tensors_in(folder):
     return {name: tensor for file in files for name, tensor in file.items()}
 
 
-@pytest.mark.parametrize("keys", [{}, {"strategy.rank": None}])
+@pytest.mark.parametrize("keys", [{}, {"strategy.rank": None}, {"strategy.subspaces": 2}])
 def test_a_decay_holds_the_real_weights_near_the_base_and_replays(tiny_model, tmp_path, keys):
     model = tiny_model("llama")
     keys = keys | SMALL | {"strategy.sigma": 0.05, "strategy.alpha": 0.1}
@@ -112,13 +112,6 @@ def test_a_decay_holds_the_real_weights_near_the_base_and_replays(tiny_model, tm
     assert held.metrics.rows[-1]["distance"] == pytest.approx(distance, rel=0.2)
     train(model, tmp_path / "resumed", 4, **keys)
     assert train(model, tmp_path / "resumed", 8, **keys).ledger.steps == held.ledger.steps
-
-
-def test_several_subspaces_do_not_decay_and_say_so(tiny_model, tmp_path, capsys):
-    keys = SMALL | {"strategy.subspaces": 2, "strategy.alpha": 1, "strategy.max_distance": 0.01}
-    steps = train(tiny_model("llama"), tmp_path, 3, **keys).ledger.steps
-    assert 0 < max(len(step.update.directions) for step in steps) <= 16
-    assert "only with strategy.subspaces = 1" in capsys.readouterr().err
 
 
 def test_auto_takes_its_members_in_turns_where_memory_is_short(tiny_model, tmp_path, monkeypatch):
