@@ -60,7 +60,7 @@ class Controller:
         """Return the sizes of a step in which members differed on `informative` problems."""
         group = self._settings.population // self._settings.groups
         shares = sum(step.sizes.informative if step.sizes else 1 for step in self._ledger.steps)
-        alpha = self.alpha(informative * group, shares * problems * group)
+        alpha = self._alpha(informative * group, shares * problems * group)
         return control.StepSizes(sigma, alpha, informative / problems)
 
     def measures(self, step: int, sizes: control.StepSizes) -> dict[str, float]:
@@ -71,12 +71,6 @@ class Controller:
             "alpha": scheduled(sizes.alpha, self._settings.alpha_schedule, step - 1),
             "distance": self._walked().distance,
         }
-
-    def alpha(self, episodes: int, earlier: float) -> float:
-        if self._settings.alpha != "auto":
-            return self._settings.alpha
-        first, walked, limit = self._first_sigma(), self._walked().distance, self._limit()
-        return control.next_alpha(self._settings, first, episodes, earlier, walked, limit)
 
     def update(
         self, members: Sequence[Member], rewards: Sequence[float], sizes: control.StepSizes
@@ -90,6 +84,12 @@ class Controller:
     def strategy(self, sigma: float, alpha: float = 0.0) -> CoPES:
         settings: dict[str, Any] = {**dict(self._settings), "sigma": sigma, "alpha": alpha}
         return CoPES(**settings)
+
+    def _alpha(self, episodes: int, earlier: float) -> float:
+        if self._settings.alpha != "auto":
+            return self._settings.alpha
+        first, walked, limit = self._first_sigma(), self._walked().distance, self._limit()
+        return control.next_alpha(self._settings, first, episodes, earlier, walked, limit)
 
     def _limit(self) -> float:
         rewards = [record.rewards for record in self._ledger.steps]

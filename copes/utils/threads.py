@@ -9,6 +9,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from copes.utils.cgroups import cgroup_limits
+
 _Work = tuple[Future[Any], Callable[[], Any]]
 
 
@@ -19,26 +21,8 @@ def usable_cpus(root: Path = Path("/")) -> int:
     """
     has_mask = hasattr(os, "sched_getaffinity")
     cpus = len(os.sched_getaffinity(0)) if has_mask else os.cpu_count() or 1
-    for line in _read(root / "proc/self/cgroup").splitlines():
-        controllers, _, group = line.partition(":")[2].partition(":")
-        if controllers and "cpu" not in controllers.split(","):
-            continue
-        # Version 2 names no controller. A container may see its own group as the top one.
-        names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
-        own = Path(group.lstrip("/"))
-        for level in (own, *own.parents):
-            folder = root / "sys/fs/cgroup" / controllers / level
-            words = " ".join(_read(folder / name) for name in names).split()
-            if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
-                cpus = min(cpus, math.ceil(int(words[0]) / int(words[1])))
-    return cpus
-
-
-def _read(path: Path) -> str:
-    try:
-        return os.fsdecode(path.read_bytes())
-    except OSError:
-        return ""
+    quotas = cgroup_limits(root, "cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"], ["cpu.max"])
+    return min([cpus, *(math.ceil(quota[0] / quota[-1]) for quota in quotas)])
 
 
 class DaemonExecutor(ThreadPoolExecutor):

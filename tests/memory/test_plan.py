@@ -170,14 +170,14 @@ def test_a_replicas_ranks_count_for_one_base(report, monkeypatch):
         ("4:memory:/docker/abc", "memory/memory.limit_in_bytes", "memory.max"),
     ],
 )
-def test_the_limit_of_a_job_or_container_is_found(tmp_path, monkeypatch, own, limited, unlimited):
-    files = {"own": own, limited: "4096", unlimited: "max", "slurm/job_8/memory.max": "1"}
+def test_the_limit_of_a_job_or_container_is_found(tmp_path, own, limited, unlimited):
+    limits = {limited: "4096", unlimited: "max", "slurm/job_8/memory.max": "1"}
+    files = {f"sys/fs/cgroup/{name}": text for name, text in limits.items()}
+    files["proc/self/cgroup"] = own
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
-    assert machine.host_bytes() == 4096
+    assert machine.host_bytes(tmp_path) == 4096
 
 
 def test_the_plan_counts_the_members_slots(copes_cli):
