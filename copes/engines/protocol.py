@@ -8,6 +8,7 @@ from typing import Protocol
 
 from copes.errors import CopesError
 from copes.strategy import Member, Update
+from copes.strategy.forks import Fork
 
 
 class EngineError(CopesError):
@@ -49,6 +50,7 @@ class Completion:
     finish: Finish
     reused_tokens: int = 0
     """Tokens of the request that came from a cache instead of being computed."""
+    forks: tuple[Fork, ...] = ()
 
 
 class Engine(Protocol):

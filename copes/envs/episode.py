@@ -80,8 +80,7 @@ class Episode(EpisodeLog):
 
     def add_completion(self, completion: Completion) -> None:
         """Add the model's turn. Unless that stops the episode, `act` is due."""
-        self.append("model", list(completion.tokens))
-        self.reused_tokens += completion.reused_tokens
+        self.append_completion(completion)
         self._turn, self._closing = self._agent.split_turn(completion)
         self.outputs.append(self._agent.dialect.own_text(self._turn))
         self._results.append([])

@@ -6,6 +6,8 @@ from enum import StrEnum
 from typing import Literal
 
 from copes.chat.codec import Codec
+from copes.engines.protocol import Completion
+from copes.strategy.forks import Fork
 
 Role = Literal["prompt", "model", "tool"]
 
@@ -32,12 +34,18 @@ class EpisodeLog:
         self.calls: Counter[str] = Counter()
         self.invalid_calls = 0
         self.reused_tokens = 0
+        self.forks: list[Fork] = []
         self.prompt_length = 0
         """How many tokens of the latest request come before the model's first."""
 
     def append(self, role: Role, tokens: Sequence[int]) -> None:
         self.tokens += tokens
         self.segments.append((role, len(tokens)))
+
+    def append_completion(self, completion: Completion) -> None:
+        self.append("model", completion.tokens)
+        self.reused_tokens += completion.reused_tokens
+        self.forks += completion.forks
 
     def count(self, role: Role) -> int:
         return sum(length for who, length in self.segments if who == role)

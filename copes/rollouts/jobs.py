@@ -11,6 +11,7 @@ from copes.envs.log import EpisodeLog, Role, Stop
 from copes.envs.protocol import GREEDY, Sampling
 from copes.rewards.protocol import Grade
 from copes.strategy import Member
+from copes.strategy.forks import Fork
 
 
 def add_up(tallies: Iterable[Mapping[str, float]]) -> dict[str, float]:
@@ -60,6 +61,7 @@ class EpisodeResult:
     """prompt, generated, tool, and reused from a cache."""
     transcript: list[tuple[Role, str]] | None = None
     token_ids: list[tuple[Role, list[int]]] | None = None
+    forks: tuple[Fork, ...] = ()
 
     @classmethod
     def of(cls, episode: EpisodeLog, grade: Grade, transcript: bool, token_ids: bool) -> Self:
@@ -78,6 +80,7 @@ class EpisodeResult:
             },
             transcript=episode.transcript() if transcript else None,
             token_ids=episode.token_ids() if token_ids else None,
+            forks=tuple(episode.forks),
         )
 
     def tally(self) -> dict[str, float]:

@@ -51,6 +51,8 @@ def fixed_settings(config: Config) -> dict[str, Any]:
     values["agent"]["tools"] = [tool.rpartition(":")[2] for tool in config.agent.tools]
     if values.get("strategy", {}).get("perturb_prompt"):
         values["strategy"]["perturb_prompt"] = None  # The same as unset.
+    if "strategy" in values and not config.strategy.fork_credit:
+        values["strategy"]["fork_credit"] = None
     return {
         key: value
         for key, value in _dotted(values)

@@ -27,6 +27,7 @@ FORMAT_2_KEYS = (
     "strategy.perturb_prompt",
     "strategy.fork_gap",
     "strategy.max_distance",
+    "strategy.fork_credit",
     "revisits",
     "agent.format_penalty",
     "agent.partial_credit",

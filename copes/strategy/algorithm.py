@@ -36,6 +36,7 @@ class CoPES:
         perturb_prompt: Matters only to `copes.train`, whose engines read the prompt.
         fork_gap: The same.
         max_distance: If set, every step has the same partition. Only `copes.train` decays.
+        fork_credit: Matters only to `copes.train`, whose engines find the forks.
 
     Example:
         >>> strategy = CoPES(population=4, subspaces=2)
@@ -63,6 +64,7 @@ class CoPES:
         perturb_prompt: bool | None = None,
         fork_gap: float | Auto | None = None,
         max_distance: float | Auto | None = None,
+        fork_credit: bool | None = None,
     ) -> None:
         self.settings = validate(
             StrategySettings,
@@ -83,6 +85,7 @@ class CoPES:
                 "perturb_prompt": perturb_prompt,
                 "fork_gap": fork_gap,
                 "max_distance": max_distance,
+                "fork_credit": fork_credit,
             },
         )
         if self.settings.sigma == "auto" or self.settings.alpha == "auto":

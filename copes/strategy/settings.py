@@ -48,8 +48,10 @@ class StrategySettings(Settings):
     """With `rank`: the base writes for all members, who only choose among tokens whose logits are
     within this gap of its highest. `auto` is 3 where the engine can do that, and else unset."""
     max_distance: PositiveFloat | Auto | None = None
-    """In first sigmas. Beyond it the weights decay towards the base, and all steps share a partition.
-    `auto` grows as the reward does, and gives an automatic alpha a fast start."""
+    """In first sigmas. Beyond it the weights decay towards the base, and all steps share a
+    partition. `auto` grows as the reward does, and gives an automatic alpha a fast start."""
+    fork_credit: bool | None = None
+    """Where there are forks, score members by how far they leaned towards the tokens that paid."""
 
     @property
     def has_auto_sizes(self) -> bool:
@@ -59,6 +61,10 @@ class StrategySettings(Settings):
     def gap(self) -> float | None:
         """`fork_gap`, in which an `auto` that no run has settled yet counts as unset."""
         return None if self.fork_gap == "auto" else self.fork_gap
+
+    @property
+    def credits_forks(self) -> bool:
+        return bool(self.fork_credit and self.gap)
 
     @property
     def base_reads_prompt(self) -> bool:

@@ -12,7 +12,7 @@ from copes.training.controller import Controller
 from copes.training.curriculum import Curriculum
 from copes.training.preparation import RunContext
 from copes.training.recorder import Recorder
-from copes.training.scoring import score_members, trajectories
+from copes.training.scoring import credit_members, score_members, trajectories
 from copes.workers.pool import Pool
 
 log = logging.getLogger(__name__)
@@ -47,7 +47,9 @@ class Evolution:
         self.run.keep_trajectories(step, "training", trajectories(journal))
         informative = journal.informative()
         sizes = self.controller.sizes(sigma, len(informative), len(batch))
-        update = self.controller.update(members, rewards, sizes)
+        is_credited = self.context.config.strategy.credits_forks
+        fitness = credit_members(members, journal) if is_credited else rewards
+        update = self.controller.update(members, fitness, sizes)
         self.commit(rewards, update, informative, sizes)  # Durable before any replica moves.
         kept = self.apply(update, journal)
         measures = {"update_kept": kept, **self.controller.measures(step, sizes)}

@@ -1,9 +1,11 @@
 """A step's rewards: each member's episodes on its group's problems, each run only once."""
 
+import math
 import statistics
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import closing
+from itertools import starmap
 
 from copes.config.schema import Config
 from copes.data.example import Example
@@ -12,6 +14,7 @@ from copes.rollouts.jobs import EpisodeResult, Job
 from copes.runs.chain import Record
 from copes.runs.journal import Journal
 from copes.strategy import Member
+from copes.strategy.forks import Fork, Trajectory, fork_credit
 from copes.utils import progress
 from copes.utils.seeds import derive_seed
 from copes.workers.pool import Pool
@@ -29,7 +32,9 @@ def score_members(
 
     def keep(index: int, position: int, result: EpisodeResult) -> None:
         member, problems, job = plan[index]
-        record = {"reward": result.grade.reward, "tally": result.tally()}
+        record: Record = {"reward": result.grade.reward, "tally": result.tally()}
+        if config.strategy.credits_forks:
+            record["forks"] = result.forks
         whole = {"trajectory": result.record(job.examples[position])} if result.transcript else {}
         journal.keep_episode(member.index, problems[position], record | whole)
 
@@ -41,6 +46,22 @@ def score_members(
     filled = _with_unscored_filled(journal) if "unscored" in journal.tally else {}
     rewards = journal.rewards | filled
     return [rewards[member.index] for member in members]
+
+
+def credit_members(members: Sequence[Member], journal: Journal) -> list[float]:
+    """Return each member's credit at forks, over its problems. An unscored episode has none."""
+    credits = defaultdict(list)
+    for problem, rewards in journal.by_problem().items():
+        episodes = {
+            member: Trajectory(
+                reward, list(starmap(Fork, journal.episodes[member][problem]["forks"]))
+            )
+            for member, reward in rewards.items()
+            if reward is not None
+        }
+        for member, credit in fork_credit(episodes).items():
+            credits[member].append(credit)
+    return [math.fsum(credits[member.index]) for member in members]
 
 
 def trajectories(journal: Journal) -> list[Record]:

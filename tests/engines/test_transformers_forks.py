@@ -79,6 +79,25 @@ def test_a_member_chooses_among_the_bases_candidates(start, architecture, includ
     assert max(variety) > len(PROMPTS)
 
 
+def test_a_completion_tells_how_its_member_leaned_at_each_fork(start, monkeypatch):
+    monkeypatch.setattr(forks, "LOGIT_UNIT", 1e-4)
+    engine, members = start(gap=0.2), STRATEGY.ask(0)
+    for member in members:
+        engine.add_member(member)
+    completions, _ = generate(engine, [Request(PROMPTS[0], LENGTH, member=m) for m in members])
+    for member in members:
+        engine.remove_member(member)
+    texts = {}
+    for member, completion in zip(members, completions, strict=True):
+        tokens, widths = by_definition(engine, member, PROMPTS[0], 0.2)
+        places = [at for at, width in enumerate(widths) if width > 1]
+        for at, fork in zip(places, completion.forks, strict=True):
+            assert (len(fork.leads), fork.leads[0]) == (widths[at], 0)
+            assert fork.leads.index(max(fork.leads)) == fork.chosen
+            assert texts.setdefault(tokens[:at], fork.text) == fork.text
+    assert len(set(texts.values())) == len(texts) > len(members)
+
+
 def test_small_passes_and_a_small_cache_change_nothing(start, monkeypatch):
     pairs = [(member, prompt) for member in STRATEGY.ask(0) for prompt in PROMPTS]
     expected = run(start(), pairs)

@@ -30,7 +30,12 @@ def train(model, out, steps, **keys):
 
 @pytest.mark.parametrize(
     ("architecture", "keys", "gap"),
-    [("gpt2", {}, 3), ("llama", {"strategy.fork_gap": None}, None)],
+    [
+        ("gpt2", {}, 3),
+        ("gpt2", {"strategy.fork_credit": True}, 3),
+        ("llama", {"strategy.fork_gap": None}, None),
+        ("llama", {"strategy.fork_gap": None, "strategy.fork_credit": True}, None),
+    ],
 )
 def test_auto_learns_with_nothing_tuned(tiny_model, tmp_path, architecture, keys, gap):
     keys = keys | {"data.validation_size": 16, "strategy.population": 128, "batch_size": 4}
@@ -77,7 +82,7 @@ def test_a_resumed_run_is_the_unbroken_one_and_probes_once(tiny_model, tmp_path,
     model = tiny_model("llama")
     whole = train(model, tmp_path / "whole", 4, **SMALL)
     with monkeypatch.context() as patched, pytest.raises(ZeroDivisionError):
-        patched.setattr(Controller, "alpha", lambda *_: 1 / 0)
+        patched.setattr(Controller, "sizes", lambda *_: 1 / 0)
         train(model, tmp_path / "broken", 4, **SMALL, **{"data.validation_size": 0})
     train(model, tmp_path / "broken", 2, **SMALL)
     resumed = train(model, tmp_path / "broken", 4, **SMALL)
@@ -85,6 +90,20 @@ def test_a_resumed_run_is_the_unbroken_one_and_probes_once(tiny_model, tmp_path,
     assert resumed.ledger.checksums == whole.ledger.checksums
     assert len({step.sizes.alpha for step in whole.ledger.steps}) > 1
     assert (resumed.folder / "ledger.jsonl").read_text().count("unit_sigma") == 1
+
+
+def test_credit_at_forks_changes_the_update_alone_and_outlives_a_crash(
+    tiny_model, tmp_path, monkeypatch
+):
+    model, keys = tiny_model("llama"), SMALL | {"strategy.fork_credit": True}
+    (plain,) = train(model, tmp_path / "plain", 1, **SMALL).ledger.steps
+    (whole,) = train(model, tmp_path / "whole", 1, **keys).ledger.steps
+    assert whole.rewards == plain.rewards
+    assert whole.update.directions != plain.update.directions
+    with monkeypatch.context() as patched, pytest.raises(ZeroDivisionError):
+        patched.setattr(Controller, "sizes", lambda *_: 1 / 0)
+        train(model, tmp_path / "broken", 1, **keys)
+    assert train(model, tmp_path / "broken", 1, **keys).ledger.steps == [whole]
 
 
 def tensors_in(folder):

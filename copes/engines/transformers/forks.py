@@ -4,6 +4,8 @@ The base computes every token, once for all the members who wrote the same text.
 computes that one position again, over the base's keys and values, and picks among the candidates.
 """
 
+import hashlib
+from array import array
 from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Any
@@ -16,6 +18,7 @@ from copes.engines.transformers.output import Output
 from copes.engines.transformers.packed import SPARE_SLOTS, TOKENS_A_PASS, forward
 from copes.engines.transformers.slots import BASE, MemberSlots
 from copes.engines.transformers.upper_layers import UpperLayers
+from copes.strategy.forks import LOGIT_UNIT, Fork
 
 MOST_CANDIDATES = 8
 RUNNING_SEQUENCES = 1024
@@ -33,6 +36,11 @@ class _Choice:
     candidates: list[int]
     hidden: torch.Tensor | None
     """At a fork, the base's input to the first layer that members change."""
+
+    def name(self, text: list[int]) -> int:
+        """Return a number for this fork after `text`, the same in every process."""
+        numbers = array("q", [*text, -1, *self.candidates])
+        return int.from_bytes(hashlib.blake2b(numbers, digest_size=6).digest(), "little")
 
 
 @dataclass
@@ -157,8 +165,13 @@ class ForkedBatch:
             packing = Packing(self._cache, spans, self._model.device)
             with self._upper.alone(hidden, candidates):
                 logits = forward(self._model, packing, tokens, positions, list(range(len(tokens))))
-        for sequence, choice, row in zip(sequences, choices, logits.cpu(), strict=True):
-            sequence.add(choice.candidates[sequence.output.choose(row[: len(choice.candidates)])])
+        logits = logits.cpu()
+        leads = ((logits - logits[:, :1]) / LOGIT_UNIT).nan_to_num(0, 0, 0).round().long().tolist()
+        for sequence, choice, row, lead in zip(sequences, choices, logits, leads, strict=True):
+            count = len(choice.candidates)
+            chosen = sequence.output.choose(row[:count])
+            sequence.output.forks.append(Fork(choice.name(sequence.tokens), chosen, lead[:count]))
+            sequence.add(choice.candidates[chosen])
 
     def _keep_only_held(self) -> None:
         moved = self._cache.keep_only(slot for each in self._sequences for slot in each.slots)

@@ -7,6 +7,7 @@ import torch
 
 from copes.engines.protocol import Completion, Finish, Request
 from copes.engines.spec import LOOP_COPIES, LOOP_LONGEST, LOOP_SHORTEST
+from copes.strategy.forks import Fork
 
 Decode = Callable[[Sequence[int]], str]
 
@@ -28,6 +29,7 @@ class Output:
         self.tokens: list[int] = []
         self.finish: Finish | None = None
         self.reused_tokens = 0
+        self.forks: list[Fork] = []
         self._decode = decode
         self._cut_loops = cut_loops
         # A token is at least one byte, so this many hold any stop string that has just ended.
@@ -65,7 +67,7 @@ class Output:
 
     def completion(self) -> Completion:
         assert self.finish is not None
-        return Completion(tuple(self.tokens), self.finish, self.reused_tokens)
+        return Completion(tuple(self.tokens), self.finish, self.reused_tokens, tuple(self.forks))
 
 
 def choose_tokens(outputs: Sequence[Output], logits: torch.Tensor) -> list[int]:

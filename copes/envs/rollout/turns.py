@@ -79,9 +79,8 @@ class Turns(EpisodeLog):
         )
 
     def finish(self, turn: Turn, completion: Completion) -> Reply:
-        self.append("model", completion.tokens)
+        self.append_completion(completion)
         self._seen = [*turn.tokens, *completion.tokens]
-        self.reused_tokens += completion.reused_tokens
         text, _ = turn.agent.split_turn(completion)
         text = text[: min((text.index(s) for s in turn.chat.stop if s in text), default=None)]
         self.outputs.append(turn.agent.dialect.own_text(text))
