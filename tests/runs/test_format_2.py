@@ -56,3 +56,11 @@ def test_a_run_that_decayed_replays_and_goes_on_decaying(run):
     assert ledger.checksums[3] == "695f93abcc3b56f6cd59a81fa679df34"
     first, last = ({each.seed for each in ledger.steps[n].update.directions} for n in (0, 3))
     assert first & last
+
+
+def test_an_unfinished_step_gets_its_credit_from_the_stored_forks(run):
+    credit = run.with_name("credit")
+    episodes = (credit / "episodes.jsonl").read_bytes()
+    assert copes.train(credit / "config.toml", credit).steps == 3
+    assert (credit / "episodes.jsonl").read_bytes() == episodes
+    assert Run.open(credit).ledger.checksums[3] == "9ac5936d441744bb581cd776d51a9e90"
