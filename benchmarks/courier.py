@@ -1,6 +1,6 @@
 """The courier example on several seeds: a table and a figure.
 
-    python benchmarks/courier.py runs/courier [--seeds 1 2 3]
+    python benchmarks/courier.py runs/courier [--seeds 11 12 13] [--no-credit]
 
 Runs that are already in the folder are not made again.
 """
@@ -18,13 +18,14 @@ TASK = Path(__file__).parents[1] / "examples" / "courier" / "courier.toml"
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[11, 12, 13])
+    parser.add_argument("--no-credit", action="store_true", help="score members by reward alone")
     options = parser.parse_args()
     curves = []
     print("| seed | base | trained | steps, min |\n" + "| --- " * 4 + "|")
     for seed in options.seeds:
         run = options.folder / f"seed-{seed}"
-        copes.train(TASK, run, strategy={"seed": seed})
+        copes.train(TASK, run, strategy={"seed": seed, "fork_credit": not options.no_credit})
         base, *steps = Run.open(run).metrics.rows
         minutes = sum(row["seconds"] for row in steps) / 60
         scores = (f"{row['validation_score']:.1%}" for row in (base, steps[-1]))

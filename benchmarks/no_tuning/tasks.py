@@ -19,6 +19,7 @@ UNTUNED = {
     "strategy.group_size": 32,
     "strategy.alpha": "auto",
     "strategy.fork_gap": "auto",
+    "strategy.fork_credit": None,
     "strategy.max_distance": "auto",
 }
 
