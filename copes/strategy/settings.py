@@ -48,10 +48,10 @@ class StrategySettings(Settings):
     """With `rank`: the base writes for all members, who only choose among tokens whose logits are
     within this gap of its highest. `auto` is 3 where the engine can do that, and else unset."""
     max_distance: PositiveFloat | Auto | None = None
-    """In first sigmas. Beyond it the weights decay towards the base, and all steps share a
-    partition. `auto` grows as the reward does, and gives an automatic alpha a fast start."""
+    """In first sigmas. Beyond it the weights decay towards the base. Steps share one partition.
+    `auto` grows as the reward does, and gives an automatic alpha a fast start."""
     fork_credit: bool | None = None
-    """Where there are forks, score members by how far they leaned towards the tokens that paid."""
+    """At forks, score members by how far they leaned towards tokens that paid."""
 
     @property
     def has_auto_sizes(self) -> bool:
