@@ -34,13 +34,10 @@ class _Choice:
     """What may follow a text."""
 
     candidates: list[int]
-    hidden: torch.Tensor | None
+    hidden: torch.Tensor | None = None
     """At a fork, the base's input to the first layer that members change."""
-
-    def name(self, text: list[int]) -> int:
-        """Return a number for this fork after `text`, the same in every process."""
-        numbers = array("q", [*text, -1, *self.candidates])
-        return int.from_bytes(hashlib.blake2b(numbers, digest_size=6).digest(), "little")
+    name: int = 0
+    """At a fork, its `Fork.text`."""
 
 
 @dataclass
@@ -120,6 +117,7 @@ class ForkedBatch:
         tokens: list[int] = []
         positions: list[int] = []
         rows: dict[Place, int] = {}
+        texts: dict[Place, list[int]] = {}
         spans = []
         for sequence in sequences:
             if len(tokens) >= TOKENS_A_PASS or len(rows) >= TEXTS_A_PASS:
@@ -137,7 +135,8 @@ class ForkedBatch:
             spans.append((sequence.slots.copy(), len(fresh)))
             if len(sequence.slots) == len(sequence.tokens):
                 sequence.slots.pop()
-                rows[sequence.last_slot, tokens[-1]] = len(tokens) - 1
+                place = sequence.last_slot, tokens[-1]
+                rows[place], texts[place] = len(tokens) - 1, sequence.tokens
         if not tokens:
             return
         packing = Packing(self._cache, spans, self._model.device)
@@ -146,8 +145,12 @@ class ForkedBatch:
         best, ids = logits.topk(min(MOST_CANDIDATES, logits.shape[1]))
         counts = (best >= best[:, :1] - self._gap).sum(1).clamp(min=1).tolist()
         for (place, row), count, ranked in zip(rows.items(), counts, ids.tolist(), strict=True):
-            hidden = inputs[0][row].clone() if count > 1 else None
-            self._choices[place] = _Choice(ranked[:count], hidden)
+            candidates = ranked[:count]
+            self._choices[place] = (
+                _Choice(candidates, inputs[0][row].clone(), _name(texts[place], candidates))
+                if count > 1
+                else _Choice(candidates)
+            )
 
     def _decide(self, sequences: list[_Sequence]) -> None:
         """Have each sequence's member choose the token at its fork."""
@@ -170,7 +173,7 @@ class ForkedBatch:
         for sequence, choice, row, lead in zip(sequences, choices, logits, leads, strict=True):
             count = len(choice.candidates)
             chosen = sequence.output.choose(row[:count])
-            sequence.output.forks.append(Fork(choice.name(sequence.tokens), chosen, lead[:count]))
+            sequence.output.forks.append(Fork(choice.name, chosen, lead[:count]))
             sequence.add(choice.candidates[chosen])
 
     def _keep_only_held(self) -> None:
@@ -179,3 +182,9 @@ class ForkedBatch:
             sequence.slots = [moved[slot] for slot in sequence.slots]
         self._choices.clear()
         self._slot_limit = 2 * self._cache.used + SPARE_SLOTS
+
+
+def _name(text: list[int], candidates: list[int]) -> int:
+    """Return a number for a fork that is the same in every process."""
+    numbers = array("q", [*text, -1, *candidates])
+    return int.from_bytes(hashlib.blake2b(numbers, digest_size=6).digest(), "little")
