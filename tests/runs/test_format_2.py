@@ -64,3 +64,41 @@ def test_an_unfinished_step_gets_its_credit_from_the_stored_forks(run):
     assert copes.train(credit / "config.toml", credit).steps == 3
     assert (credit / "episodes.jsonl").read_bytes() == episodes
     assert Run.open(credit).ledger.checksums[3] == "9ac5936d441744bb581cd776d51a9e90"
+
+
+@pytest.mark.parametrize("name", ["environment", "rollout"])
+def test_a_run_of_the_users_own_episodes_replays_and_goes_on(run, tmp_path, name):
+    folder = run.with_name(name)
+    before = (folder / "ledger.jsonl").read_bytes()
+    assert copes.export(folder, tmp_path / "out") == 2
+    assert copes.train(folder / "config.toml", folder, steps=3).steps == 3
+    assert (folder / "ledger.jsonl").read_bytes().startswith(before)
+    assert len(set(Run.open(folder).ledger.checksums.values())) == 4
+
+
+def test_a_half_finished_step_of_auto_ends_as_it_began_under_the_presets_name(run):
+    folder, first = run.with_name("half-auto"), run.parents[1] / "format-1"
+    keys = {
+        "model": first / "base",
+        "reward": f"{first}/task.py:reward",
+        "data": {"train": first / "rows.jsonl", "validation_size": 2},
+        "strategy": {"population": 8, "group_size": 4},
+        "agent": {"max_tokens": 4},
+    }
+    episodes = (folder / "episodes.jsonl").read_bytes()
+    assert copes.train("auto", folder, engine="transformers", batch_size=2, steps=3, **keys).steps
+    assert (folder / "episodes.jsonl").read_bytes() == episodes
+    assert Run.open(folder).ledger.checksums[3] == "22faba05fdfbc629a28497f709cb23c8"
+
+
+def test_an_evaluation_goes_on_with_the_problems_as_format_2_read_them(run, copes_cli):
+    folder, first = run.with_name("evaluation"), run.parents[1] / "format-1"
+    before = (folder / "generations" / "stories.jsonl").read_text()
+    keys = ("agent.max_tokens=4", "engine=transformers", "agent.tools=", "agent.system=")
+    options = ["--task", "math", "--data", first / "stories.jsonl", "--temperature", 1]
+    options += [word for key in keys for word in ("--set", key)]
+    copes_cli("eval", first / "long-base", "--out", folder, "--samples", 2, *options)
+    after = (folder / "generations" / "stories.jsonl").read_text()
+    assert after.startswith(before)
+    assert (before.count("\n"), after.count("\n")) == (6, 12)
+    assert "A tray has" in after
