@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 
-from copes.kernels.attention import PagedAttention
+from copes.kernels.cpu_ops import PagedAttention
 
 HEADS, KEY_HEADS, SIZE = 9, 3, 64
 SEQUENCES = 32

@@ -18,7 +18,7 @@ from copes.config.schema import Config
 from copes.rollouts.jobs import Job
 from copes.tools.function import FunctionTool
 from copes.training.preparation import TrainRequest, prepare
-from copes.utils.functions import Function, load_function
+from copes.utils.user_code import Function, load_function
 from copes.workers.history import History
 from copes.workers.pool import LocalPool
 from copes.workers.replica import Replica

@@ -18,8 +18,7 @@ import torch
 
 from benchmarks.limits import peak_flops
 from copes.engines import start_engine
-from copes.engines.protocol import Request
-from copes.engines.spec import EngineName, EngineSpec
+from copes.engines.protocol import EngineName, EngineSpec, Request
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.trained import read_base, trained_layout
 from tests.support.engines import generate

@@ -23,10 +23,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from copes import CoPES, Member, Weights
-from copes.engines.protocol import Request
-from copes.engines.spec import LowRankSpec
-from copes.engines.vllm.engine import VllmEngine
-from copes.engines.vllm.process import HostProcess
+from copes.engines.protocol import LowRankSpec, Request
+from copes.engines.vllm.engine import HostProcess, VllmEngine
 from scripts.cuda_evidence import BUS_BYTES_A_SECOND, PARAMETERS, POPULATION, SUBSPACES
 from tests.kernels.native.building import build_module
 from tests.support import tiny_models

@@ -18,8 +18,8 @@ from copes import CoPES
 from copes.config.loading import load_config, parse_overrides
 from copes.rollouts.jobs import Job
 from copes.runs.journal import Journal
+from copes.training.evolution import score_members
 from copes.training.preparation import RunContext, TrainRequest, prepare
-from copes.training.scoring import score_members
 from copes.workers.history import History
 from copes.workers.pool import LocalPool
 from copes.workers.replica import Replica

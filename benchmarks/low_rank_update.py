@@ -14,9 +14,9 @@ import torch
 
 from copes import CoPES, Member, Update
 from copes.kernels import build_info, self_check
-from copes.kernels.coordinates import Coordinates
-from copes.kernels.factors import member_factors
+from copes.kernels.lora import member_factors
 from copes.kernels.plan import Plan
+from copes.kernels.work import Coordinates
 from copes.strategy.records import Direction
 
 Shapes = dict[str, tuple[int, ...]]

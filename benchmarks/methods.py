@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from copes.report import Curve, curve_chart
-from copes.runs.chain import Record
 from copes.runs.folder import Run
+from copes.runs.storage import Record
 
 METHODS = {
     "copes": ("CoPES, K = 4", []),

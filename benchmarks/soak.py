@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from copes.runs.files import read_lines
+from copes.runs.storage import read_lines
 from tests.support import rewards, tiny_models
 from tests.support.trainers import Trainer, write_config
 

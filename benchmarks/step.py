@@ -30,7 +30,7 @@ from copes.rollouts.jobs import EpisodeResult, Job, JobResult
 from copes.runs.problems import load_problems
 from copes.tools.protocol import Tool, ToolResult
 from copes.training.measures import TIME_PARTS
-from copes.utils.stopwatch import Stopwatch
+from copes.utils.progress import Stopwatch
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.trained import read_base
 from copes.workers.history import History

@@ -18,8 +18,8 @@ from pathlib import Path
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from copes.runs.chain import Record
 from copes.runs.folder import Run
+from copes.runs.storage import Record
 
 UNRELATED = Path(__file__).parents[1] / "LICENSE"
 UNRELATED_TOKENS = 1024

@@ -1,6 +1,5 @@
 """Write docs/configuration.md and docs/reference.md from the code, below each page's mark."""
 
-import importlib
 import inspect
 import json
 import re
@@ -12,10 +11,10 @@ import click
 from pydantic.fields import FieldInfo
 
 import copes
-from copes.cli.main import COMMANDS
+from copes.cli.main import COMMANDS, group
 from copes.config.schema import Config
 from copes.data import ReadOptions
-from copes.strategy.schedule import Schedule
+from copes.strategy.settings import Schedule
 from copes.utils.settings import dotted_fields
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -65,7 +64,7 @@ def summary(docstring: str | None) -> str:
 
 def commands() -> Iterator[str]:
     for name in COMMANDS:
-        command = importlib.import_module(f"copes.cli.{name}").command
+        command = group.get_command(click.Context(group), name)
         context, words = click.Context(command), ["copes", name]
         for parameter in command.params:
             if isinstance(parameter, click.Option):

@@ -10,7 +10,7 @@ import pytest
 import copes
 from copes.cli import main
 from copes.runs.folder import Run
-from copes.utils.functions import load_function
+from copes.utils.user_code import load_function
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 COUNTDOWN = EXAMPLES / "countdown"

@@ -12,7 +12,7 @@ import copes.tools
 from copes.cli.main import COMMANDS, group
 from copes.config.loading import preset_names
 from copes.config.schema import Config
-from copes.engines.vllm.defaults import PROPOSER
+from copes.engines.vllm.arguments import PROPOSER
 from copes.engines.vllm.proposer import Proposer
 from copes.utils.settings import dotted_fields
 

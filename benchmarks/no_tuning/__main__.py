@@ -18,7 +18,7 @@ from benchmarks.no_tuning.methods import Method, methods
 from benchmarks.no_tuning.table import plot, table
 from benchmarks.no_tuning.tasks import UNTUNED, Settings, Task, tasks
 from benchmarks.no_tuning.trial import run_trial
-from copes.runs.chain import Record
+from copes.runs.storage import Record
 
 TUNING_SEED = 20
 ENDLESS = {"steps": 10**6, "logging.tensorboard": False}

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from copes.report import Curve, curve_chart
-from copes.runs.chain import Record
+from copes.runs.storage import Record
 
 Results = Mapping[str, list[list[Record]]]
 """By a method's label, and then by seed, what was measured at each mark."""

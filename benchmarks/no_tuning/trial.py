@@ -11,16 +11,14 @@ import psutil
 
 from benchmarks.word_problems import loss
 from copes.config.schema import Config
-from copes.runs.chain import Record
 from copes.runs.folder import Run
+from copes.runs.storage import Record
 from copes.training.api import request_of
-from copes.training.budget import Budget
 from copes.training.launch import start_method
 from copes.training.measures import peak_memory_mb
 from copes.training.preparation import prepare
-from copes.training.recorder import Recorder
+from copes.training.recorder import Budget, Recorder, validate
 from copes.training.trackers import Trackers
-from copes.training.validation import validate
 
 
 def processor_seconds() -> float:

@@ -1,8 +1,11 @@
-"""Text to tokens, such that a control token's name in a question or a result stays text."""
+"""Text to tokens and back, and the tokens with which a chat template ends the assistant's turn."""
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
+
+from copes.chat.template import ChatTemplate
 
 # Unicode's noncharacters, which are set aside for a program's own use.
 _SEAM = "\ufdd0\ufdd1"
@@ -42,3 +45,27 @@ class Codec:
         """What the tokenizer puts before a plain text: a chat template writes this itself."""
         start = self.tokenizer.bos_token_id
         return [start] if self.tokenizer.encode("a")[:1] == [start] else []
+
+
+@dataclass(frozen=True)
+class TurnEnd:
+    tokens: tuple[int, ...] = ()
+    stop: tuple[str, ...] = ()
+    """Stop strings, for a template that has no token for it."""
+
+
+def find_turn_end(template: ChatTemplate, codec: Codec, tool_turns: bool) -> TurnEnd:
+    """Find the first control token that can follow the assistant's text, but is never within it."""
+    within = set(codec.encode(template.after_reasoning())) & codec.control_tokens
+    last = template.after_answer(None).strip()
+    roles = (None, "user", "tool") if tool_turns else (None, "user")
+    tokens, stop = set(), set()
+    for role in roles:
+        text = template.after_answer(role)
+        found = (t for t in codec.encode(text) if t not in within and codec.decode([t]).strip())
+        if (first := next(found, -1)) in codec.control_tokens:
+            tokens.add(first)
+        elif role is not None:
+            # What closes the turn, if anything does, and otherwise what opens the next.
+            stop.add(last if last and text.lstrip().startswith(last) else text.rstrip())
+    return TurnEnd(tuple(sorted(tokens)), tuple(sorted(stop - {""})))

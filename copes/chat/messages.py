@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from copes.chat.conversation import Message as Message
 from copes.chat.parsers.base import Call, Dialect
+from copes.chat.template import Message as Message
 
 _REASONING = re.compile("(</?think>)")
 

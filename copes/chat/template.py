@@ -1,4 +1,4 @@
-"""The model's own chat template, rendered a piece at a time.
+"""The model's own chat template, and the turns and tool schemas that it renders.
 
 Templates drop and trim earlier text, so only a user's own agent, which may rewrite its history, has
 its conversation rendered twice.
@@ -9,13 +9,17 @@ import re
 import string
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
-from typing import Any
+from itertools import groupby
+from typing import Any, Protocol
 
 from jinja2 import TemplateError
 
-from copes.chat.conversation import Message, Turn, alternating, as_given, one_turn, without_system
-from copes.chat.schema import ToolSchema, inline_refs
 from copes.errors import UserError, first_line
+
+Turn = tuple[str, str]
+"""A role and its text."""
+Message = dict[str, Any]
+"""`role` and `content`, and an assistant's `tool_calls` or a tool's `name`."""
 
 # A run's prompts must not change overnight. Llama's templates give this day if they have no clock.
 TODAY = datetime(2024, 7, 26)
@@ -32,6 +36,86 @@ _CLOCK = (
 _MARK = re.compile("\ufdd2([0-9]+)\ufdd2")
 _DEFINITIONS = re.compile(r"\$defs(?!/)")
 _Layout = Callable[[Sequence[Turn]], list[Turn]]
+
+
+def paragraphs(*texts: str) -> str:
+    return "\n\n".join(text for text in texts if text)
+
+
+def with_system(system: str, turns: Sequence[Turn]) -> list[Turn]:
+    return [("system", system), *turns] if system else list(turns)
+
+
+def plain_text(turns: Sequence[Turn]) -> str:
+    """Write the turns for a model with no template. A lone question gets no label."""
+    system, spoken = (turns[0][1], turns[1:]) if turns[0][0] == "system" else ("", turns)
+    if len(spoken) == 1:
+        return f"{system}\n\n{spoken[0][1]}" if system else spoken[0][1]
+    return paragraphs(system, *map(_labelled, spoken), "Assistant:")
+
+
+def as_given(turns: Sequence[Turn]) -> list[Turn]:
+    return list(turns)
+
+
+def alternating(turns: Sequence[Turn]) -> list[Turn]:
+    """After the system turn, give the user all that the assistant did not say."""
+    start = 1 if turns[0][0] == "system" else 0
+    return [*turns[:start], *without_system(turns[start:])]
+
+
+def without_system(turns: Sequence[Turn]) -> list[Turn]:
+    """Give the user all that the assistant did not say, and join a speaker's adjacent turns."""
+    merged = []
+    for assistant, run in groupby(turns, lambda turn: turn[0] == "assistant"):
+        texts = (
+            text if role in ("system", "user", "assistant") else _labelled((role, text))
+            for role, text in run
+        )
+        merged.append(("assistant" if assistant else "user", "\n\n".join(texts)))
+    return merged
+
+
+def one_turn(turns: Sequence[Turn]) -> list[Turn]:
+    return [("user", paragraphs(*map(_labelled, turns)))]
+
+
+def _labelled(turn: Turn) -> str:
+    return f"{turn[0].capitalize()}: {turn[1]}"
+
+
+class ToolSchema(Protocol):
+    name: str
+    description: str
+    parameters: dict[str, Any]
+    """A JSON schema of type object."""
+
+
+def inline_refs(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the schema with each `$ref` replaced by its definition, and with no `$defs`."""
+    definitions = parameters.get("$defs", {})
+
+    def inline(node: Any, inside: tuple[str, ...]) -> Any:
+        if isinstance(node, list):
+            return [inline(item, inside) for item in node]
+        if not isinstance(node, dict):
+            return node
+        name = str(node.get("$ref")).removeprefix("#/$defs/")
+        rest = {key: inline(value, inside) for key, value in node.items()}
+        if name not in definitions:
+            return rest
+        del rest["$ref"]
+        if name in inside:  # A type that holds itself is named, since it is spelled out above.
+            return {"title": name, "type": "object"} | rest
+        return inline(definitions[name], (*inside, name)) | rest
+
+    return {key: inline(value, ()) for key, value in parameters.items() if key != "$defs"}
+
+
+def properties(tool: ToolSchema) -> dict[str, Any]:
+    """Return each argument's schema, complete in itself."""
+    found: dict[str, Any] = inline_refs(tool.parameters).get("properties", {})
+    return found
 
 
 def _mark(index: int) -> str:

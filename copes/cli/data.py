@@ -12,7 +12,7 @@ from copes.cli.lists import ListsCommand
 if TYPE_CHECKING:
     from copes.config.schema import Config
     from copes.data.example import Example
-    from copes.envs.prompter import Prompter
+    from copes.envs.agent import Prompter
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 @click.option("--answer-column", metavar="NAME", help="If its name is not a usual one.")
 @click.option("--encoding", metavar="NAME", help="A legacy code page, such as cp1252.")
 @click.option("--delimiter", metavar="CHAR", help="If not a comma, semicolon, tab or bar.")
-def command(
+def data_command(
     source: str | None,
     task: str | None,
     preset: str | None,
@@ -82,7 +82,7 @@ def _is_a_run_of_format_1(preset: str | None) -> bool:
 
 def _prompter(config: "Config", examples: list["Example"], name: str) -> "Prompter":
     from copes.config.specs import layout_for, replica_spec
-    from copes.envs.prompt_length import FIX, PromptLengths
+    from copes.envs.factory import FIX, PromptLengths
     from copes.weights.checkpoint import Checkpoint
 
     base = Checkpoint.open(config.model)

@@ -1,7 +1,8 @@
-"""`copes eval`."""
+"""The commands that judge a model: `copes eval`, `copes grade` and `copes report`."""
 
 import json
 import math
+from contextlib import closing
 from pathlib import Path
 
 import click
@@ -40,7 +41,7 @@ from copes.cli.lists import ListsCommand
 @click.option("--size", type=click.IntRange(1), metavar="N", help="Take a subset of N problems.")
 @click.option("--temperature", type=click.FloatRange(0), metavar="T", help="Default: 0.3.")
 @click.option("--json", "as_json", is_flag=True, help="Print every figure as JSON, not a table.")
-def command(
+def eval_command(
     name: str,
     out: Path,
     task: str | None,
@@ -58,12 +59,46 @@ def command(
     if temperature is not None and not math.isfinite(temperature):
         raise click.UsageError(f"the temperature cannot be {temperature}: give a number from 0 up")
     from copes.config.loading import parse_overrides
-    from copes.evaluation.benchmarks import Choice
+    from copes.evaluation.benchmarks import Choice, EvalTarget
     from copes.evaluation.results import markdown
     from copes.evaluation.sampling import evaluate
-    from copes.evaluation.target import EvalTarget
 
     overrides = parse_overrides(assignments) | ({"task": task} if task else {})
     target = EvalTarget.find(name, source, overrides, step)
     results = evaluate(target, Choice(data, validation, samples, size, temperature), out)
     click.echo(json.dumps(results) if as_json else markdown(results))
+
+
+@click.command("grade")
+@click.argument("file")
+@click.option("--task", type=click.Choice(["math", "qa"]), required=True)
+@click.option("--encoding", metavar="NAME", help="A legacy code page, such as cp1252.")
+def grade_command(file: str, task: str, encoding: str | None) -> None:
+    """Grade model outputs against their gold answers.
+
+    FILE (- for standard input) has JSON Lines with output, answer and optionally used_tool.
+    """
+    from copes.data.reading import read_attempts
+    from copes.rewards.math import MathTask
+    from copes.rewards.qa import QATask
+
+    attempts = read_attempts("/dev/stdin" if file == "-" else file, task, encoding)
+    with closing(MathTask() if task == "math" else QATask()) as grader:
+        for attempt in attempts:
+            grade = grader.grade(attempt.example, attempt.outputs, attempt.used_tool)
+            line = {"extracted": grade.extracted, "score": grade.score, "reward": grade.reward}
+            click.echo(json.dumps({**line, **grade.metrics}))
+
+
+@click.command("report")
+@click.argument("folders", nargs=-1, required=True, metavar="RUN...", type=Path)
+@click.option("--out", type=Path, required=True, metavar="FILE.html", help="The page to write.")
+def report_command(folders: tuple[Path, ...], out: Path) -> None:
+    """Write one self-contained page about runs and evaluations.
+
+    Each RUN is a folder of copes train or of copes eval. Evaluations inside a run come with it.
+    """
+    from copes.report import write_report
+
+    write_report(folders, out)
+    click.echo(out)

@@ -10,28 +10,23 @@ import click
 
 from copes import __version__
 from copes.errors import CopesError, UserError, first_line
-from copes.utils.signals import Terminated
+from copes.utils.concurrency import Terminated
 
-COMMANDS = (
-    "train",
-    "play",
-    "export",
-    "eval",
-    "report",
-    "data",
-    "grade",
-    "index",
-    "search",
-    "plan",
-    "doctor",
-    "prove",
-)
+# Each command, and the module that holds it as `<name>_command`.
+COMMANDS = {
+    **dict.fromkeys(["train", "play", "export"], "train"),
+    **dict.fromkeys(["eval", "report"], "eval"),
+    "data": "data",
+    "grade": "eval",
+    **dict.fromkeys(["index", "search"], "search"),
+    **dict.fromkeys(["plan", "doctor", "prove"], "doctor"),
+}
 
 log = logging.getLogger(__name__)
 
 
 class _Commands(click.Group):
-    """Each command is the `command` of the module of its name."""
+    """A command's module is imported only when the command is used or listed."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -39,7 +34,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"copes.cli.{cmd_name}").command
+        module = importlib.import_module(f"copes.cli.{COMMANDS[cmd_name]}")
+        command: click.Command = getattr(module, f"{cmd_name}_command")
         return command
 
 
@@ -55,7 +51,7 @@ def _fail(message: str, status: int) -> int:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    from copes.utils.logging import log_to_stderr
+    from copes.utils.progress import log_to_stderr
 
     log_to_stderr()
     try:

@@ -1,15 +1,41 @@
-"""`copes search`."""
+"""The commands of the search tool: `copes index` and `copes search`."""
 
 import codecs
 import io
 import json
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import closing
+from pathlib import Path
 
 import click
 
 from copes.errors import UserError
+from copes.utils.concurrency import sigterm_as_interrupt
+
+log = logging.getLogger(__name__)
+
+
+@click.command("index")
+@click.argument("corpus", type=click.Path(path_type=Path))
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option(
+    "--encoder", metavar="MODEL", help="Build a dense index with this E5 model, not BM25."
+)
+@click.option("--encoding", metavar="NAME", help="The corpus's legacy code page, such as cp1252.")
+def index_command(corpus: Path, folder: Path, encoder: str | None, encoding: str | None) -> None:
+    """Build a search index of a corpus.
+
+    CORPUS is JSON Lines, gzipped or not, with "contents" (a title line, then the text) as in
+    Wiki18, or with "title" and "text". An index already in DIR is replaced once the new one is
+    whole.
+    """
+    from copes.tools.search.indexes import build_index
+
+    with sigterm_as_interrupt():
+        manifest = build_index(corpus, folder, encoder, encoding)
+    log.info("indexed %s passages in %s", f"{manifest.passages:,}", folder)
 
 
 # A query may start with a dash, even with -h.
@@ -22,7 +48,7 @@ from copes.errors import UserError
     "--top-k", type=click.IntRange(1, 1000), default=5, show_default=True, help="Passages a query."
 )
 @click.option("--encoder", metavar="MODEL", help="The E5 model, for a dense index made elsewhere.")
-def command(source: str, query: str | None, top_k: int, encoder: str | None) -> None:
+def search_command(source: str, query: str | None, top_k: int, encoder: str | None) -> None:
     """Query a search index.
 
     DIR is an index folder, or the http address of a /retrieve server. Without QUERY, each line of

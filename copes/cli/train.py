@@ -1,4 +1,4 @@
-"""`copes train`."""
+"""The commands that make a model: `copes train`, `copes play` and `copes export`."""
 
 import json
 from pathlib import Path
@@ -15,7 +15,9 @@ from copes.cli.lists import ListsCommand
 @click.option(
     "--dry-run", is_flag=True, help="Check everything and show one episode; write nothing."
 )
-def command(source: str, out: Path | None, assignments: tuple[str, ...], dry_run: bool) -> None:
+def train_command(
+    source: str, out: Path | None, assignments: tuple[str, ...], dry_run: bool
+) -> None:
     """Train an agent, or resume the run in RUN."""
     from copes.config.loading import load_config, parse_overrides
 
@@ -23,11 +25,70 @@ def command(source: str, out: Path | None, assignments: tuple[str, ...], dry_run
     if out is None and not dry_run:
         raise click.UsageError("there is nowhere to keep the run: add --out FOLDER")
     from copes.training.api import summary_of
-    from copes.training.dry_run import print_dry_run
-    from copes.training.launch import launch
+    from copes.training.launch import launch, print_dry_run
     from copes.training.preparation import TrainRequest
 
     if dry_run or out is None:
         print_dry_run(TrainRequest(config), out)
     else:
         click.echo(json.dumps(vars(summary_of(launch(TrainRequest(config), out))), default=str))
+
+
+@click.command("play", cls=ListsCommand)
+@click.argument("source", metavar="PRESET_OR_TOML")
+@click.option("--turn", "turns", multiple=True, metavar="TEXT", help="The model's next turn.")
+@click.option("--row", metavar="JSON", help="The problem. Default: the first for training.")
+@click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE...", help="Override a key.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def play_command(
+    source: str,
+    turns: tuple[str, ...],
+    row: str | None,
+    assignments: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Play one episode with scripted turns, and no weights."""
+    from copes.config.loading import load_config, parse_overrides
+
+    config = load_config(source, parse_overrides(assignments))
+    try:
+        cells = {} if row is None else json.loads(row)
+    except (ValueError, RecursionError):
+        cells = None
+    if not isinstance(cells, dict):
+        raise click.UsageError('--row is not a JSON object: write, say, \'{"question": "Why?"}\'')
+    from copes.data import from_rows
+    from copes.rewards.protocol import Grade
+    from copes.runs.problems import load_problems
+    from copes.training.launch import render_episode
+    from copes.training.play import play_example
+    from copes.training.preparation import TrainRequest
+
+    if row is None:
+        example = load_problems(config).train[0]
+    else:
+        (example,) = from_rows([cells], config.reading, config.data, config.agent.prompt)
+    played = play_example(TrainRequest(config), example, turns)
+    if as_json:
+        click.echo(json.dumps(vars(played)))
+    else:
+        stop = played.stop or "the turns ran out"
+        grade = Grade(played.extracted, played.score, played.reward)
+        click.echo(render_episode(example, played.transcript, stop, grade).lstrip("\n"))
+
+
+@click.command("export")
+@click.argument("run", type=click.Path(path_type=Path))
+@click.argument("destination", metavar="DIR", type=click.Path(path_type=Path))
+@click.option(
+    "--step", default="last", metavar="N|best|last", show_default=True, help="0 is the base."
+)
+@click.option("--model", metavar="MODEL", help="Where the base checkpoint is now, if it has moved.")
+def export_command(run: Path, destination: Path, step: str, model: str | None) -> None:
+    """Write a step of RUN as a Hugging Face checkpoint."""
+    from copes.training.api import export
+    from copes.utils.concurrency import sigterm_as_interrupt
+
+    with sigterm_as_interrupt():
+        number = export(run, destination, step, model=model)
+    click.echo(f"step {number} is in {destination}")

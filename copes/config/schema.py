@@ -5,18 +5,18 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, JsonValue, model_validator
 
-from copes.config.evaluation import EvalSettings
-from copes.config.grpo import GrpoSettings
 from copes.config.tables import (
     DataSettings,
+    EvalSettings,
+    GrpoSettings,
     LoggingSettings,
     SnapshotSettings,
     SpeedSettings,
     WeightSettings,
 )
+from copes.data.example import WHOLE_ROWS
 from copes.data.generators import is_generated
-from copes.data.options import WHOLE_ROWS
-from copes.engines.spec import LowRankSpec, count_ranks
+from copes.engines.protocol import LowRankSpec, count_ranks
 from copes.envs.settings import QUESTION, AgentSettings
 from copes.strategy.settings import StrategySettings
 from copes.tools.settings import McpSettings, PythonSettings, SearchSettings

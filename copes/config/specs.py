@@ -7,12 +7,12 @@ from types import MappingProxyType
 
 from copes.config.schema import Config
 from copes.engines.preflight import fit_dtype
-from copes.engines.spec import EngineName, EngineSpec
+from copes.engines.protocol import EngineName, EngineSpec
 from copes.envs.spec import EnvironmentSpec
 from copes.errors import UserError
 from copes.rewards.custom import RewardSpec
-from copes.utils.functions import Function, load_function
 from copes.utils.imports import how_to_install
+from copes.utils.user_code import Function, load_function
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout, main_dtype
 from copes.weights.trained import suited_to_forks, trained_layout

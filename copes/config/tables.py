@@ -1,4 +1,4 @@
-"""The tables of the configuration that no lower layer owns."""
+"""The tables of the configuration that no lower layer owns. The defaults are the paper's."""
 
 from typing import Annotated
 
@@ -61,3 +61,64 @@ class LoggingSettings(Settings):
     """Write events to the run's `tensorboard` folder. Unset: if TensorBoard is installed."""
     wandb: str | None = None
     """The Weights & Biases project to log to."""
+
+
+class GrpoSettings(Settings):
+    lora: bool = False
+    """Train LoRA adapters instead of the weights."""
+    full_learning_rate: float = Field(1e-6, gt=0)
+    """AdamW's constant rate without LoRA."""
+    lora_learning_rate: float = Field(5e-6, gt=0)
+    """AdamW's constant rate with LoRA."""
+    lora_rank: int = Field(32, ge=1)
+    """The rank of each adapter."""
+    lora_alpha: int = Field(64, ge=1)
+    """Adapters are scaled by this over the rank."""
+    group: int = Field(8, ge=2)
+    """Episodes sampled for each problem."""
+    mini_batch: int = Field(32, ge=1)
+    """Problems, with their groups, for each AdamW update."""
+    temperature: float = Field(1.0, gt=0)
+    """Of the sampled episodes. Validation is greedy."""
+    kl: float = Field(1e-3, ge=0)
+    """The weight of the KL divergence from the base."""
+    clip_low: float = Field(0.8, ge=0, le=1)
+    """The lower clip of a token's probability ratio."""
+    clip_high: float = Field(1.2, ge=1)
+    """Its upper clip."""
+    weight_decay: float = Field(0.01, ge=0)
+    """AdamW's decoupled weight decay."""
+    max_gradient_norm: float = Field(1.0, gt=0)
+    """Gradients are clipped to this norm."""
+    seed: int = Field(42, ge=0)
+    """Decides the batches, the samples and the adapters' first values."""
+
+    @property
+    def learning_rate(self) -> float:
+        return self.lora_learning_rate if self.lora else self.full_learning_rate
+
+
+class BenchmarkSettings(ReadOptions):
+    data: str
+    """A source, as for `data.train`."""
+    samples: int | None = Field(None, ge=1)
+    """In place of `eval.samples`."""
+    size: int | None = Field(None, ge=1)
+    """In place of `eval.size`."""
+
+
+class EvalSettings(Settings):
+    samples: int | None = Field(None, ge=1)
+    """Episodes for each problem. Unset: 32, 256 for a benchmark named AIME, 1 at temperature 0."""
+    size: int | None = Field(None, ge=1)
+    """Larger benchmarks are randomly cut to this many problems."""
+    temperature: float = Field(0.3, ge=0)
+    """0 is greedy."""
+    top_p: float = Field(1.0, gt=0, le=1)
+    """The probability mass of nucleus sampling."""
+    seed: int = Field(1088, ge=0)
+    """Decides the subsets and the samples."""
+    batch_size: int = Field(512, ge=1)
+    """Episodes that a replica runs together, and loses at most if killed."""
+    benchmarks: dict[str, BenchmarkSettings] = Field(default_factory=dict)
+    """By name: what `copes eval` runs when it is given no `--data`."""

@@ -1,6 +1,6 @@
 """Questions and their answers, from the files and data sets that users have."""
 
-from copes.data.options import ReadOptions
+from copes.data.example import ReadOptions
 from copes.data.reading import from_rows, read_examples
 from copes.data.splitting import split, subset
 

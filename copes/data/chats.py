@@ -4,9 +4,8 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from copes.chat.conversation import Turn, paragraphs
-from copes.data.cells import as_json, named_cells, named_items, structured, text_of
-from copes.data.rows import UnusableRow
+from copes.chat.template import Turn, paragraphs
+from copes.data.rows import UnusableRow, as_json, named_cells, named_items, structured, text_of
 
 CHAT_COLUMNS = ("conversations", "conversation", "chat")
 SYSTEM_ROLES = ("system", "developer")

@@ -7,8 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from copes.data.cells import folded, named_cells, named_items, structured, text_of
-from copes.data.rows import UnusableRow
+from copes.data.rows import UnusableRow, folded, named_cells, named_items, structured, text_of
 
 GOLD_COLUMNS = (
     *("answer_key", "answer_index", "answer_idx", "correct", "correct_option", "correct_choice"),

@@ -1,8 +1,15 @@
-"""One problem, as it was read."""
+"""One problem as it was read, and the options that say how to read it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from copes.utils.settings import Settings
+
+WHOLE_ROWS = "rows"
+"""Stands for a task whose code gets the row and makes the episode. It needs no question."""
 
 
 @dataclass(frozen=True)
@@ -26,3 +33,28 @@ class Example:
     def texts(self) -> tuple[str, ...]:
         """Return all the text that the problem can put into a prompt."""
         return (*(text for _, text in self.history), *self.fields.values(), self.question)
+
+
+class ReadOptions(Settings):
+    question_column: str | None = None
+    """The column of questions. Dots reach into nested columns."""
+    answer_column: str | None = None
+    """The column of gold answers."""
+    subject_column: str | None = None
+    """The column that stratifies the validation split."""
+    ignore_columns: tuple[str, ...] = Field((), exclude_if=lambda names: not names)
+    """Columns to leave out silently. `system` also drops a chat's system turns."""
+    choice_gold: Literal["text", "label", "from_0", "from_1"] | None = None
+    """How a gold names a choice: `text`, `label`, `from_0` or `from_1`. Unset: the best fit."""
+    encoding: str | None = None
+    """A code page, such as cp1252. Unset: UTF-8, UTF-16 or UTF-32."""
+    delimiter: str | None = None
+    """The character between cells. Unset: a comma, semicolon, tab or bar."""
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, value: str | None) -> str | None:
+        value = "\t" if value in ("\\t", "tab") else value
+        if value is not None and (len(value) != 1 or value in '"\r\n'):
+            raise ValueError(f"the delimiter {value!r} cannot separate cells: give one character")
+        return value

@@ -1,10 +1,10 @@
-"""The columns that `agent.prompt` names, and those that nothing shows to the model."""
+"""The columns that go into a prompt beside the question, and those that nothing shows."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from copes.data.cells import folded, text_of
+from copes.data.rows import folded, named_items, structured, text_of
 
 QUESTION = "{question}"
 
@@ -25,6 +25,10 @@ _OF_THE_PROBLEM = re.compile(
     r"question|problem|query|prompt|input|instructions?|messages|context|paragraphs|documents?"
     r"|table|hint|images?|figure|diagram|choices|options|history"
 )
+
+_STORIES = ("body", "story", "passage")
+_SHORTEST_REPEAT = 20
+"""A shorter text may occur in another by chance, as the input 3 does in "Add 3 to it"."""
 
 
 def field_names(prompt: str) -> list[str]:
@@ -54,3 +58,24 @@ def unshown(cells: Mapping[str, Any], shown: str, is_custom: bool, has_story: bo
         if not is_custom or is_prose or _OF_THE_PROBLEM.fullmatch(name):
             keys.append(key)
     return keys
+
+
+def story_parts(
+    cells: Mapping[str, Any], question_column: str, task: str, text: Callable[[Any], str]
+) -> dict[str, str]:
+    """Return, by column, the text that goes before the question."""
+    # In QA a context may be the evidence that the agent has to find by itself.
+    has_context = task == "math" or folded(question_column) in ("instruction", "input")
+    names = ("instruction", *["context"] * has_context, *_STORIES)
+    return {key: text(cell) for key, cell in named_items(cells, names) if text_of(structured(cell))}
+
+
+def joined(texts: Iterable[str]) -> str:
+    """Join the parts of a problem, leaving out one that another repeats."""
+    parts = list(dict.fromkeys(filter(None, texts)))
+    kept = [
+        part
+        for part in parts
+        if len(part) < _SHORTEST_REPEAT or not any(part in each for each in parts if each != part)
+    ]
+    return ("\n\n" if any("\n" in part for part in kept) else "\n").join(kept)

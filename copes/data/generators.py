@@ -1,9 +1,11 @@
-"""Problems from reasoning-gym's generators, named as `reasoning-gym:NAME:option=value,...`."""
+"""Generated problems: the quickstart's arithmetic, and reasoning-gym's as `reasoning-gym:NAME`."""
 
 import base64
 import dataclasses
 import difflib
 import importlib.util
+import itertools
+import operator
 import pickle
 import tomllib
 from contextlib import closing
@@ -12,15 +14,33 @@ from typing import Any
 from copes.data.example import Example
 from copes.errors import UserError
 from copes.utils import progress
-from copes.utils.function_process import FunctionProcess, ProcessEnded, ProcessRaised
 from copes.utils.imports import how_to_install
+from copes.utils.process import FunctionProcess, ProcessEnded, ProcessRaised
 from copes.utils.seeds import derive_seed
+
+SOURCE = "builtin:arithmetic"
+PROBLEMS = 4000
+
+_OPERATIONS = {"plus": operator.add, "minus": operator.sub, "times": operator.mul}
 
 PREFIX = "reasoning-gym:"
 SOURCE_COLUMN = "reasoning_gym"
 """Holds the source's name, from which the scorer is made."""
 DEFAULT_SIZE = 1000
 VALIDATION_SEED, BENCHMARK_SEED = 1, 2
+
+
+def arithmetic_examples() -> list[Example]:
+    """Always the same problems, no two alike. They do not depend on Python's own generator."""
+    examples: dict[str, Example] = {}
+    for draw in itertools.takewhile(lambda _: len(examples) < PROBLEMS, itertools.count()):
+        word = list(_OPERATIONS)[len(examples) % len(_OPERATIONS)]
+        left = 100 + derive_seed(draw, "left") % 400
+        right = 11 + derive_seed(draw, "right") % 89
+        question, answer = f"What is {left} {word} {right}?", str(_OPERATIONS[word](left, right))
+        row = {"question": question, "answer": answer}
+        examples[question] = Example(question, (answer,), subject=word, row=row)
+    return list(examples.values())
 
 
 def is_generated(source: object) -> bool:

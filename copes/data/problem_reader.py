@@ -7,9 +7,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from copes.chat.conversation import Turn
+from copes.chat.template import Turn
 from copes.data import choices as multiple_choice
-from copes.data.cells import (
+from copes.data.chats import CHAT_COLUMNS, SYSTEM_ROLES, history_of, turns_by_column, turns_of
+from copes.data.choices import Choices, choices_of, likeliest_forms
+from copes.data.columns import Columns, custom_gold, is_placeholder, lacking
+from copes.data.example import WHOLE_ROWS, Example, ReadOptions
+from copes.data.fields import QUESTION, field_names, is_an_answer, joined, story_parts, unshown
+from copes.data.rows import (
+    Row,
+    UnusableRow,
     as_json,
     folded,
     named_items,
@@ -20,15 +27,6 @@ from copes.data.cells import (
     with_class_names,
     with_indentation,
 )
-from copes.data.chats import CHAT_COLUMNS, SYSTEM_ROLES, history_of, turns_by_column, turns_of
-from copes.data.choices import Choices, choices_of, likeliest_forms
-from copes.data.columns import Columns, lacking
-from copes.data.example import Example
-from copes.data.fields import QUESTION, field_names, is_an_answer, unshown
-from copes.data.golds import custom_gold, is_placeholder
-from copes.data.options import WHOLE_ROWS, ReadOptions
-from copes.data.rows import Row, UnusableRow
-from copes.data.story import joined, story_parts
 from copes.errors import UserError
 
 # What a spreadsheet adds below its rows, and a chat or a README around them.

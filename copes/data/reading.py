@@ -1,18 +1,19 @@
-"""Reads examples, and accounts for every row that gives none."""
+"""Reads problems, or model outputs to grade, and accounts for every row that gives none."""
 
 import logging
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from copes.data import arithmetic, generators
-from copes.data.example import Example
+from copes.data import generators
+from copes.data.columns import Columns
+from copes.data.example import Example, ReadOptions
 from copes.data.fields import QUESTION
-from copes.data.options import ReadOptions
 from copes.data.problem_reader import Draft, ProblemReader
-from copes.data.rows import MAX_ROW, Row, UnusableRow, too_long
-from copes.data.sources import numbered_rows, source_rows
+from copes.data.rows import MAX_ROW, Row, UnusableRow, named_cells, too_long
+from copes.data.sources import file_rows, numbered_rows, source_rows
 from copes.errors import UserError
 
 Rows = Iterable[Mapping[str, Any]]
@@ -21,6 +22,8 @@ T = TypeVar("T")
 
 _LISTED = 20
 """Unusable rows that get a warning of their own. The others' places share one."""
+
+_FLAGS = {"true": True, "1": True, "false": False, "0": False, "none": False, "": False}
 
 log = logging.getLogger(__name__)
 
@@ -107,11 +110,11 @@ def read(
     if not isinstance(source, str | os.PathLike):
         return _read(numbered_rows(source), reader, "the data")
     name = os.fspath(source)
-    if name != arithmetic.SOURCE and not generators.is_generated(name):
+    if name != generators.SOURCE and not generators.is_generated(name):
         return _read(source_rows(name, options, reader.columns), reader, name)
     reader.settle([], name)
-    if name == arithmetic.SOURCE:
-        made = arithmetic.arithmetic_examples()
+    if name == generators.SOURCE:
+        made = generators.arithmetic_examples()
     else:
         made = generators.generated_examples(name)
     built = Outcomes({(n, ""): each for n, each in enumerate(made)})
@@ -155,3 +158,40 @@ def _reported(outcomes: Outcomes[Example], name: str) -> list[Example]:
         total = len(examples) + len(unusable)
         log.warning("%s: %d of %d rows are unusable", name, len(unusable), total)
     return examples
+
+
+@dataclass(frozen=True)
+class Attempt:
+    example: Example
+    outputs: list[str]
+    used_tool: bool
+
+
+def read_attempts(path: str, task: str, encoding: str | None = None) -> list[Attempt]:
+    """A bad row is an error here: leaving it out would shift every later verdict by a line."""
+    options = ReadOptions(question_column="output", encoding=encoding)
+    columns = Columns(task, options)
+    attempts = []
+    for row in file_rows(Path(path), options, columns):
+        try:
+            attempts.append(_attempt(row, columns))
+        except UnusableRow as reason:
+            raise UserError(
+                f"{row.place}: {reason.cause}: each row needs an output and an answer"
+            ) from None
+    if not attempts:
+        raise UserError(f"{path} has no rows: is it the right file?")
+    return attempts
+
+
+def _attempt(row: Row, columns: Columns) -> Attempt:
+    if row.fault:
+        raise UnusableRow(row.fault)
+    output = next(iter(named_cells(row.cells, ["output", "outputs"])), None)
+    turns = output if isinstance(output, list) else [output]
+    if not all(isinstance(turn, str | int) for turn in turns):
+        raise UnusableRow("its output is missing or is not text")
+    flag = next(iter(named_cells(row.cells, ["used_tool"])), False)
+    if (used_tool := _FLAGS.get(str(flag).strip().lower())) is None:
+        raise UserError(f"{row.place}: used_tool is {flag!r:.40}: write true or false")
+    return Attempt(Example("", columns.answers(row.cells)), list(map(str, turns)), used_tool)

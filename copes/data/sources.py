@@ -8,14 +8,20 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from copes.data.arrow_rows import arrow_rows, is_arrow, is_saved_dataset, saved_files
-from copes.data.cells import named_cells
 from copes.data.chats import CHAT_COLUMNS, is_chat
 from copes.data.columns import Columns
-from copes.data.json_rows import document_rows, line_rows, unwrapped
-from copes.data.options import ReadOptions
-from copes.data.rows import Row, row_of
-from copes.data.table_rows import table_rows
+from copes.data.example import ReadOptions
+from copes.data.formats import (
+    arrow_rows,
+    document_rows,
+    is_arrow,
+    is_saved_dataset,
+    line_rows,
+    saved_files,
+    table_rows,
+    unwrapped,
+)
+from copes.data.rows import Row, named_cells, row_of
 from copes.errors import UserError, first_line
 from copes.utils.imports import require
 from copes.utils.textfiles import EncodingError, text_chunks

@@ -1,7 +1,6 @@
 """Inference engines behind one protocol. Neither library is imported until an engine starts."""
 
-from copes.engines.protocol import Engine
-from copes.engines.spec import EngineSpec
+from copes.engines.protocol import Engine, EngineSpec
 
 
 def start_engine(spec: EngineSpec) -> Engine:

@@ -4,11 +4,11 @@ import functools
 import logging
 from dataclasses import replace
 
-from copes.engines.spec import EngineSpec
+from copes.engines.protocol import EngineSpec
 from copes.errors import UserError
-from copes.kernels.gpu_support import check_build, dotted
-from copes.utils.gpus import Gpu, driver_cuda, gpus_for
-from copes.utils.versions import check_release, release
+from copes.kernels.extension import check_build, dotted
+from copes.utils.hardware import Gpu, driver_cuda, gpus_for
+from copes.utils.imports import check_release, release
 from copes.weights.layout import Layout
 
 log = logging.getLogger(__name__)

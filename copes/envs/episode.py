@@ -1,4 +1,4 @@
-"""One question's conversation, as token ids that are only ever appended.
+"""The paper's environment: a question, tools that keep no state, and a conversation in token ids.
 
 An episode does no waiting of its own. Whoever drives it alternates `request`,
 `add_completion` and `act`.
@@ -7,15 +7,18 @@ An episode does no waiting of its own. Whoever drives it alternates `request`,
 import math
 import re
 from collections.abc import Mapping
+from concurrent.futures import Executor, Future
+from dataclasses import replace
 
 from copes.chat.messages import Message, assistant_message
 from copes.chat.parsers.base import Call, Malformed
 from copes.data.example import Example
 from copes.engines.protocol import Completion, Finish, Request
 from copes.envs.agent import Agent
-from copes.envs.log import EpisodeLog, Stop
-from copes.envs.protocol import GREEDY, Observation, Sampling
+from copes.envs.protocol import GREEDY, EpisodeLog, Observation, Sampling, Stop, ready
 from copes.envs.settings import DEFAULT_CALL_LIMIT
+from copes.rewards.extraction import extract
+from copes.rewards.protocol import Grade, Task
 from copes.tools.protocol import InvalidCall, Tool, ToolError
 from copes.utils.seeds import derive_seed
 
@@ -157,3 +160,46 @@ class Episode(EpisodeLog):
             self.stop = Stop.CONTEXT_LIMIT
         elif self._budget_left() <= 0:
             self.stop = Stop.TOKEN_LIMIT
+
+
+class ToolUse:
+    log: Episode
+
+    def __init__(
+        self,
+        agent: Agent,
+        task: Task | None,
+        threads: Executor,
+        example: Example,
+        sampling: Sampling,
+        seed: int,
+    ) -> None:
+        self._agent = agent
+        self._task = task
+        self._threads = threads
+        self._example = example
+        self._sampling = sampling
+        self._seed = seed
+
+    def reset(self) -> Future[Observation]:
+        self.log = Episode(self._agent, self._example, self._sampling, self._seed)
+        return ready(self.log.observation())
+
+    def step(self, completion: Completion) -> Future[Observation]:
+        self.log.add_completion(completion)
+        return ready(None) if self.log.stop else self._threads.submit(self.log.act)
+
+    def grade(self) -> Grade:
+        assert self._task is not None
+        outputs, used_tool = self.log.outputs, bool(self.log.calls)
+        if self.log.returned is not None:
+            outputs = [*outputs, rf"<answer>\boxed{{{self.log.returned}}}</answer>"]
+        grade = self._task.grade(self._example, outputs, used_tool, self.log)
+        if (credit := self._agent.settings.partial_credit) and grade.applies:
+            # A right answer gets it all, so that the credit never puts a wrong one ahead.
+            share = 1 if grade.score >= 1 else (extract(outputs).has_block + used_tool) / 2
+            return replace(grade, reward=grade.reward + credit * share)
+        return grade
+
+    def close(self) -> None:
+        """The tools and the grader outlive the episode."""

@@ -1,20 +1,21 @@
-"""Opens an environment for each episode, and holds what they share: a replica without the model."""
+"""Opens an environment for each episode, holds what they share, and finds overlong prompts."""
 
 import logging
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
-from copes.chat.schema import ToolSchema
+from copes.chat.template import ToolSchema
 from copes.data.example import Example
-from copes.envs.agent import Agent
-from copes.envs.prompter import Prompter
+from copes.data.fields import field_names
+from copes.envs.agent import Agent, Prompter
+from copes.envs.episode import ToolUse
 from copes.envs.protocol import Environment, Sampling
 from copes.envs.spec import EnvironmentSpec
 from copes.envs.stateful import Instances, StatefulEnvironment
-from copes.envs.tool_use import ToolUse
 from copes.envs.user_class import UserClass
 from copes.errors import UserError
 from copes.rewards.custom import RewardTask
@@ -28,12 +29,17 @@ from copes.tools.mcp import McpServer
 from copes.tools.protocol import Tool
 from copes.tools.python import PythonTool
 from copes.tools.search import SearchTool
-from copes.utils.functions import Function
-from copes.utils.threads import DaemonExecutor
+from copes.utils.concurrency import DaemonExecutor
+from copes.utils.user_code import Function
 
 # They mostly wait: the sandbox and the math grader bound their own processes.
 BACKGROUND_THREADS = 64
 CLOSE_SECONDS = 10
+
+FIX = "raise context_length if the model allows it, or shorten the prompts"
+
+# Generous, since a tokenizer's normalisation and a template's escaping can lengthen a text.
+_TOKENS_A_BYTE = 4
 
 log = logging.getLogger(__name__)
 
@@ -155,3 +161,47 @@ def _open_tool(tool: str | Function, spec: EnvironmentSpec) -> Tool:
     if callable(tool):
         return FunctionTool(tool, spec.function_timeout)
     return PythonTool(spec.python) if tool == "python" else SearchTool(spec.search)
+
+
+class PromptLengths:
+    def __init__(self, spec: EnvironmentSpec) -> None:
+        self.prompter = open_prompter(spec)
+        self._is_own_prompt = spec.rollout is not None
+        self._context = spec.context_length
+        names = (f"{{{name}}}" for name in ("question", *field_names(spec.agent.prompt)))
+        self._repeats = max(map(spec.agent.prompt.count, names))
+        self._frames: dict[tuple[str, ...], int] = {}
+
+    def too_long(self, examples: Sequence[Example]) -> frozenset[int]:
+        """Return the places of the examples whose prompt fills the context."""
+        if self._is_own_prompt:
+            return frozenset()
+        return frozenset(
+            place
+            for place, example in enumerate(examples)
+            if self._at_most(example) >= self._context
+            and len(self.prompter.prompt(example)) >= self._context
+        )
+
+    def describe(self, examples: Sequence[Example], places: frozenset[int], name: str) -> str:
+        first = examples[min(places)]
+        return (
+            f"{len(places):,} of {len(examples):,} prompts of {name} leave no room to answer in "
+            f"the context of {self._context:,} tokens (the first, {first.question[:40]!r}, has "
+            f"{len(self.prompter.prompt(first)):,})"
+        )
+
+    def check_some_fit(
+        self, examples: Sequence[Example], places: frozenset[int], name: str
+    ) -> None:
+        if places and len(places) == len(examples):
+            raise UserError(f"{self.describe(examples, places, name)}: {FIX}")
+
+    def _at_most(self, example: Example) -> int:
+        """Bound a prompt's tokens, so that a large set of short problems is not tokenised."""
+        roles = tuple(role for role, _ in example.history)
+        if roles not in self._frames:
+            frame = replace(example, question="?", history=tuple((role, "?") for role in roles))
+            self._frames[roles] = len(self.prompter.prompt(frame))
+        size = sum(len(text.encode()) for text in example.texts)
+        return self._frames[roles] + _TOKENS_A_BYTE * self._repeats * size

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from copes.envs.settings import AgentSettings
 from copes.rewards.custom import RewardSpec
 from copes.tools.settings import McpSettings, PythonSettings, SearchSettings
-from copes.utils.functions import Function
+from copes.utils.user_code import Function
 
 
 @dataclass(frozen=True)

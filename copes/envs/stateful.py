@@ -1,6 +1,7 @@
-"""An episode in a fresh instance of a user's class."""
+"""An episode in a fresh instance of a user's class, with the global generators seeded for it."""
 
 import copy
+import random
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future, wait
@@ -8,24 +9,59 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from copes.data.example import Example
 from copes.envs.agent import Agent
-from copes.envs.episode import Episode
-from copes.envs.global_random import GlobalRandom
-from copes.envs.outcome import EnvironmentFailure, grade_of
-from copes.envs.protocol import Observation, Sampling
+from copes.envs.episode import Episode, ToolUse
+from copes.envs.protocol import EnvironmentFailure, Observation, Sampling, grade_of
 from copes.envs.settings import QUESTION, SHOWN_ERRORS
-from copes.envs.tool_use import ToolUse
 from copes.envs.user_class import UserClass
 from copes.errors import UserError, first_line
 from copes.rewards.protocol import Grade, Task
 from copes.tools.function import FunctionTool
 from copes.tools.protocol import InvalidCall, ToolError, ToolResult
-from copes.utils.threads import DaemonExecutor
+from copes.utils.concurrency import DaemonExecutor
 from copes.utils.user_code import Caller
+
+_lock = threading.Lock()
 
 INSTANCE_THREADS = 64
 STUCK_SECONDS = 2
+
+
+class GlobalRandom:
+    """Seeded calls take turns, so they stop being seeded if the first one draws nothing."""
+
+    def __init__(self) -> None:
+        self._draws: bool | None = None
+
+    def call(self, function: Callable[[], Any], seed: int) -> Any:
+        if self._may_draw():
+            with _lock:
+                if self._may_draw():
+                    return self._seeded(function, seed)
+        return function()
+
+    def _may_draw(self) -> bool:
+        return self._draws is not False
+
+    def _seeded(self, function: Callable[[], Any], seed: int) -> Any:
+        outer = random.getstate(), np.random.get_state()
+        random.seed(seed)
+        np.random.seed(seed)
+        before = _state()
+        try:
+            return function()
+        finally:
+            self._draws = self._draws or _state() != before
+            random.setstate(outer[0])
+            np.random.set_state(outer[1])
+
+
+def _state() -> tuple[Any, ...]:
+    _, key, *rest = np.random.get_state()
+    return random.getstate(), np.asarray(key).tobytes(), *rest
 
 
 class Instances:

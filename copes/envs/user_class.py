@@ -7,11 +7,10 @@ from contextlib import suppress
 from types import MethodType
 from typing import Any
 
-from copes.envs.outcome import EnvironmentFailure
+from copes.envs.protocol import EnvironmentFailure
 from copes.errors import UserError
 from copes.tools.function import FunctionTool
-from copes.utils.functions import Function
-from copes.utils.user_code import Caller
+from copes.utils.user_code import Caller, Function
 
 
 class UserClass:

@@ -1,23 +1,29 @@
-"""Which problems are asked, how often, and at what temperature."""
+"""What is evaluated, on which problems, how often, and at what temperature."""
 
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from copes.config.evaluation import BenchmarkSettings
-from copes.config.schema import Config
+from copes.config.loading import load_config
+from copes.config.schema import OWN_TASK_KEYS, Config
+from copes.config.specs import layout_for, replica_spec
+from copes.config.tables import BenchmarkSettings
 from copes.data import ReadOptions, subset
 from copes.data.example import Example
 from copes.data.generators import BENCHMARK_SEED, with_default_seed
 from copes.data.reading import read
 from copes.envs.protocol import Sampling
 from copes.errors import UserError
-from copes.evaluation.target import EvalTarget
+from copes.runs.folder import Run, is_run
 from copes.runs.identity import data_digest
 from copes.runs.problems import load_problems
+from copes.weights.checkpoint import Checkpoint
+from copes.workers.history import History
+from copes.workers.spec import ReplicaSpec
 
 SAMPLES = 32
 AIME_SAMPLES = 256
@@ -27,6 +33,67 @@ VALIDATION = "validation"
 NAME = re.compile(r"\w[\w.-]{0,59}")
 _AIME = re.compile(r"(?<![a-z])aime(?![a-z])", re.IGNORECASE)
 _SUFFIX = re.compile(r"(\.(jsonl?|ndjson|[ct]sv|txt|parquet))?(\.gz)?$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class EvalTarget:
+    config: Config
+    run: Run | None = None
+    step: int = 0
+
+    @classmethod
+    def find(
+        cls, name: str, source: str | None, overrides: Mapping[str, Any], step: int | str | None
+    ) -> "EvalTarget":
+        """`source` is a preset or TOML file: for a run, in place of the run's own."""
+        folder = Path(os.path.expanduser(name))
+        if not name or not is_run(folder):
+            if step is not None:
+                raise UserError(f"{name} is not a run's folder, so it has no steps: drop --step")
+            if source is None and not overrides.keys() & {"task", *OWN_TASK_KEYS}:
+                raise UserError(
+                    f"{name} is not a run's folder, so the task is not known: "
+                    "add --task math or --task qa, or --config PRESET_OR_TOML"
+                )
+            return cls(load_config(source, {**overrides, "model": name}))
+        run = Run.open(folder)
+        if source is None:
+            config = run.config(**overrides)
+        else:
+            config = load_config(source, {"model": run.config().model, **overrides})
+        if config.dtype != "auto" and any(
+            spec.dtype != config.dtype for spec in run.ledger.header.layout
+        ):
+            raise UserError(
+                f"{name} was not trained in {config.dtype}: "
+                "unset dtype, or export the step and evaluate the export"
+            )
+        return cls(config, run, run.find_step("last" if step is None else step))
+
+    @property
+    def label(self) -> str:
+        if self.run is None:
+            return Path(self.config.model).name
+        return f"{self.run.folder.resolve().name}, step {self.step}"
+
+    def load(self) -> "LoadedTarget":
+        if self.run is None:
+            checkpoint = Checkpoint.open(self.config.model)
+            layout, history = layout_for(self.config, checkpoint), History()
+            weights = checkpoint.digest()
+        else:
+            checkpoint = self.run.base(self.config.model)
+            layout, history = self.run.ledger.header.layout, self.run.history(self.step)
+            weights = self.run.ledger.anchor(self.step)
+        return LoadedTarget(replica_spec(self.config, checkpoint, layout), history, weights)
+
+
+@dataclass(frozen=True)
+class LoadedTarget:
+    spec: ReplicaSpec
+    history: History
+    weights: str
+    """Names them by content, so that the model or the run may move."""
 
 
 @dataclass(frozen=True)

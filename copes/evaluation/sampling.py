@@ -9,21 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from copes.config.schema import Config
-from copes.envs.log import Stop
-from copes.envs.prompt_length import FIX, PromptLengths
-from copes.evaluation.benchmarks import Benchmark, Choice, load_benchmarks
-from copes.evaluation.folder import Evaluation, is_evaluation
-from copes.evaluation.generations import Generations, Place
+from copes.envs.factory import FIX, PromptLengths
+from copes.envs.protocol import Stop
+from copes.evaluation.benchmarks import Benchmark, Choice, EvalTarget, LoadedTarget, load_benchmarks
+from copes.evaluation.folder import Evaluation, Generations, Place, is_evaluation
 from copes.evaluation.results import summarise
-from copes.evaluation.target import EvalTarget, LoadedTarget
 from copes.rewards.custom import check_reward
 from copes.rollouts.jobs import Job
-from copes.runs.chain import Record
 from copes.runs.identity import fixed_settings
-from copes.runs.lock import locked
+from copes.runs.storage import Record, locked
 from copes.utils import progress
+from copes.utils.concurrency import sigterm_as_interrupt
 from copes.utils.seeds import derive_seed
-from copes.utils.signals import sigterm_as_interrupt
 from copes.workers.pool import start_pool
 
 _OF_TRAINING_ALONE = ("method", "batch_size", "strategy", "grpo", "weights")

@@ -11,12 +11,11 @@ import torch
 
 from copes.errors import CopesError, UserError
 from copes.kernels import reference
-from copes.kernels.coordinates import Coordinates
 from copes.kernels.devices import gpus, host_copy
-from copes.kernels.factors import member_factors
+from copes.kernels.lora import member_factors
+from copes.kernels.placement import DTYPES, Placement, whole
 from copes.kernels.plan import Plan
-from copes.kernels.segments import Placement, whole
-from copes.kernels.tensors import DTYPES
+from copes.kernels.work import Coordinates
 from copes.strategy.records import Direction, Member, Rounding, Update
 
 # Rows start at every place within a Philox block.

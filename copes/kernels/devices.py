@@ -8,9 +8,8 @@ from typing import Any, Protocol
 import torch
 
 from copes.errors import CopesError
-from copes.kernels.extension import cpu_path, native
-from copes.kernels.gpu_support import check_build
-from copes.utils.gpus import Gpu
+from copes.kernels.extension import check_build, cpu_path, native
+from copes.utils.hardware import Gpu
 
 
 class PinningError(CopesError):

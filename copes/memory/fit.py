@@ -7,7 +7,7 @@ from copes.config.specs import engine_name
 from copes.memory import machine
 from copes.memory.accounting import ADAMW_BYTES, FP32_BYTES, GB, USABLE_SHARE
 from copes.memory.slots import factor_count, slot_bytes
-from copes.utils.gpus import Gpu, gpus_for
+from copes.utils.hardware import Gpu, gpus_for
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout, main_dtype
 from copes.weights.tensor_file import WIDTHS, byte_size

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from copes.utils.cgroups import cgroup_limits
+from copes.utils.hardware import cgroup_limits
 
 
 def host_bytes(root: Path = Path("/")) -> int:

@@ -1,14 +1,22 @@
-"""The few kinds of chart that a report has, as matplotlib figures."""
+"""The few kinds of chart that a report has, and text from models and users made fit for them."""
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from copes.report.text import visible
 from copes.utils.imports import require
+
+LONGEST = 20_000
+
+# Controls, lone surrogates and non-characters are not valid in a page or an SVG, and the marks
+# that override direction would show the text after them in another order than the model wrote it.
+_UNSHOWABLE = re.compile(
+    r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 
 Figure = Any
 
@@ -17,6 +25,17 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5
 _DASHES = ("-", "--", ":", "-.")
 _MOST_MARKERS = 33
 _LONGEST_LABEL = 44
+
+
+def visible(text: str) -> str:
+    return _UNSHOWABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def shortened(text: str, longest: int = LONGEST) -> str:
+    if len(text) <= longest:
+        return text
+    half = longest // 2
+    return f"{text[:half]} […{len(text) - 2 * half:,} characters…] {text[-half:]}"
 
 
 @dataclass(frozen=True)

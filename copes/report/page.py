@@ -13,11 +13,10 @@ from copes.config.loading import to_toml
 from copes.errors import UserError
 from copes.evaluation.folder import MANIFEST, Evaluation, is_evaluation
 from copes.evaluation.results import headings_of
-from copes.report import evaluations, runs
-from copes.report.charts import as_image
-from copes.report.text import shortened, visible
-from copes.runs.files import replace_file
+from copes.report import sections
+from copes.report.charts import as_image, shortened, visible
 from copes.runs.folder import Run, is_run
+from copes.runs.storage import replace_file
 from copes.utils.imports import require
 
 
@@ -74,16 +73,16 @@ def _render(trained: Mapping[str, Run], evaluated: Mapping[str, Evaluation]) -> 
     environment.filters |= {"shortened": shortened, "image": as_image, "headings": headings_of}
     return environment.get_template("page.html").render(
         version=__version__,
-        overview=[{"run": label} | runs.overview(run) for label, run in trained.items()],
-        comparisons=runs.comparisons(trained),
+        overview=[{"run": label} | sections.overview(run) for label, run in trained.items()],
+        comparisons=sections.comparisons(trained),
         runs=[
-            (label, runs.details(run), list(runs.episodes(run)), to_toml(run.config()))
+            (label, sections.details(run), list(sections.run_episodes(run)), to_toml(run.config()))
             for label, run in trained.items()
         ],
-        results=list(evaluations.rows(evaluated)),
-        pass_charts=evaluations.pass_charts(evaluated),
+        results=list(sections.rows(evaluated)),
+        pass_charts=sections.pass_charts(evaluated),
         generations=[
-            (label, list(evaluations.episodes(each))) for label, each in evaluated.items()
+            (label, list(sections.evaluation_episodes(each))) for label, each in evaluated.items()
         ],
     )
 

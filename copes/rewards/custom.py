@@ -11,8 +11,7 @@ from copes.rewards.extraction import extract
 from copes.rewards.forms import OWN, Graded, TrainerState, Value
 from copes.rewards.function import RewardFunction
 from copes.rewards.protocol import EpisodeView, Grade
-from copes.utils.functions import Function
-from copes.utils.user_code import Caller
+from copes.utils.user_code import Caller, Function
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
-"""The final answer in a model's text, by the paper's rules, in time linear in the text."""
+"""The final answer in a model's text, found in linear time, and the paper's reward for it."""
 
 import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from copes.utils.latex import last_box
 
@@ -28,6 +29,27 @@ _AFTERWORD = re.compile(
     r"(?<=[\s.])(?:I hope|Hope th|Let me know)[a-zA-Z ',]{0,80}[.!]?\s*\Z"
     r"|\n[*_# ]{0,6}(?:Explanation|Reasoning|Justification|Verification)[*_]{0,2}[:\n]"
 )
+
+_LABEL = re.compile(
+    r"""
+    (?P<word> (?i:(?:the\ )?(?:option|choice|letter))\ )?
+    (?: \(\ ?(?P<round>[A-Ja-j])\ ?\) | \[(?P<square>[A-J])\] | (?P<bare>[A-Ja-h]) )
+    (?P<mark> \ ?[.):] )? (?P<rest> .* )
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+# A second choice, or words that take the first one back.
+_HEDGE = re.compile(
+    r"""
+      (?<![\w}])\(\ ?[A-J]\ ?\) | (?:^|[\ ,;])[A-J](?:\)|[.:]\ ) | ^\W*[A-J]$
+    | ^(?:[,;/&]|(?:or|and|is|isn't)\b) | (?:\b(?:or|maybe|perhaps|option|choice)|[,;/])\ ?[A-J]$
+    """,
+    re.VERBOSE,
+)
+
+TOOL_BONUS = 0.1
+FORMAT_PENALTY = 0.5
+"""For a missing answer block, and again for a missing box."""
 
 
 @dataclass(frozen=True)
@@ -98,3 +120,40 @@ def _by_preference(pieces: Sequence[str]) -> Extraction:
 def last_block(text: str) -> str | None:
     start = text.rfind(_OPEN, 0, max(text.rfind(_CLOSE), 0))
     return None if start < 0 else text[start + len(_OPEN) : text.index(_CLOSE, start)]
+
+
+class Choice(NamedTuple):
+    letter: str
+    text: str
+    """What follows the label, if anything does."""
+
+
+def read_choice(text: str) -> Choice | None:
+    """Return the one choice that plain `text` names, or None if it names none or several.
+
+    >>> read_choice("(C) 12"), read_choice("C or D")
+    (Choice(letter='C', text='12'), None)
+    """
+    found = _LABEL.fullmatch(text.replace("**", "").strip())
+    if not found:
+        return None
+    letter, rest = found["round"] or found["square"] or found["bare"], found["rest"]
+    is_marked = found["mark"] or found["word"] or not found["bare"]
+    is_apart = rest[:1].isspace() or (letter.isupper() and not found["bare"] and rest[:1] != "^")
+    if rest and not (is_marked and is_apart and not _HEDGE.search(rest.strip())):
+        return None
+    return Choice(letter.upper(), rest.strip())
+
+
+def is_letter(gold: str) -> bool:
+    """Return whether `gold` is a choice's label alone. A bare small letter is a variable."""
+    choice = read_choice(gold)
+    return choice is not None and not choice.text and gold.strip() != choice.letter.lower()
+
+
+def training_reward(
+    score: float, extraction: Extraction, used_tool: bool, penalty: float = FORMAT_PENALTY
+) -> float:
+    bonus = TOOL_BONUS if used_tool and score > 0 else 0.0
+    missing = (not extraction.has_block) + (not extraction.has_box)
+    return score - penalty * missing + bonus

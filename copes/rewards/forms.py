@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from copes.data.columns import alternatives
 from copes.data.example import Example
-from copes.data.golds import alternatives
 from copes.rewards.protocol import EpisodeView
 
 Parameters = Mapping[str, inspect.Parameter]

@@ -22,11 +22,10 @@ from copes.errors import UserError
 from copes.rewards.extraction import extract
 from copes.rewards.protocol import EpisodeView, Grade, GraderError, Task
 from copes.tools.sandbox import kernel
-from copes.tools.sandbox.files import confine_files
-from copes.tools.sandbox.launch import installed_paths
-from copes.tools.sandbox.namespaces import Namespaces
+from copes.tools.sandbox.client import installed_paths
+from copes.tools.sandbox.files import Namespaces, confine_files
 from copes.tools.sandbox.seccomp import Seccomp
-from copes.utils.function_process import FunctionProcess, ProcessEnded, ProcessRaised
+from copes.utils.process import FunctionProcess, ProcessEnded, ProcessRaised
 
 PROCESSOR_SECONDS = 10.0
 _CLOCK_SECONDS = 300

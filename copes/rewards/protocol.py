@@ -1,5 +1,6 @@
-"""What the trainer needs of a task."""
+"""What the trainer needs of a task, and what it makes of an episode that gets no reward."""
 
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -55,3 +56,10 @@ class Task(Protocol):
         """Grade the model's own text, one string a turn. Blocks; safe from any thread."""
 
     def close(self) -> None: ...
+
+
+def fill_unscored(rewards: Sequence[float | None]) -> list[float]:
+    """Replace each None among one problem's rewards by the others' mean, which favours no one."""
+    given = [reward for reward in rewards if reward is not None]
+    mean = statistics.fmean(given) if given else 0.0
+    return [mean if reward is None else reward for reward in rewards]

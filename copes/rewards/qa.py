@@ -6,10 +6,14 @@ from collections import Counter
 from collections.abc import Sequence
 
 from copes.data.example import Example
-from copes.rewards.choices import read_choice
-from copes.rewards.extraction import extract, stated_answer
+from copes.rewards.extraction import (
+    FORMAT_PENALTY,
+    extract,
+    read_choice,
+    stated_answer,
+    training_reward,
+)
 from copes.rewards.protocol import EpisodeView, Grade
-from copes.rewards.training_reward import FORMAT_PENALTY, training_reward
 from copes.utils.latex import without_latex
 
 _LETTER = re.compile("[A-J]")

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from copes.data.example import Example
-from copes.envs.log import EpisodeLog, Role, Stop
-from copes.envs.protocol import GREEDY, Sampling
+from copes.envs.protocol import GREEDY, EpisodeLog, Role, Sampling, Stop
 from copes.rewards.protocol import Grade
 from copes.strategy import Member
 from copes.strategy.forks import Fork

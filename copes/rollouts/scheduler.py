@@ -14,7 +14,7 @@ from copes.envs.factory import EnvironmentFactory, close_all
 from copes.envs.protocol import Environment, Observation
 from copes.rollouts.jobs import EpisodeResult, FinishedEpisode, Job, OnEpisode
 from copes.rollouts.members import LoadedMembers
-from copes.utils.stopwatch import Stopwatch
+from copes.utils.progress import Stopwatch
 
 # A pass costs nearly as much for one sequence as for many, so one that is about to start waits a
 # moment for quick tools: at most this share of the last pass, and this many seconds.

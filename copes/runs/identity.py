@@ -10,7 +10,7 @@ from copes.config.schema import Config
 from copes.data.example import Example
 from copes.errors import UserError
 from copes.runs.ledger import FEATURES, FORMAT_2_KEYS, READING, Header, Ledger
-from copes.utils.formats import check_unchanged
+from copes.utils.files import check_unchanged
 
 # The model and the data are named by content instead, so they may move.
 FIXED_KEYS = (

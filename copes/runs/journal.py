@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from copes.rollouts.jobs import add_up
-from copes.runs.chain import Chain, Record
+from copes.runs.storage import Chain, Record
 from copes.strategy.shaping import all_equal
 
 MEMBERS = "members.jsonl"

@@ -9,10 +9,10 @@ from typing import Any, Self
 from copes import __version__
 from copes.errors import UserError
 from copes.kernels import NOISE_FORMAT
-from copes.runs.chain import Chain, Record, parse
+from copes.runs.storage import Chain, Record, parse
 from copes.strategy import Direction, Update
-from copes.strategy.control import StepSizes
-from copes.utils.formats import check_format
+from copes.strategy.step_size import StepSizes
+from copes.utils.files import check_format
 from copes.weights.layout import Layout, TensorSpec
 
 RUN_FORMAT = 2

@@ -10,7 +10,7 @@ from copes.data.generators import VALIDATION_SEED, with_default_seed
 from copes.data.reading import Rows as Rows
 from copes.data.reading import read
 from copes.data.splitting import identity
-from copes.envs.prompt_length import FIX, PromptLengths
+from copes.envs.factory import FIX, PromptLengths
 from copes.errors import UserError
 from copes.utils.seeds import derive_seed
 

@@ -7,8 +7,14 @@ from typing import Any, SupportsFloat
 
 from copes.errors import UserError
 from copes.strategy.records import Direction, Member, Rounding, Update
-from copes.strategy.schedule import Schedule, scheduled
-from copes.strategy.settings import Auto, Shaping, Standardize, StrategySettings
+from copes.strategy.settings import (
+    Auto,
+    Schedule,
+    Shaping,
+    Standardize,
+    StrategySettings,
+    scheduled,
+)
 from copes.strategy.shaping import centred_in_groups, ranks, z_scores
 from copes.utils.seeds import derive_seed
 from copes.utils.settings import validate

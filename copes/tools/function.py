@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, PydanticUserError, Validation
 from pydantic.json_schema import GenerateJsonSchema
 from pydantic_core import to_json
 
-from copes.chat.parsers.values import literal
+from copes.chat.parsers.base import literal
 from copes.errors import UserError, first_line
 from copes.tools.protocol import InvalidCall, ToolError, ToolResult
 from copes.utils.user_code import Caller

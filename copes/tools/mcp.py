@@ -10,11 +10,11 @@ from collections.abc import Mapping
 from concurrent.futures import Future, wait
 from typing import Any
 
-from copes.chat.parsers.values import literal
+from copes.chat.parsers.base import literal
 from copes.errors import UserError, first_line
 from copes.tools.protocol import InvalidCall, ToolError, ToolResult
 from copes.tools.settings import McpSettings
-from copes.utils.event_loop import shared_loop
+from copes.utils.concurrency import shared_loop
 from copes.utils.imports import require
 from copes.utils.user_code import Caller
 

@@ -1,10 +1,10 @@
-"""What the agent needs of a tool."""
+"""What the agent needs of a tool, and the schema of a tool that takes one string."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from copes.chat.schema import ToolSchema
+from copes.chat.template import ToolSchema
 from copes.errors import CopesError
 
 
@@ -30,3 +30,20 @@ class Tool(ToolSchema, Protocol):
         """Blocks; safe from any thread."""
 
     def close(self) -> None: ...
+
+
+def text_schema(name: str, description: str) -> dict[str, Any]:
+    return {
+        "type": "object",
+        "properties": {name: {"type": "string", "description": description}},
+        "required": [name],
+    }
+
+
+def text_argument(arguments: Mapping[str, Any], name: str) -> str:
+    value = arguments.get(name)
+    if set(arguments) != {name} or not isinstance(value, str):
+        raise InvalidCall(f"give one argument, {name}, as a string")
+    if not value.strip():
+        raise InvalidCall(f"{name} is empty")
+    return value

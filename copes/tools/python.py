@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from copes.errors import CopesError
-from copes.tools.arguments import text_argument, text_schema
-from copes.tools.protocol import ToolResult
+from copes.tools.protocol import ToolResult, text_argument, text_schema
 from copes.tools.sandbox.client import PythonSandbox
 from copes.tools.settings import PythonSettings
 

@@ -5,9 +5,9 @@ import math
 from collections.abc import Sequence
 
 from copes.config.schema import Config
-from copes.data.options import WHOLE_ROWS
-from copes.envs.log import Stop
-from copes.runs.chain import Record
+from copes.data.example import WHOLE_ROWS
+from copes.envs.protocol import Stop
+from copes.runs.storage import Record
 from copes.strategy.shaping import all_equal
 
 STEPS_BETWEEN_REPEATS = 8

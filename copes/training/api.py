@@ -10,11 +10,10 @@ from copes.config.loading import Source, load_config
 from copes.errors import UserError
 from copes.runs.folder import Run
 from copes.runs.problems import Rows
-from copes.training.dry_run import print_dry_run
-from copes.training.launch import launch
+from copes.training.launch import launch, print_dry_run
 from copes.training.preparation import TrainRequest
-from copes.utils.functions import Function, reference_to
-from copes.utils.logging import log_to_stderr
+from copes.utils.progress import log_to_stderr
+from copes.utils.user_code import Function, reference_to
 
 PathLike = str | os.PathLike[str]
 

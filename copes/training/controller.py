@@ -10,9 +10,9 @@ from copes.errors import UserError
 from copes.rollouts.jobs import Job
 from copes.runs.ledger import Ledger
 from copes.runs.problems import Problems
-from copes.strategy import CoPES, Member, Update, control
-from copes.strategy.schedule import scheduled
-from copes.strategy.walk import Walk
+from copes.strategy import CoPES, Member, Update, step_size
+from copes.strategy.settings import scheduled
+from copes.strategy.step_size import Walk
 from copes.utils import progress
 from copes.utils.seeds import derive_seed
 from copes.workers.pool import Pool
@@ -54,16 +54,16 @@ class Controller:
         if self._settings.sigma != "auto":
             return self._settings.sigma
         steps = () if "strategy.sigma" in changed else self._ledger.steps
-        return control.next_sigma(self._first_sigma(), steps[-1].sizes if steps else None)
+        return step_size.next_sigma(self._first_sigma(), steps[-1].sizes if steps else None)
 
-    def sizes(self, sigma: float, informative: int, problems: int) -> control.StepSizes:
+    def sizes(self, sigma: float, informative: int, problems: int) -> step_size.StepSizes:
         """Return the sizes of a step in which members differed on `informative` problems."""
         group = self._settings.population // self._settings.groups
         shares = sum(step.sizes.informative if step.sizes else 1 for step in self._ledger.steps)
         alpha = self._alpha(informative * group, shares * problems * group)
-        return control.StepSizes(sigma, alpha, informative / problems)
+        return step_size.StepSizes(sigma, alpha, informative / problems)
 
-    def measures(self, step: int, sizes: control.StepSizes) -> dict[str, float]:
+    def measures(self, step: int, sizes: step_size.StepSizes) -> dict[str, float]:
         """Return what the metrics show of a step that is in the ledger."""
         return {
             "informative": sizes.informative,
@@ -73,7 +73,7 @@ class Controller:
         }
 
     def update(
-        self, members: Sequence[Member], rewards: Sequence[float], sizes: control.StepSizes
+        self, members: Sequence[Member], rewards: Sequence[float], sizes: step_size.StepSizes
     ) -> Update:
         """Return the step's update. A decay is part of it, so a replay needs to know of none."""
         update = self.strategy(sizes.sigma, sizes.alpha).tell(members, rewards)
@@ -89,11 +89,11 @@ class Controller:
         if self._settings.alpha != "auto":
             return self._settings.alpha
         first, walked, limit = self._first_sigma(), self._walked().distance, self._limit()
-        return control.next_alpha(self._settings, first, episodes, earlier, walked, limit)
+        return step_size.next_alpha(self._settings, first, episodes, earlier, walked, limit)
 
     def _limit(self) -> float:
         rewards = [record.rewards for record in self._ledger.steps]
-        return control.distance_limit(self._settings, self._first_sigma(), rewards)
+        return step_size.distance_limit(self._settings, self._first_sigma(), rewards)
 
     def _walked(self) -> Walk:
         for record in self._ledger.steps[self._walked_steps :]:
@@ -106,4 +106,4 @@ class Controller:
         if self._settings.sigma != "auto":
             return self._settings.sigma
         assert self._ledger.unit_sigma is not None
-        return control.SIGMA * self._ledger.unit_sigma
+        return step_size.SIGMA * self._ledger.unit_sigma

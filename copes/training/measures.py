@@ -1,14 +1,21 @@
-"""From rewards and tallies to the keys of metrics.jsonl."""
+"""From rewards and tallies to the keys of metrics.jsonl, and to a step's line on standard error."""
 
+import logging
+import math
 import resource
 import statistics
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from copes.envs.log import Stop
+from copes.envs.protocol import Stop
+from copes.runs.storage import Record
 
 TIME_PARTS = ("generation", "tools", "grading", "weights")
+
+RECENT_STEPS = 8
+
+log = logging.getLogger(__name__)
 
 
 def reward_measures(rewards: Sequence[float]) -> dict[str, Any]:
@@ -65,3 +72,32 @@ def peak_memory_mb() -> int:
 def _table(tally: Mapping[str, float], name: str) -> dict[str, float]:
     prefix = f"{name}."
     return {key.removeprefix(prefix): n for key, n in tally.items() if key.startswith(prefix)}
+
+
+def duration(seconds: float) -> str:
+    if seconds < 99.5:
+        return f"{seconds:.1f} s" if seconds < 9.95 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5970 else f"{seconds / 3600:.1f} h"
+
+
+def report(rows: Sequence[Record], steps_left: float, validate_every: int) -> None:
+    row, step = rows[-1], rows[-1]["step"]
+    parts = [f"step {step}" + (f"/{step + steps_left}" if math.isfinite(steps_left) else "")]
+    if step:
+        parts.append(f"reward {row['reward_mean']:.3f} ± {row['reward_std']:.3f}")
+        if "tool_use" in row:
+            parts.append(f"tool use {row['tool_use']:.0%}")
+        parts.append(duration(row["seconds"]))
+    if "validation_score" in row:
+        parts.append(f"validation {row['validation_score']:.3f}")
+    if step and 0 < steps_left < math.inf:
+        parts.append(f"about {duration(_time_left(rows, int(steps_left), validate_every))} left")
+    log.info("  ".join(parts))
+
+
+def _time_left(rows: Sequence[Record], steps_left: int, validate_every: int) -> float:
+    step = rows[-1]["step"]
+    a_step = statistics.fmean(row["seconds"] for row in rows[-RECENT_STEPS:] if row["step"])
+    timed = (row["validation"]["seconds"] for row in reversed(rows) if "validation" in row)
+    validations = math.ceil((step + steps_left) / validate_every) - step // validate_every
+    return float(a_step * steps_left + next(timed, 0) * validations)

@@ -13,14 +13,13 @@ from copes.data.example import Example
 from copes.engines.protocol import Completion, Finish, Request
 from copes.envs.agent import Agent
 from copes.envs.factory import EnvironmentFactory, close_all
-from copes.envs.log import EpisodeLog, Role
-from copes.envs.protocol import GREEDY
+from copes.envs.protocol import GREEDY, EpisodeLog, Role
 from copes.errors import UserError
 from copes.rewards.custom import check_reward
 from copes.rewards.protocol import Grade
 from copes.training.api import request_of
 from copes.training.preparation import TrainRequest
-from copes.utils.logging import log_to_stderr
+from copes.utils.progress import log_to_stderr
 from copes.weights.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from copes.config.schema import Config
 from copes.config.specs import Functions, layout_for, replica_spec
 from copes.data.generators import is_generated
 from copes.engines.preflight import check_gpus
-from copes.envs.prompt_length import PromptLengths
+from copes.envs.factory import PromptLengths
 from copes.errors import UserError
 from copes.kernels import noise_format
 from copes.memory import memory_report, with_fitting_slots

@@ -1,18 +1,92 @@
-"""What follows each step of any method: validation, the metrics line, progress and warnings."""
+"""What follows each step of any method: validation, the metrics line, and the decision to go on."""
 
-from collections.abc import Mapping
+import logging
+import math
+import statistics
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from copes.runs.chain import Record
+from copes.config.schema import Config
+from copes.data.example import Example
+from copes.rewards.protocol import Grade
+from copes.rollouts.jobs import Job
 from copes.runs.folder import Run
-from copes.training import measures, step_log
+from copes.runs.storage import Record
+from copes.training import measures
 from copes.training.advice import Diagnostics
-from copes.training.budget import Budget
+from copes.training.measures import episode_measures
 from copes.training.preparation import RunContext
 from copes.training.trackers import Trackers
-from copes.training.validation import validate
 from copes.utils import progress
+from copes.utils.seeds import derive_seed
 from copes.workers.pool import Pool
+
+LARGEST_JOB = 1024
+
+log = logging.getLogger(__name__)
+
+
+class Budget:
+    def __init__(self, config: Config, run: Run) -> None:
+        self._config = config
+        self._run = run
+
+    def cost(self, seconds: float) -> float:
+        """In GPU-hours."""
+        return seconds * self._config.replicas * self._config.gpus_a_replica / 3600
+
+    def steps_left(self, spent: float | None = None) -> float:
+        """No step is begun that the mean so far says would overrun the GPU-hours."""
+        done, limit = self._run.ledger.last_step, self._config.step_limit
+        spent = self._run.metrics.gpu_hours if spent is None else spent
+        left = math.inf if limit is None else limit - done
+        if self._config.gpu_hours is not None and spent > 0:
+            left = min(left, math.floor((self._config.gpu_hours - spent) * done / spent))
+        return max(left, 0)
+
+    def is_spent(self) -> bool:
+        return self.steps_left() == 0
+
+
+def validate(
+    run: Run, pool: Pool, examples: Sequence[Example], sampled: int, seed: int
+) -> dict[str, Any]:
+    """The metrics of the base that the pool holds. `sampled` episodes are kept whole."""
+    start = time.perf_counter()
+    size = min(math.ceil(len(examples) / pool.size), LARGEST_JOB)
+    seeds = tuple(derive_seed(seed, "sample", n, 0) for n in range(len(examples)))  # As in eval.
+    jobs = [
+        Job(
+            tuple(examples[first : first + size]),
+            seeds=seeds[first : first + size],
+            transcripts=0 if first else sampled,
+        )
+        for first in range(0, len(examples), size)
+    ]
+    grades: list[Grade] = []
+    tally: Counter[str] = Counter()
+    for index, outcome in pool.run(jobs):
+        run.keep_trajectories(run.ledger.last_step, "validation", outcome.trajectories(jobs[index]))
+        grades += [result.grade for result in outcome.results]
+        tally.update(outcome.tally())
+    if unscored := tally["unscored"]:
+        log.warning(
+            "no reward applies to %d of %d validation episodes, which score 0",
+            unscored,
+            len(grades),
+        )
+    rewards = [grade.reward for grade in grades]
+    return {
+        "validation_score": statistics.fmean(grade.score for grade in grades),
+        "validation": {
+            "seconds": time.perf_counter() - start,
+            "reward_mean": statistics.fmean(rewards),
+            "reward_std": statistics.pstdev(rewards),
+            **episode_measures(tally),
+        },
+    }
 
 
 class Recorder:
@@ -77,7 +151,7 @@ class Recorder:
         row["peak_memory_mb"] = measures.peak_memory_mb()
         metrics.write(row)
         self._trackers.log(row)
-        step_log.report(metrics.rows, self.budget.steps_left(), self._config.validate_every)
+        measures.report(metrics.rows, self.budget.steps_left(), self._config.validate_every)
         self._diagnostics.review(metrics.rows)
 
 

@@ -10,10 +10,10 @@ from typing import Any, Self
 from copes.config.schema import Config
 from copes.config.tables import LoggingSettings
 from copes.errors import UserError, first_line
-from copes.runs.files import writing
 from copes.runs.folder import Run
+from copes.runs.storage import writing
+from copes.utils.concurrency import Terminated
 from copes.utils.imports import require
-from copes.utils.signals import Terminated
 
 _WANDB_INTERRUPTED = 255  # Its own exit code for Ctrl-C.
 

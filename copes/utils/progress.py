@@ -1,8 +1,10 @@
-"""Progress on standard error: a bar in a terminal, and elsewhere a line now and then."""
+"""Warnings, progress and timings. They go to standard error, and results to standard output."""
 
 import logging
+import os
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -12,6 +14,22 @@ from rich.progress import MofNCompleteColumn, Progress
 SECONDS_BETWEEN_LINES = 60
 
 log = logging.getLogger(__name__)
+
+
+class _StandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        # Looked up each time: a progress bar swaps the stream to keep itself below the log.
+        print(prefix + self.format(record), file=sys.stderr, flush=True)
+
+
+def log_to_stderr() -> None:
+    """Show the package's log, unless the program has given it a handler of its own."""
+    logger = logging.getLogger("copes")
+    if not logger.handlers:
+        logger.addHandler(_StandardError())
+        logger.setLevel(logging.DEBUG if os.environ.get("COPES_DEBUG") else logging.INFO)
+        logger.propagate = False
 
 
 @contextmanager
@@ -52,3 +70,16 @@ def _bar() -> Progress:
         redirect_stdout=False,
         refresh_per_second=2,
     )
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self.last = 0.0
+
+    @contextmanager
+    def timing(self, part: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.last = time.perf_counter() - start
+        self.seconds[part] += self.last

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import torch
 
-from copes.kernels.segments import Placement
+from copes.kernels.placement import Placement
 from copes.weights.tracing import storage_of
 
 Factors = tuple[torch.Tensor, torch.Tensor]

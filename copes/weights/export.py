@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from copes.errors import UserError, first_line
-from copes.utils.disk import sync
+from copes.utils.files import sync
 from copes.weights.checkpoint import ADAPTER_CONFIG, COMPANIONS, CONFIG, INDEX, Checkpoint
 from copes.weights.layout import Layout, TensorSpec
 from copes.weights.tensor_file import byte_size, write_safetensors

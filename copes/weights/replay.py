@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import torch
 
 from copes.errors import UserError
-from copes.kernels.coordinates import Coordinates
 from copes.kernels.extension import native
+from copes.kernels.placement import DTYPES, check_base, check_disjoint
 from copes.kernels.plan import Plan
-from copes.kernels.tensors import DTYPES, check_base, check_disjoint
+from copes.kernels.work import Coordinates
 from copes.strategy.records import Update
 from copes.weights.layout import Layout, TensorSpec
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from copes.errors import CopesError, first_line
-from copes.utils.memory_file import memory_file
+from copes.utils.files import memory_file
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout
 from copes.weights.tensor_file import byte_size

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 from safetensors import SafetensorError, safe_open
 
 from copes.errors import UserError, first_line
-from copes.utils.disk import replacing
+from copes.utils.files import replacing
 from copes.weights.layout import TensorSpec
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from copes.kernels.segments import Placement
+from copes.kernels.placement import Placement
 from copes.weights.layout import TensorSpec
 
 Parts = dict[str, set[tuple[int, int]]]

@@ -10,10 +10,15 @@ import torch
 from copes.errors import UserError
 from copes.kernels.check import check_cpu_once, check_gpu_once
 from copes.kernels.devices import PinningError, give_back, gpus, host_copy, pin_in_place, take_over
-from copes.kernels.plan import Plan
-from copes.kernels.segments import Placement, whole
-from copes.kernels.staging import StagedPlan
-from copes.kernels.tensors import check_base, check_disjoint, check_tensor, identity
+from copes.kernels.placement import (
+    Placement,
+    check_base,
+    check_disjoint,
+    check_tensor,
+    identity,
+    whole,
+)
+from copes.kernels.plan import Plan, StagedPlan
 from copes.strategy.records import Member, Update
 from copes.weights.layout import Layout
 from copes.weights.replay import check_fits, checksum_of, coordinates_of, spec_of

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from copes.rollouts.jobs import Job, JobCollector, JobResult, OnEpisode, UpdateResult
 from copes.strategy import Update
-from copes.utils.versions import check_release
+from copes.utils.imports import check_release
 from copes.workers.history import History
 from copes.workers.replica import Replica
 from copes.workers.settings import ClusterSettings

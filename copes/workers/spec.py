@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from copes.engines.spec import EngineSpec
+from copes.engines.protocol import EngineSpec
 from copes.envs.spec import EnvironmentSpec
 
 

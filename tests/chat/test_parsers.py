@@ -6,10 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from copes.chat.parsers.base import Call, Malformed
-from copes.chat.parsers.glm import Glm
-from copes.chat.parsers.hermes import Hermes
+from copes.chat.parsers.chat import Glm, Hermes, Qwen35
 from copes.chat.parsers.native import NATIVE_FORMS
-from copes.chat.parsers.qwen3_5 import Qwen35
 from copes.chat.parsers.tags import Tags
 from copes.tools.function import FunctionTool
 

@@ -14,7 +14,7 @@ from copes import UserError
 from copes.chat.template import TODAY
 from copes.data.example import Example
 from copes.envs.episode import Episode
-from copes.envs.log import Stop
+from copes.envs.protocol import Stop
 from tests.support.templates import TEMPLATES, agent_of, with_template, write
 from tests.support.tiny_models import chat_template
 

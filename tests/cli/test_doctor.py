@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 def doctor(folder):
     # Optional packages take long to import, and are not what is tested.
-    script = "import sys, copes.cli, copes.cli.diagnosis as d\n"
+    script = "import sys, copes.cli, copes.cli.doctor as d\n"
     script += "d.PACKAGES = {'tantivy': None, 'no_such_extra': 'extra'}\n"
     script += "sys.exit(copes.cli.main(['doctor']))"
     environment = os.environ | {"PYTHONPATH": str(folder)}

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from copes.data import ReadOptions, from_rows, json_rows, read_examples
+from copes.data import ReadOptions, formats, from_rows, read_examples
 from copes.errors import UserError
 from copes.utils import textfiles
 
@@ -71,7 +71,7 @@ def test_an_array_may_be_cut_into_chunks_anywhere(size, indent):
     rows = [{"a": "é\\𝛑" * 9, "b": [True, None, -125]}] * 3
     text = json.dumps(rows, indent=indent)
     chunks = [text[start : start + size] for start in range(0, len(text), size)]
-    assert [row.cells for row in json_rows.document_rows(chunks, "")] == rows
+    assert [row.cells for row in formats.document_rows(chunks, "")] == rows
 
 
 def test_parquet_in_verls_form(tmp_path):

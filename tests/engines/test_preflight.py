@@ -8,14 +8,14 @@ import pytest
 import torch
 
 import copes
-from copes.cli import diagnosis
+from copes.cli import doctor
 from copes.config.loading import load_config
 from copes.config.specs import layout_for
 from copes.engines import start_engine
 from copes.engines.preflight import check_engine, check_gpus
 from copes.errors import UserError
-from copes.kernels import gpu_support
-from copes.utils import gpus
+from copes.kernels import extension
+from copes.utils import hardware
 from copes.weights.checkpoint import Checkpoint
 from tests.support import engines
 from tests.support.gpus import A100, T4, V100, pretend
@@ -27,7 +27,7 @@ def machine(monkeypatch, tmp_path):
         pretend(monkeypatch, tmp_path, cards, driver=driver)
         targets = "sm_75 sm_80 compute_75" if built else ""
         build = SimpleNamespace(CUDA_ARCHITECTURES=targets, CUDA_VERSION=built)
-        monkeypatch.setattr(gpu_support, "native", lambda: build)
+        monkeypatch.setattr(extension, "native", lambda: build)
         monkeypatch.setattr(torch.version, "cuda", torch_cuda)
 
     return make
@@ -52,7 +52,7 @@ def test_a_build_that_cannot_run_is_named_before_a_model_is_looked_for(
         copes.train({"model": "./absent", "data.train": str(questions)}, out=tmp_path / "run")
     with pytest.raises(UserError, match=message):
         start_engine(spec)
-    found = diagnosis._checked("gpu", diagnosis._gpus)
+    found = doctor._checked("gpu", doctor._gpus)
     assert found.state == "BROKEN" and card.partition(", ")[2] in found.detail
     assert check_gpus("cpu") == []
 
@@ -110,8 +110,8 @@ def test_bfloat16_on_a_t4_is_refused_for_vllm_and_slow_on_transformers(machine, 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 def test_the_drivers_version_is_read_from_its_library(tmp_path, monkeypatch):
-    monkeypatch.setattr(gpus, "_DRIVER", str(tmp_path / "driver.so"))
-    assert gpus.driver_cuda() is None
+    monkeypatch.setattr(hardware, "_DRIVER", str(tmp_path / "driver.so"))
+    assert hardware.driver_cuda() is None
     source = b"int cuDriverGetVersion(int* version) { *version = 12040; return 0; }"
-    subprocess.run(["cc", "-shared", "-xc", "-", "-o", gpus._DRIVER], input=source, check=True)
-    assert gpus.driver_cuda() == (12, 4)
+    subprocess.run(["cc", "-shared", "-xc", "-", "-o", hardware._DRIVER], input=source, check=True)
+    assert hardware.driver_cuda() == (12, 4)

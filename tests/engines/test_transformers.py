@@ -7,8 +7,7 @@ import torch
 from copes import CoPES
 from copes.engines import start_engine
 from copes.engines.drafts import echo
-from copes.engines.protocol import Finish, Request
-from copes.engines.spec import LOOP_COPIES, EngineSpec, LowRankSpec
+from copes.engines.protocol import LOOP_COPIES, EngineSpec, Finish, LowRankSpec, Request
 from copes.engines.transformers import packed
 from copes.engines.transformers.output import Output, ends_in_loop
 from copes.errors import UserError

@@ -1,9 +1,8 @@
 import pytest
 import torch
 
-from copes.engines.transformers.attention import SEQUENCES_A_CALL, SMALL_MASK, Packing
-from copes.engines.transformers.cache import TokenCache
-from copes.kernels.attention import PagedAttention
+from copes.engines.transformers.attention import SEQUENCES_A_CALL, SMALL_MASK, Packing, TokenCache
+from copes.kernels.cpu_ops import PagedAttention
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 3e-6), (torch.bfloat16, 3e-2)])

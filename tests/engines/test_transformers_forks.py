@@ -5,8 +5,7 @@ import torch
 
 from copes import CoPES
 from copes.engines import start_engine
-from copes.engines.protocol import Request
-from copes.engines.spec import EngineSpec, LowRankSpec
+from copes.engines.protocol import EngineSpec, LowRankSpec, Request
 from copes.engines.transformers import forks
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint

@@ -5,8 +5,7 @@ import torch
 
 from copes import CoPES
 from copes.engines import start_engine
-from copes.engines.protocol import EngineError, Request
-from copes.engines.spec import EngineSpec, LowRankSpec
+from copes.engines.protocol import EngineError, EngineSpec, LowRankSpec, Request
 from copes.engines.transformers import slots
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint

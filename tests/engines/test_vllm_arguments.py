@@ -7,10 +7,8 @@ from typing import get_args
 
 import pytest
 
-from copes.engines.spec import LowRankSpec
-from copes.engines.vllm.arguments import LORA_RANKS, engine_arguments
-from copes.engines.vllm.build import Build
-from copes.engines.vllm.defaults import GIB, gpu_defaults
+from copes.engines.protocol import LowRankSpec
+from copes.engines.vllm.arguments import GIB, LORA_RANKS, Build, engine_arguments, gpu_defaults
 from copes.engines.vllm.engine import VllmEngine
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint

@@ -14,8 +14,8 @@ import transformers
 
 from copes.config.loading import load_config, preset_names
 from copes.config.specs import layout_for, replica_spec
-from copes.engines.vllm.defaults import GIB, SEQUENCES
-from copes.engines.vllm.process import _environment
+from copes.engines.vllm.arguments import GIB, SEQUENCES
+from copes.engines.vllm.engine import _environment
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import TensorSpec
 from copes.weights.tensor_file import _header, byte_size

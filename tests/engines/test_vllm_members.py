@@ -14,8 +14,7 @@ import pytest
 import copes
 from copes.engines import start_engine
 from copes.engines.probe import distance, probe_slots
-from copes.engines.protocol import EngineError, Request
-from copes.engines.spec import EngineSpec, LowRankSpec
+from copes.engines.protocol import EngineError, EngineSpec, LowRankSpec, Request
 from copes.errors import UserError
 from copes.runs.folder import Run
 from copes.weights.checkpoint import Checkpoint

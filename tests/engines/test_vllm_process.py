@@ -11,10 +11,9 @@ import psutil
 import pytest
 
 from copes.engines.protocol import EngineError
-from copes.engines.vllm.coverage import WeightCoverage, reload_reason
-from copes.engines.vllm.engine import VllmEngine
+from copes.engines.vllm.engine import HostProcess, VllmEngine, _environment
 from copes.engines.vllm.host import Host
-from copes.engines.vllm.process import HostProcess, _environment
+from copes.engines.vllm.weights import WeightCoverage, reload_reason
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import TensorSpec

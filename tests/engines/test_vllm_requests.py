@@ -7,10 +7,9 @@ import psutil
 import pytest
 
 from copes.engines import start_engine
-from copes.engines.protocol import EngineError, Finish, Request
-from copes.engines.spec import LOOP_COPIES, LOOP_SHORTEST
+from copes.engines.protocol import LOOP_COPIES, LOOP_SHORTEST, EngineError, Finish, Request
 from copes.engines.tokenizer import load_tokenizer
-from copes.engines.vllm.coverage import reload_reason
+from copes.engines.vllm.weights import reload_reason
 from copes.errors import UserError
 from copes.weights.tensor_file import write_safetensors
 from tests.support import engines, tiny_models

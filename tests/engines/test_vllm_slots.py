@@ -5,8 +5,7 @@ from dataclasses import replace
 import pytest
 
 from copes import CoPES
-from copes.engines.protocol import EngineError, Request
-from copes.engines.spec import LowRankSpec
+from copes.engines.protocol import EngineError, LowRankSpec, Request
 from copes.engines.vllm.slots import SlotTable
 
 FIRST, SECOND, THIRD, _ = CoPES(4, 1, rank=2).ask(0)

@@ -9,7 +9,7 @@ from copes.data.example import Example
 from copes.engines.protocol import Completion, Finish
 from copes.envs.agent import Agent
 from copes.envs.episode import Episode
-from copes.envs.log import Stop
+from copes.envs.protocol import Stop
 from copes.envs.settings import AgentSettings
 from copes.rewards.math import MathTask
 from copes.tools.function import FunctionTool

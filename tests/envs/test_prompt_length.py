@@ -10,8 +10,8 @@ from copes.config.specs import layout_for, replica_spec
 from copes.data.example import Example
 from copes.envs.agent import Agent
 from copes.envs.episode import Episode
-from copes.envs.log import Stop
-from copes.envs.prompt_length import PromptLengths
+from copes.envs.factory import PromptLengths
+from copes.envs.protocol import Stop
 from copes.runs.folder import Run
 from copes.weights.checkpoint import Checkpoint
 

@@ -3,8 +3,8 @@
 import pytest
 
 from copes.data.example import Example
+from copes.envs.agent import Prompter
 from copes.envs.factory import open_prompter
-from copes.envs.prompter import Prompter
 from copes.envs.settings import AgentSettings
 from copes.envs.spec import EnvironmentSpec
 from copes.tools.settings import PythonSettings, SearchSettings

@@ -6,8 +6,7 @@ import pytest
 from copes import UserError
 from copes.config.loading import load_config
 from copes.envs.protocol import Sampling
-from copes.evaluation.benchmarks import Choice, load_benchmarks
-from copes.evaluation.target import EvalTarget
+from copes.evaluation.benchmarks import Choice, EvalTarget, load_benchmarks
 
 
 @pytest.fixture(autouse=True)

@@ -10,9 +10,8 @@ from scipy import stats
 from copes.data.example import Example
 from copes.envs.protocol import Sampling
 from copes.evaluation.benchmarks import Benchmark
-from copes.evaluation.estimates import estimate, largest_k, pass_at_k
-from copes.evaluation.generations import Sample
-from copes.evaluation.results import headline, summarise
+from copes.evaluation.folder import Sample
+from copes.evaluation.results import estimate, headline, largest_k, pass_at_k, summarise
 
 
 def test_pass_at_k_is_the_share_of_subsets_that_hold_a_correct_sample():

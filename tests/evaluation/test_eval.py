@@ -8,7 +8,7 @@ import time
 import pytest
 
 import copes
-from copes.config.evaluation import EvalSettings
+from copes.config.tables import EvalSettings
 from copes.data import subset
 from tests.support import hashed_task
 from tests.support.hashed_task import contents, lines

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from copes import CopesError
-from copes.kernels.adapters import add_adapters
+from copes.kernels.lora import add_adapters
 
 
 def batch(tokens=9, inputs=70, outputs=37, rank=2, device="cpu"):

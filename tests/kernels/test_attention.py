@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from copes import CopesError
-from copes.kernels.attention import PagedAttention
+from copes.kernels.cpu_ops import PagedAttention
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from copes import Weights
 from copes.kernels import noise_format, reference
 from copes.kernels.check import bits_of
 from copes.kernels.extension import available_paths, native
-from copes.kernels.factors import member_factors
+from copes.kernels.lora import member_factors
 from tests.support.kernels import DTYPES, member, update
 
 # Counter, key and output, from the known answers published with Random123.

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from copes import CopesError
-from copes.kernels import linear as kernel
-from copes.kernels.linear import linear
+from copes.kernels import cpu_ops as kernel
+from copes.kernels.cpu_ops import linear
 
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
 

@@ -10,7 +10,7 @@ import torch
 from copes import UserError, Weights
 from copes.kernels import reference
 from copes.kernels.check import awkward_values, bits_of
-from copes.kernels.factors import member_factors
+from copes.kernels.lora import member_factors
 from tests.support.kernels import DTYPES, assert_same_bits, member, update
 
 # Smaller than a vector; rows that start within a word; several tiles down, on a GPU too; across.

@@ -11,7 +11,7 @@ import torch
 
 from copes import CoPES, Weights
 from copes.kernels import reference
-from copes.kernels.coordinates import Coordinates
+from copes.kernels.work import Coordinates
 from tests.support.kernels import member, update
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"

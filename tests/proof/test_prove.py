@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from copes.engines.transformers.engine import TransformersEngine
-from copes.proof.page import FAILED, Page
+from copes.proof.suite import FAILED, Page
 from tests.support import gpus
 
 TINY = ["engine=transformers", "strategy.population=4", "agent.max_tokens=4"]

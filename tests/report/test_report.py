@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from copes.report import curve_chart, runs
+from copes.report import curve_chart, sections
 from copes.runs.folder import Run
 from tests.support import hashed_task
 
@@ -80,11 +80,13 @@ def test_the_charts_hold_the_runs_own_figures(trained):
         line["rewards"] for line in hashed_task.lines(trained / "ledger.jsonl") if "step" in line
     ]
     run = Run.open(trained)
-    (line,) = curve_chart([runs.validation_curve(run, "a", "gpu_hours")], "x", "y").axes[0].lines
+    (line,) = (
+        curve_chart([sections.validation_curve(run, "a", "gpu_hours")], "x", "y").axes[0].lines
+    )
     assert line.get_xydata().tolist() == [
         [rows[step]["gpu_hours"], rows[step]["validation_score"]] for step in (0, 2, 3)
     ]
-    second_subspace = next(runs.details(run))[1].axes[0].lines[1]
+    second_subspace = next(sections.details(run))[1].axes[0].lines[1]
     assert list(second_subspace.get_ydata()) == pytest.approx([sum(r[2:]) / 2 for r in rewards])
 
 

@@ -5,9 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from copes.data.example import Example
-from copes.rewards.extraction import Extraction, extract
+from copes.rewards.extraction import Extraction, extract, training_reward
 from copes.rewards.qa import QATask
-from copes.rewards.training_reward import training_reward
 
 PIECES = ["<answer>", "</answer>", "\\boxed{", "\\boxed ", "\\fbox{", "{", "}", "\\", "$", " ", "7"]
 noise = st.lists(st.sampled_from(PIECES) | st.text(max_size=3), max_size=30).map("".join)

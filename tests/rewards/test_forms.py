@@ -16,7 +16,7 @@ from copes.envs.episode import Episode
 from copes.errors import UserError
 from copes.rewards.custom import RewardSpec, RewardTask
 from copes.rewards.protocol import GraderError
-from copes.utils.functions import load_function, reference_to
+from copes.utils.user_code import load_function, reference_to
 from tests.support.templates import agent_of, write
 
 CHAT = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Half of 1?"}]

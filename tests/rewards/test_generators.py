@@ -13,8 +13,8 @@ from copes.rewards import generators
 from copes.rewards.generators import GeneratedTask
 from copes.rewards.protocol import GraderError
 from copes.rewards.qa import QATask
-from copes.utils import function_process
-from copes.utils.child_process import main_of
+from copes.utils import process
+from copes.utils.process import main_of
 from tests.support import sandboxes
 
 
@@ -44,7 +44,7 @@ def test_part_credit_for_a_substring_is_a_reward_and_never_a_score():
 
 def start_scorers_without(monkeypatch, *calls):
     first = sandboxes.refusing(*calls)
-    monkeypatch.setattr(function_process, "main_of", lambda module: first + main_of(module))
+    monkeypatch.setattr(process, "main_of", lambda module: first + main_of(module))
 
 
 @pytest.mark.parametrize("has_landlock", [True, False])

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from copes.data import read_examples
-from copes.data.attempts import read_attempts
+from copes.data.reading import read_attempts
 from copes.rewards.extraction import extract
 from copes.rewards.math import MathTask
 from copes.rewards.math.equivalence import equivalent

@@ -86,7 +86,7 @@ def test_a_half_finished_step_of_auto_ends_as_it_began_under_the_presets_name(ru
         "agent": {"max_tokens": 4},
     }
     episodes = (folder / "episodes.jsonl").read_bytes()
-    assert copes.train("auto", folder, engine="transformers", batch_size=2, steps=3, **keys).steps
+    copes.train("auto", folder, engine="transformers", batch_size=2, steps=3, **keys)
     assert (folder / "episodes.jsonl").read_bytes() == episodes
     assert Run.open(folder).ledger.checksums[3] == "22faba05fdfbc629a28497f709cb23c8"
 

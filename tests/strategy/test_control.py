@@ -7,10 +7,9 @@ import torch
 
 from copes import CoPES, Weights
 from copes.errors import UserError
-from copes.strategy import control
-from copes.strategy.control import StepSizes
+from copes.strategy import step_size
 from copes.strategy.settings import StrategySettings
-from copes.strategy.walk import DECAYED_SHARE, Walk
+from copes.strategy.step_size import DECAYED_SHARE, StepSizes, Walk
 
 SETTINGS = StrategySettings(population=64, subspaces=1, sigma="auto", alpha="auto", rank=1)
 
@@ -18,7 +17,7 @@ SETTINGS = StrategySettings(population=64, subspaces=1, sigma="auto", alpha="aut
 def settled(informative):
     last = None
     for _ in range(30):
-        last = StepSizes(control.next_sigma(1.0, last), 0, informative)
+        last = StepSizes(step_size.next_sigma(1.0, last), 0, informative)
     return last.sigma
 
 
@@ -28,19 +27,19 @@ def test_sigma_follows_the_share_of_informative_problems_within_bounds():
 
 def test_alpha_grows_with_the_signal_and_falls_with_the_distance():
     def alpha(episodes, walked=0.0, limit=0.7):
-        return control.next_alpha(SETTINGS, control.SIGMA, episodes, 0, walked, limit)
+        return step_size.next_alpha(SETTINGS, step_size.SIGMA, episodes, 0, walked, limit)
 
     assert alpha(0) == 0
     assert alpha(64) == pytest.approx(2 * alpha(16))
     assert alpha(64, walked=0.7) == pytest.approx(alpha(64) / 2)
     assert alpha(64, limit=1.4) == pytest.approx(2 * alpha(64))
-    assert alpha(10**9) / math.sqrt(64) == pytest.approx(0.3 * control.SIGMA)
+    assert alpha(10**9) / math.sqrt(64) == pytest.approx(0.3 * step_size.SIGMA)
 
 
 def test_a_run_that_finds_its_own_limit_starts_fast_and_ends_at_the_even_pace():
     def alpha(max_distance, earlier):
         settings = SETTINGS.model_copy(update={"max_distance": max_distance})
-        return control.next_alpha(settings, control.SIGMA, 16, earlier, 0.0, 0.7)
+        return step_size.next_alpha(settings, step_size.SIGMA, 16, earlier, 0.0, 0.7)
 
     even = alpha(None, 0)
     assert alpha(1.0, 0) == alpha(1.0, 5000) == even
@@ -96,26 +95,26 @@ def runs_rewards(chances, seed):
 
 def limit_of(rewards, max_distance="auto"):
     settings = SETTINGS.model_copy(update={"max_distance": max_distance})
-    return control.distance_limit(settings, control.SIGMA, rewards)
+    return step_size.distance_limit(settings, step_size.SIGMA, rewards)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_limit_grows_with_a_gain_and_hardly_by_chance(seed):
     slow = runs_rewards([0.2 + step / 50 for step in range(30)], seed)
     sudden = runs_rewards([0.1] + [0.9] * 29, seed)
-    assert 0.9 < limit_of(slow) <= control.HIGHEST_LIMIT
-    assert 1 < limit_of(sudden) <= control.HIGHEST_LIMIT
+    assert 0.9 < limit_of(slow) <= step_size.HIGHEST_LIMIT
+    assert 1 < limit_of(sudden) <= step_size.HIGHEST_LIMIT
     assert limit_of(runs_rewards([0.4] * 30, seed)) < 0.7
-    assert limit_of(slow[::-1]) == control.FIRST_LIMIT
-    assert limit_of(slow, None) == control.SOFT_LIMIT
-    assert limit_of(slow, 2.0) == 2 * control.SIGMA
+    assert limit_of(slow[::-1]) == step_size.FIRST_LIMIT
+    assert limit_of(slow, None) == step_size.SOFT_LIMIT
+    assert limit_of(slow, 2.0) == 2 * step_size.SIGMA
     rescaled = [[100 * reward - 7 for reward in step] for step in slow]
     assert limit_of(rescaled) == pytest.approx(limit_of(slow))
 
 
 @pytest.mark.parametrize("rewards", [[], [[0, 1]], [[0, 0]] * 4 + [[1, 1]] * 4])
 def test_the_limit_stays_where_nothing_can_be_measured(rewards):
-    assert limit_of(rewards) == control.FIRST_LIMIT
+    assert limit_of(rewards) == step_size.FIRST_LIMIT
 
 
 def test_the_bare_strategy_has_no_model_to_measure():

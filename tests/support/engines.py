@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from copes import CoPES
-from copes.engines.spec import EngineSpec
+from copes.engines.protocol import EngineSpec
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.trained import trained_layout
 

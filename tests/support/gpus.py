@@ -3,7 +3,7 @@
 import os
 
 from copes.engines import preflight
-from copes.kernels import gpu_support
+from copes.kernels import extension
 
 T4, V100, A100 = "7.5, Tesla T4", "7.0, Tesla V100", "8.0, NVIDIA A100"
 
@@ -17,6 +17,6 @@ def pretend(monkeypatch, folder, cards, free=None, driver=(13, 0)):
     monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
     for name in ("CUDA_VISIBLE_DEVICES", "CUDA_DEVICE_ORDER"):
         monkeypatch.delenv(name, raising=False)
-    for module in (preflight, gpu_support):
+    for module in (preflight, extension):
         monkeypatch.setattr(module, "driver_cuda", lambda: driver)
     preflight._say_once.cache_clear()

@@ -80,8 +80,7 @@ def start(spec):
     from vllm.model_executor.model_loader import get_model_loader
     from vllm.usage.usage_lib import UsageContext
 
-    from copes.engines.vllm.arguments import engine_arguments
-    from copes.engines.vllm.build import installed_build
+    from copes.engines.vllm.arguments import engine_arguments, installed_build
     from copes.engines.vllm.loader import LOADINGS
     from copes.weights.tracing import elements_held, unreached
 
@@ -161,7 +160,7 @@ def cache_plan(config, model, memory):
     from vllm.v1.worker.gpu.attn_utils import get_kv_cache_spec
     from vllm.v1.worker.worker_base import WorkerBase
 
-    from copes.engines.vllm.defaults import GPU_RESERVE_BYTES
+    from copes.engines.vllm.arguments import GPU_RESERVE_BYTES
 
     current_platform.update_block_size_for_backend(config)
     register_all_kvcache_specs(config)

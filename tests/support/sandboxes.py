@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from copes.tools.sandbox import launch
+from copes.tools.sandbox import client
 
 ROOT = Path(__file__).resolve().parents[2]
 LANDLOCK, CLOSE_RANGE = 444, 436  # An old libseccomp lacks these names.
@@ -66,7 +66,7 @@ def call_number(name):
 
 
 def start_servers_with(code, monkeypatch):
-    monkeypatch.setattr(launch, "_BOOT", f"{code}\n{launch._BOOT}")
+    monkeypatch.setattr(client, "_BOOT", f"{code}\n{client._BOOT}")
 
 
 def need_namespaces():

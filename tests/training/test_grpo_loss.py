@@ -10,14 +10,13 @@ import torch
 
 pytest.importorskip("trl", reason="the grpo extra is not installed")
 
-from copes.config.grpo import GrpoSettings
-from copes.engines.spec import EngineSpec
+from copes.config.tables import GrpoSettings
+from copes.engines.protocol import EngineSpec
 from copes.engines.transformers.loading import load_model
 from copes.errors import UserError
 from copes.training.grpo import logprobs
 from copes.training.grpo.learner import Learner
-from copes.training.grpo.trajectories import Trajectory
-from copes.training.grpo.tree import Tree, passes
+from copes.training.grpo.logprobs import Trajectory, Tree, passes
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.export import write_checkpoint
 from copes.weights.trained import trained_layout

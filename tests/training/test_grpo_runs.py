@@ -16,22 +16,20 @@ from copes.data.example import Example
 from copes.engines.protocol import Completion, Finish
 from copes.envs.agent import Agent
 from copes.envs.episode import Episode
-from copes.envs.log import Stop
+from copes.envs.protocol import Stop
 from copes.envs.settings import AgentSettings
 from copes.errors import UserError
-from copes.evaluation.benchmarks import Choice
+from copes.evaluation.benchmarks import Choice, EvalTarget
 from copes.evaluation.sampling import evaluate
-from copes.evaluation.target import EvalTarget
 from copes.rewards.protocol import Grade
 from copes.rollouts.jobs import EpisodeResult
-from copes.runs.folder import Run
+from copes.runs.folder import Metrics, Run
 from copes.runs.ledger import Ledger
-from copes.runs.metrics import Metrics
 from copes.tools.function import FunctionTool
-from copes.training.dry_run import print_dry_run
 from copes.training.grpo.learner import Learner
-from copes.training.grpo.state import States
-from copes.training.grpo.trajectories import Trajectory
+from copes.training.grpo.logprobs import Trajectory
+from copes.training.grpo.loop import States
+from copes.training.launch import print_dry_run
 from copes.training.preparation import TrainRequest
 from copes.weights.checkpoint import Checkpoint
 from tests.support import tiny_models

@@ -6,7 +6,7 @@ import pytest
 
 from copes import UserError
 from copes.runs.folder import Run
-from copes.runs.lock import locked
+from copes.runs.storage import locked
 from tests.support import hashed_task
 from tests.support.full_disk import files_limited_to
 from tests.support.hashed_task import ROWS, contents, final_checksum, lines, train
@@ -130,7 +130,7 @@ def test_a_folder_with_files_of_ours_but_no_ledger_is_not_written_over(model, ru
 
 
 def test_a_second_process_is_refused(model, run):
-    holding = "import sys, pathlib, copes.runs.lock as lock\n"
+    holding = "import sys, pathlib, copes.runs.storage as lock\n"
     holding += "with lock.locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
     command = [sys.executable, "-c", holding, run]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:

@@ -5,7 +5,7 @@ import pytest
 
 from copes import UserError
 from copes.training.evolution import Evolution
-from copes.utils.signals import Terminated
+from copes.utils.concurrency import Terminated
 from tests.support import hashed_task
 
 

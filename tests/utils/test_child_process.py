@@ -6,8 +6,7 @@ import sys
 import psutil
 import pytest
 
-from copes.utils.child_process import ChildProcess
-from copes.utils.function_process import FunctionProcess, ProcessEnded
+from copes.utils.process import ChildProcess, FunctionProcess, ProcessEnded
 from tests.support.sandboxes import is_gone, wait_until
 
 WITH_A_GRANDCHILD = """
@@ -17,7 +16,7 @@ if os.fork():
 time.sleep(600)
 """
 OWNER = f"""
-from copes.utils.child_process import ChildProcess
+from copes.utils.process import ChildProcess
 child = ChildProcess({WITH_A_GRANDCHILD!r}, env={{}})
 print(child.channel.recv(1), flush=True)
 input()

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from copes.utils.threads import usable_cpus
+from copes.utils.concurrency import usable_cpus
 
 VERSION_1 = {"cpu,cpuacct/job/cpu.cfs_period_us": "100000\n"}
 

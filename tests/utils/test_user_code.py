@@ -11,8 +11,8 @@ from functools import partial
 import pytest
 
 from copes.errors import CopesError
-from copes.utils import event_loop
-from copes.utils.threads import DaemonExecutor
+from copes.utils import concurrency
+from copes.utils.concurrency import DaemonExecutor
 from copes.utils.user_code import Caller
 
 
@@ -93,7 +93,7 @@ def test_an_exit_in_a_task_of_the_users_own_leaves_the_loop_running():
 
 
 def test_code_that_blocks_the_loop_is_warned_of_and_blamed(gate, caplog, monkeypatch):
-    monkeypatch.setattr(event_loop, "WARN_SAMPLES", 2)
+    monkeypatch.setattr(concurrency, "WARN_SAMPLES", 2)
     monkeypatch.setattr(logging.getLogger("copes"), "propagate", True)
 
     async def block():

@@ -7,8 +7,8 @@ from packaging.requirements import Requirement
 
 from copes.engines import start_engine
 from copes.errors import UserError
-from copes.utils import versions
-from copes.utils.versions import TESTED, check_release
+from copes.utils import imports
+from copes.utils.imports import TESTED, check_release
 from tests.support import engines
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -18,7 +18,7 @@ SCRIPTS = ("setup.sh", "test.sh", "test_install.sh")
 @pytest.fixture
 def installed(monkeypatch):
     check_release.cache_clear()
-    yield lambda version: monkeypatch.setattr(versions, "_installed", lambda _: version)
+    yield lambda version: monkeypatch.setattr(imports, "_installed", lambda _: version)
     check_release.cache_clear()
 
 
@@ -39,7 +39,7 @@ def test_the_scripts_test_the_releases_that_are_called_tested():
     for library in ("transformers", "vllm"):
         pinned = re.findall(rf"{library}(?:-cpu)?==([\d.]+)", scripts)
         ends = {TESTED[library].lowest, TESTED[library].newest}
-        assert set(map(versions.release, pinned)) == ends
+        assert set(map(imports.release, pinned)) == ends
 
 
 @pytest.mark.parametrize(("version", "warnings"), [("5.27.9", 0), ("5.99.0.dev0", 1), ("5.2", 1)])

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from copes import CopesError, UserError, Weights
-from copes.kernels.segments import whole
+from copes.kernels.placement import whole
 from copes.weights import shared_base
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.shared_base import Ranks, share_base

@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from copes.engines.vllm.derivations import Derivations
+from copes.engines.vllm.weights import Derivations
 from copes.weights.layout import TensorSpec
 from copes.weights.tracing import Trace, elements_held, source_view, unreached
 

@@ -4,11 +4,11 @@ import pytest
 import torch
 
 from copes import Weights
-from copes.kernels import devices, staging
+from copes.kernels import devices, plan
 from copes.kernels.check import awkward_values
 from copes.kernels.devices import PinningError
 from copes.kernels.extension import build_info
-from copes.kernels.segments import Placement
+from copes.kernels.placement import Placement
 from copes.weights import weights as module
 from tests.support.kernels import assert_same_bits, member, update
 
@@ -30,7 +30,7 @@ def refuse_after(count, monkeypatch):
     monkeypatch.setattr(module, "check_gpu_once", lambda _: None)
     for place in (module, devices):
         monkeypatch.setattr(place, "host_copy", copy)
-    monkeypatch.setattr(staging, "BUFFER_BYTES", 200)  # Less than a row.
+    monkeypatch.setattr(plan, "BUFFER_BYTES", 200)  # Less than a row.
     return pinned
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from copes import UserError, Weights
-from copes.kernels.segments import Placement
+from copes.kernels.placement import Placement
 from tests.support.kernels import assert_same_bits, member, update
 
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from copes import CoPES, UserError, Weights
 from copes.kernels import reference
 from copes.kernels.check import awkward_values, bits_of
-from copes.kernels.factors import member_factors
-from copes.kernels.segments import Placement
+from copes.kernels.lora import member_factors
+from copes.kernels.placement import Placement
 from copes.weights.replay import checksum_of, replay_tensor
 from tests.support.kernels import DTYPES, assert_same_bits, device_fixture, member, update
 

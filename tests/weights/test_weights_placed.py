@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from copes import Update, Weights
 from copes.kernels import reference
 from copes.kernels.check import awkward_values, bits_of
-from copes.kernels.segments import Placement
+from copes.kernels.placement import Placement
 from copes.strategy.records import Direction
 from tests.support.kernels import DTYPES, assert_same_bits, device_fixture, member, update
 

@@ -9,16 +9,16 @@ import pytest
 pytest.importorskip("ray", reason="the ray extra is not installed")
 
 from copes.data.example import Example
-from copes.engines.spec import EngineSpec
+from copes.engines.protocol import EngineSpec
 from copes.errors import UserError
 from copes.rollouts.jobs import FinishedEpisode, Job
 from copes.strategy import CoPES
 from copes.utils.settings import validate
 from copes.workers.history import History, ReplayError
-from copes.workers.ray.connection import connected
-from copes.workers.ray.consensus import ChecksumConsensus
-from copes.workers.ray.failure import Failure
-from copes.workers.ray.job_queue import JobQueue, subspace_of
+from copes.workers.ray.actor import Failure
+from copes.workers.ray.cluster import connected
+from copes.workers.ray.handle import JobQueue, subspace_of
+from copes.workers.ray.pool import ChecksumConsensus
 from copes.workers.ray.resources import (
     ReplicaResources,
     choose_resources,

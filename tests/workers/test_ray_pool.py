@@ -22,11 +22,11 @@ from copes import CoPES
 from copes.errors import UserError
 from copes.rewards.protocol import GraderError
 from copes.rollouts.jobs import Job
-from copes.utils.functions import load_function
+from copes.utils.user_code import load_function
 from copes.workers.history import History
 from copes.workers.pool import start_pool
-from copes.workers.ray.connection import connected
-from copes.workers.ray.failure import ReplicaError
+from copes.workers.ray.actor import ReplicaError
+from copes.workers.ray.cluster import connected
 from copes.workers.settings import ClusterSettings
 from tests.support import rewards, tiny_models
 from tests.support.clusters import evaluate, prepared_from, two_nodes

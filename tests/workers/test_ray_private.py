@@ -14,7 +14,7 @@ pytestmark = pytest.mark.ray
 def test_a_ray_that_lacks_a_setting_is_refused_before_it_starts(monkeypatch, name):
     from ray._private import ray_constants
 
-    from copes.workers.ray.connection import connected
+    from copes.workers.ray.cluster import connected
 
     monkeypatch.delattr(ray_constants, name)
     monkeypatch.setattr(ray, "init", lambda *_, **__: pytest.fail("Ray was started"))

@@ -10,14 +10,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from copes.chat.parsers.base import Call, Dialect
-from copes.chat.parsers.chat import ChatDialect
-from copes.chat.parsers.glm import Glm
-from copes.chat.parsers.hermes import Hermes
+from copes.chat.parsers.chat import ChatDialect, Glm, Hermes, Qwen35
 from copes.chat.parsers.native import NATIVE_FORMS, NativeForm
-from copes.chat.parsers.qwen3_5 import Qwen35
 from copes.chat.parsers.tags import Tags
-from copes.chat.schema import ToolSchema, properties
-from copes.chat.template import ChatTemplate
+from copes.chat.template import ChatTemplate, ToolSchema, properties
 from copes.errors import UserError
 
 log = logging.getLogger(__name__)

@@ -1,14 +1,30 @@
-"""Dialects that call with `<tool_call>` and get results in the chat template's tool turn."""
+"""The dialects that call with `<tool_call>` and get results in the chat template's tool turns.
+
+A value may hold any tag. So a closing tag ends it only where the call can go on from there.
+"""
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import chain, islice
+from typing import Any
 
-from copes.chat.conversation import Message, Turn, with_system
-from copes.chat.parsers.base import ANSWER, THINK_END, Call, Malformed, Read
-from copes.chat.parsers.mentions import in_sentence, prose_follows, without_results
-from copes.chat.schema import ToolSchema, properties
-from copes.chat.template import ChatTemplate
+from copes.chat.parsers.base import (
+    ANSWER,
+    THINK_END,
+    Call,
+    Malformed,
+    Read,
+    in_sentence,
+    json_at,
+    json_object,
+    prose_follows,
+    typed,
+    without_results,
+)
+from copes.chat.template import ChatTemplate, Message, ToolSchema, Turn, properties, with_system
+
+_LOOK_AHEAD = 16
 
 CALL, CALL_END = "<tool_call>", "</tool_call>"
 RESULT = "<tool_response>"
@@ -17,6 +33,85 @@ _TAGS = f"{CALL}|{CALL_END}|{THINK_END}"
 _NEXT_TAG = re.compile(rf"{_TAGS}|\Z")
 _TAIL = re.compile(rf"(?:[\s\]`]|</function>)*+({CALL_END}|\Z)")
 _LIKE_A_CALL = re.compile(r"\s*+(?:[{\[]|<(?!/|answer>))")
+
+OBJECT_START = r'\{\s*+"(?:name|arguments|parameters)"'
+_ARGUMENTS = ("arguments", "parameters", "args")
+_LEAD = re.compile(r"\s*+(?:```(?:json)?)?[\s,;\[]*+(?=\{)")
+
+_WITH_ARGUMENTS = r"(?<![\w.-])[\w.-]++\s*+<arg_key>"
+_NAME = re.compile(rf"\s*+([\w.-]++)\s*+(?=(<arg_key>|{CALL_END})|{CALL}|\Z)")
+_LEFT_OVER = re.compile(r"\s*+</?arg_")
+
+_FUNCTION = re.compile(r"\s*+<function=([^<>]*+)>")
+_END = re.compile(rf"\s*+(?:</function>|(?={CALL_END}|{CALL}|{THINK_END}|<function=|\Z))")
+_NEXT = rf"{CALL_END}|{CALL}|<function="
+
+
+class Pairs:
+    def __init__(
+        self, key: str, closings: tuple[str, ...], call_end: str, next_call: str, padded: bool
+    ) -> None:
+        """Describe a form.
+
+        Args:
+            key: A pattern for all that comes before a value. Its one group is the key.
+            closings: Patterns for the tags that close a value and its call, innermost first.
+            call_end: A pattern for what may follow the closing tag of a call's last value.
+            next_call: A pattern for the start of another call, which ends an unclosed value.
+            padded: Whether the template puts a line break on each side of a value.
+        """
+        self._key = re.compile(rf"\s*+{key}")
+        self._own_line = re.compile(rf"(?<=\n){key}")
+        self._closings = [re.compile(closing) for closing in closings]
+        # A quote after the tags shows that they are inside a string.
+        goes_on = rf"""\s*+(?:{key}|(?:{call_end})(?!['"`\\])|\Z)"""
+        self._end = re.compile(rf"(?P<closed>{closings[0]})(?={goes_on})|{next_call}|\Z")
+        self._padded = padded
+
+    def read(self, text: str, position: int, tool: str, schemas: Mapping[str, Any]) -> Read:
+        """Read the arguments that start at `position`."""
+        arguments: dict[str, Any] = {}
+        repeated = None
+        while found := self._key.match(text, position):
+            key = found[1].strip()
+            unseen = schemas.keys() - {key, *arguments}
+            value, position = self._value(text, found.end(), unseen)
+            if self._padded:
+                value = value.removeprefix("\n").removesuffix("\n")
+            repeated = key if key in arguments else repeated
+            arguments[key] = typed(value, schemas.get(key))
+        if repeated is not None:
+            return Malformed(f"give {repeated} once"), position
+        return Call(tool, arguments), position
+
+    def _value(self, text: str, start: int, unseen: set[str]) -> tuple[str, int]:
+        end = self._find_end(text, start, unseen)
+        value = text[start : end.start()]
+        for key in self._own_line.finditer(value):
+            if key[1].strip() in unseen:  # The value before it was left unclosed.
+                return value[: key.start()], start + key.start()
+        if end["closed"]:
+            return value, end.end()
+        for closing in self._closings:
+            if found := list(closing.finditer(value)):
+                return value[: found[-1].start()], start + found[-1].end()
+        value = value.partition(THINK_END)[0]
+        return value, start + len(value)
+
+    def _find_end(self, text: str, start: int, unseen: set[str]) -> re.Match[str]:
+        """Find the first possible end, unless it is within a line and a later one has its own."""
+        ends = self._end.finditer(text, start)
+        first = next(ends)
+        padded = self._padded and text.startswith("\n", start)
+        key = self._key.match(text, first.end())
+        if not padded or (key and key[1].strip() in unseen):
+            return first
+        for end in chain([first], islice(ends, _LOOK_AHEAD)):
+            if end["closed"] and text[end.start() - 1] == "\n":
+                return end
+            if not end["closed"] or text.startswith("\n", end.end()):
+                break
+        return first
 
 
 class ChatDialect(ABC):
@@ -115,3 +210,79 @@ def _is_attempt(turn: str, opening: re.Match[str], next_tag: re.Match[str]) -> b
     if ANSWER in body or (next_tag[0] == CALL and not body.strip()):
         return False
     return bool(_LIKE_A_CALL.match(body)) or not (before or after)
+
+
+def json_call(call: Mapping[str, Any]) -> Call | None:
+    """Return the call that a JSON object stands for."""
+    key = next((key for key in _ARGUMENTS if key in call), "")
+    if not key and call.keys() - {"name", "id", "type"}:
+        return None  # The arguments stand beside the name, where they would be lost.
+    arguments = {} if call.get(key) is None else call[key]
+    if isinstance(arguments, str):
+        arguments = json_object(arguments)
+    if not isinstance(call.get("name"), str) or not isinstance(arguments, dict):
+        return None
+    return Call(call["name"], arguments)
+
+
+class Hermes(ChatDialect):
+    name = "hermes"
+    form = 'write one JSON object: {"name": "...", "arguments": {...}}'
+    body_start = OBJECT_START
+
+    def read(self, text: str, position: int) -> Read | None:
+        if not (lead := _LEAD.match(text, position)):
+            return None
+        value, end = json_at(text, lead.end()) or ({}, lead.end())
+        return json_call(value) or Malformed(self.form), end
+
+
+_GLM_PAIRS = Pairs(
+    key=r"<arg_key>([^<>]*+)</arg_key>\s*+<arg_value>",
+    closings=("</arg_value>", f"(?={CALL_END})"),
+    call_end=rf"{CALL_END}|{CALL}|{_WITH_ARGUMENTS}|<arg_key>[^<>]*+</arg_key>",
+    next_call=rf"(?:(?<=\n)|(?<={CALL_END})|(?<={THINK_END})){CALL}{_WITH_ARGUMENTS}",
+    padded=False,
+)
+
+
+class Glm(ChatDialect):
+    name = "glm"
+    form = "write name<arg_key>key</arg_key><arg_value>value</arg_value> inside <tool_call>"
+    body_start = _WITH_ARGUMENTS
+
+    def read(self, text: str, position: int) -> Read | None:
+        name = _NAME.match(text, position)
+        if not name:
+            return None
+        # With no arguments, an unknown name may be any word of a sentence.
+        opens_block = name[2] and text.endswith(CALL, 0, name.start(1))
+        if not (name[1] in self._schemas or name[2] == "<arg_key>" or opens_block):
+            return None
+        call, position = _GLM_PAIRS.read(text, name.end(), name[1], self._schemas.get(name[1], {}))
+        return Malformed(self.form) if _LEFT_OVER.match(text, position) else call, position
+
+
+_QWEN_PAIRS = Pairs(
+    key=r"<parameter=([^<>]*+)>",
+    closings=("</parameter>", "(?=</function>)", f"(?={CALL_END})"),
+    call_end=rf"(?:</function>\s*+)?(?:{_NEXT})|</function>(?=\s*+\Z|\n(?!\s*+</))",
+    next_call=rf"(?:(?<=\n)|(?<={CALL_END})|(?<={THINK_END})){CALL}\s*+<function="
+    r"|(?<=</function>)\s++<function=",
+    padded=True,
+)
+
+
+class Qwen35(ChatDialect):
+    name = "qwen3.5"
+    form = "write <function=name><parameter=key>value</parameter></function> inside <tool_call>"
+    body_start = "<function="
+
+    def read(self, text: str, position: int) -> Read | None:
+        if not (function := _FUNCTION.match(text, position)):
+            return None
+        tool = function[1].strip()
+        call, position = _QWEN_PAIRS.read(text, function.end(), tool, self._schemas.get(tool, {}))
+        end = _END.match(text, position)
+        # Anything else before the end is an argument in another form, which would be lost.
+        return (call, end.end()) if end else (Malformed(self.form), position)

@@ -10,10 +10,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from copes.chat.parsers.base import THINK_END, Call, Malformed
-from copes.chat.parsers.hermes import OBJECT_START, json_call
-from copes.chat.parsers.pairs import Pairs
-from copes.chat.parsers.values import json_at, python_syntax, python_value
+from copes.chat.parsers.base import THINK_END, Call, Malformed, json_at, python_syntax, python_value
+from copes.chat.parsers.chat import OBJECT_START, Pairs, json_call
 
 Schemas = Mapping[str, Mapping[str, Any]]
 """The schema of each argument of each tool."""

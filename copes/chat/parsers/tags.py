@@ -5,13 +5,28 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from copes.chat.conversation import Message, Turn, plain_text, with_system
-from copes.chat.parsers.base import ANSWER, ANSWER_END, THINK_END, Call, Malformed
-from copes.chat.parsers.mentions import in_sentence, prose_follows, without_results
+from copes.chat.parsers.base import (
+    ANSWER,
+    ANSWER_END,
+    THINK_END,
+    Call,
+    Malformed,
+    in_sentence,
+    json_object,
+    prose_follows,
+    typed,
+    without_results,
+)
 from copes.chat.parsers.native import NativeForm
-from copes.chat.parsers.values import json_object, typed
-from copes.chat.schema import ToolSchema, properties
-from copes.chat.template import ChatTemplate
+from copes.chat.template import (
+    ChatTemplate,
+    Message,
+    ToolSchema,
+    Turn,
+    plain_text,
+    properties,
+    with_system,
+)
 
 RESULT, RESULT_END = "<result>", "</result>"
 

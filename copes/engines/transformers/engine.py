@@ -7,8 +7,7 @@ from typing import Any
 
 import torch
 
-from copes.engines.protocol import Completion, Request
-from copes.engines.spec import EngineSpec
+from copes.engines.protocol import Completion, EngineSpec, Request
 from copes.engines.tokenizer import load_tokenizer
 from copes.engines.transformers.forks import ForkedBatch
 from copes.engines.transformers.linear import describe_dtype

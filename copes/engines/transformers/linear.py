@@ -8,8 +8,8 @@ from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 
 from copes.engines.transformers.padded import cache_name
+from copes.kernels.cpu_ops import linear
 from copes.kernels.extension import cpu_path
-from copes.kernels.linear import linear
 
 # Weights outside linear layers and embeddings, such as fused experts, need torch's threads and
 # twice the memory in float32. A model with a larger share of them is left to torch.

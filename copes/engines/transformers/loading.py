@@ -1,24 +1,59 @@
-"""A transformers model, and its weights in the checkpoint's coordinates."""
+"""Loads a transformers model, and finds its weights in the checkpoint's coordinates."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 import torch
 from transformers import AutoModelForCausalLM
+from transformers.conversion_mapping import get_model_conversion_mapping
+from transformers.core_model_loading import (
+    WeightConverter,
+    WeightRenaming,
+    dot_natural_key,
+    rename_source_key,
+)
 from transformers.utils import logging as transformers_logging
 
-from copes.engines.spec import EngineSpec
-from copes.engines.transformers.conversions import converted_tensors
+from copes.engines.protocol import EngineSpec
 from copes.engines.transformers.linear import use_cpu_kernel
 from copes.errors import UserError, first_line
-from copes.kernels.segments import Placement
-from copes.kernels.threads import fit_threads_to_quota
+from copes.kernels.cpu_ops import fit_threads_to_quota
+from copes.kernels.placement import Placement
 from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout
 from copes.weights.tracing import Trace, elements_held, unreached
 from copes.weights.trained import read_base
+
+
+def converted_tensors(
+    model: Any, held: dict[str, torch.Tensor], stored: dict[str, torch.Tensor]
+) -> Iterator[tuple[str, torch.Tensor]]:
+    """The stored tensors under the model's names, after the conversions that loading makes."""
+    rules = get_model_conversion_mapping(model)
+    renamings = [rule for rule in rules if isinstance(rule, WeightRenaming)]
+    converters = [rule for rule in rules if isinstance(rule, WeightConverter)]
+    by_pattern = {pattern: rule for rule in converters for pattern in rule.source_patterns}
+    prefix = model.base_model_prefix
+    groups: dict[str, Any] = {}
+    # Experts are stacked in the order in which they are collected.
+    for name in sorted(stored, key=dot_natural_key):
+        target, pattern = rename_source_key(name, renamings, converters, prefix, held)
+        if target not in held:
+            target, pattern = rename_source_key(name, [], [], prefix, held)
+        if target not in held:
+            continue
+        if pattern is None:
+            yield target, stored[name]
+            continue
+        if target not in groups:
+            groups[target] = deepcopy(by_pattern[pattern])
+        groups[target].add_tensor(target, name, pattern, stored[name])
+    for target, group in groups.items():
+        for name, value in group.convert(target, model=model, config=model.config).items():
+            yield name, value[0] if isinstance(value, list) else value
 
 
 def load(spec: EngineSpec) -> tuple[Any, Weights, list[Placement]]:

@@ -5,8 +5,14 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from copes.engines.protocol import Completion, Finish, Request
-from copes.engines.spec import LOOP_COPIES, LOOP_LONGEST, LOOP_SHORTEST
+from copes.engines.protocol import (
+    LOOP_COPIES,
+    LOOP_LONGEST,
+    LOOP_SHORTEST,
+    Completion,
+    Finish,
+    Request,
+)
 from copes.strategy.forks import Fork
 
 Decode = Callable[[Sequence[int]], str]

@@ -9,11 +9,12 @@ import torch
 from copes.engines.drafts import DRAFT_ROWS, LONGEST_DRAFT, Drafts, echo
 from copes.engines.transformers.attention import (
     LAYER_TYPES,
+    ROOT,
     Packing,
+    TokenCache,
     UnsupportedAttention,
     packed_attention,
 )
-from copes.engines.transformers.cache import ROOT, TokenCache
 from copes.engines.transformers.output import Output, choose_tokens
 from copes.engines.transformers.slots import BASE, MemberSlots
 

@@ -9,11 +9,9 @@ from typing import Any
 import torch
 from transformers.pytorch_utils import Conv1D
 
-from copes.engines.protocol import EngineError, Request
-from copes.engines.spec import EngineSpec
-from copes.kernels.adapters import add_adapters
-from copes.kernels.factors import flat_factors, split_factors
-from copes.kernels.segments import Placement
+from copes.engines.protocol import EngineError, EngineSpec, Request
+from copes.kernels.lora import add_adapters, flat_factors, split_factors
+from copes.kernels.placement import Placement
 from copes.strategy import Member
 from copes.weights.adapters import find_adapters
 

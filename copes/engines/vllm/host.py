@@ -9,13 +9,9 @@ from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 from copes.engines.probe import TOKENS, distance
-from copes.engines.protocol import Completion, EngineError, Request
-from copes.engines.spec import EngineSpec
-from copes.engines.vllm.arguments import engine_arguments
-from copes.engines.vllm.build import installed_build
-from copes.engines.vllm.coverage import reload_reason
-from copes.engines.vllm.defaults import PROPOSER
-from copes.engines.vllm.weights import RankWeights
+from copes.engines.protocol import Completion, EngineError, EngineSpec, Request
+from copes.engines.vllm.arguments import PROPOSER, engine_arguments, installed_build
+from copes.engines.vllm.weights import RankWeights, reload_reason
 from copes.errors import CopesError, UserError, first_line
 from copes.strategy import Member
 from copes.utils.imports import require

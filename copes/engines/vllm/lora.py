@@ -13,7 +13,7 @@ from vllm.model_executor.layers.linear import LinearBase
 from vllm.model_executor.models.interfaces import SupportsLoRA, supports_lora
 
 from copes.engines.vllm.arguments import lora_target
-from copes.kernels.factors import member_factors
+from copes.kernels.lora import member_factors
 from copes.strategy import Member
 from copes.weights.adapters import Adapter, Block, find_adapters
 from copes.weights.layout import Layout

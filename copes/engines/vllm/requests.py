@@ -9,8 +9,15 @@ from typing import Any
 from vllm.lora.request import LoRARequest
 from vllm.sampling_params import RepetitionDetectionParams, RequestOutputKind, SamplingParams
 
-from copes.engines.protocol import Completion, EngineError, Finish, Request
-from copes.engines.spec import LOOP_COPIES, LOOP_LONGEST, LOOP_SHORTEST
+from copes.engines.protocol import (
+    LOOP_COPIES,
+    LOOP_LONGEST,
+    LOOP_SHORTEST,
+    Completion,
+    EngineError,
+    Finish,
+    Request,
+)
 
 _FINISHES = {"length": Finish.LENGTH, "repetition": Finish.LOOP}
 # More tokens than any one step adds to a request.

@@ -1,7 +1,6 @@
 """Which low-rank member has which of vLLM's LoRA slots, kept in the trainer's process."""
 
-from copes.engines.protocol import EngineError, Request
-from copes.engines.spec import LowRankSpec
+from copes.engines.protocol import EngineError, LowRankSpec, Request
 from copes.strategy import Member
 
 

@@ -1,24 +1,147 @@
-"""One rank's weights, changed in place or through vLLM's reload."""
+"""One rank's weights: whether they can be written in place, and writing or reloading them."""
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.utils._python_dispatch import TorchDispatchMode
 
+from copes.engines.protocol import EngineSpec
 from copes.engines.vllm.arguments import wants_reload
-from copes.engines.vllm.coverage import WeightCoverage
-from copes.kernels.segments import Placement
+from copes.errors import UserError
+from copes.kernels.placement import Placement
 from copes.strategy import Member, Update
 from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout
 from copes.weights.shared_base import Ranks, share_base
 from copes.weights.tensor_file import read_safetensors
-from copes.weights.tracing import elements_held, source_view
+from copes.weights.tracing import (
+    Parts,
+    Trace,
+    elements_held,
+    source_view,
+    storage_of,
+    tensors_in,
+    unreached,
+)
 from copes.weights.trained import read_base, tied_duplicates
+
+_OVERWRITES = ("copy_", "fill_", "zero_")
+# So many weights in a row, half of them distinct, are not found elsewhere by chance.
+_RUN = 16
+
+
+class Derivations(TorchDispatchMode):
+    """While active, follows the values of the parameters that `trace` saw being filled."""
+
+    def __init__(self, trace: Trace) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self._trace = trace
+        self._sources: dict[StorageWeakRef, set[str]] = defaultdict(set)
+        self._handed_over: set[str] = set()
+
+    def lasting(self) -> set[str]:
+        """The checkpoint tensors from which something was computed that still exists."""
+        alive = (names for storage, names in self._sources.items() if not storage.expired())
+        return self._handed_over.union(*alive)
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        operation = func.overloadpacket.__name__
+        if func.is_view or operation.endswith("_like") or operation.startswith("new_"):
+            return result
+        inputs = _dense(args[1:] if operation in _OVERWRITES else args)
+        names: set[str] = set()
+        for tensor in inputs:
+            names |= self._trace.names_in(tensor) | self._sources.get(storage_of(tensor), set())
+        if func.namespace != "aten":
+            # A back end's own operator may keep a copy where torch does not see it.
+            self._handed_over |= names
+        elif names:
+            for storage in {*map(storage_of, _dense(result))} - {*map(storage_of, inputs)}:
+                self._sources[storage] |= names
+        return result
+
+
+def copied_names(model: torch.nn.Module, placements: Iterable[Placement]) -> set[str]:
+    """Return the checkpoint tensors of which a layer keeps a copy beside its parameters.
+
+    A forward pass cannot be watched as loading is, so a copy is known by its values. One that is
+    scaled or reordered is not found.
+    """
+    placed = defaultdict(list)
+    for placement in placements:
+        placed[storage_of(placement.live)].append(placement)
+    own = {*placed, *map(storage_of, _dense(list(model.parameters())))}
+    names = set()
+    for layer in model.modules():
+        weights = _dense(list(layer.parameters()))
+        # Anything larger than its weights is a cache or a workspace.
+        most = sum(weight.numel() for weight in weights)
+        for kept in _dense(list(vars(layer).values())):
+            if kept.is_floating_point() and kept.numel() <= most and storage_of(kept) not in own:
+                inside = (each for weight in weights for each in placed[storage_of(weight)])
+                names |= {each.name for each in inside if _has_run_of(kept, each.live)}
+    return names
+
+
+def _has_run_of(kept: torch.Tensor, weights: torch.Tensor) -> bool:
+    if min(kept.numel(), weights.numel()) < _RUN:
+        return False
+    run, values = weights.as_strided((_RUN,), (1,)).to(kept), kept.detach().flatten()
+    if len(set(run.tolist())) < _RUN // 2:
+        return False
+    windows = values.unfold(0, _RUN, 1)
+    return bool((windows[windows[:, 0] == run[0]] == run).all(dim=1).any())
+
+
+def _dense(values: Any) -> list[torch.Tensor]:
+    return [tensor for tensor in tensors_in(values) if tensor.layout == torch.strided]
+
+
+@dataclass(frozen=True)
+class WeightCoverage:
+    """What one rank does with the trained tensors."""
+
+    loaded: frozenset[str]
+    """Those that vLLM's loader reads at all."""
+    held: Parts
+    """What lies unchanged in its parameters."""
+    obstacle: str | None
+    """Why writing there would not be enough."""
+    copied: frozenset[str] = frozenset()
+    """Those of which a layer made a copy as it ran, which neither a write nor a reload reaches."""
+
+
+def reload_reason(spec: EngineSpec, ranks: Sequence[WeightCoverage]) -> str | None:
+    """Why weights have to go through vLLM's reload; None if they can be written in place."""
+    loaded = {name for rank in ranks for name in rank.loaded}
+    if lost := [tensor.name for tensor in spec.layout if tensor.name not in loaded]:
+        raise UserError(
+            f"vLLM does not load {lost[0]} of {spec.model}, so it cannot be trained "
+            f"({len(lost)} such tensors): leave them out with weights.exclude"
+        )
+    if copied := sorted(name for rank in ranks for name in rank.copied):
+        raise UserError(
+            f"vLLM computes with a copy of {copied[0]} that it never renews, so it cannot be "
+            f"trained ({len(set(copied))} such tensors): leave them out with weights.exclude"
+        )
+    if obstacle := next((rank.obstacle for rank in ranks if rank.obstacle), None):
+        return obstacle
+    held: Parts = defaultdict(set)
+    for rank in ranks:
+        for name, parts in rank.held.items():
+            held[name] |= parts
+    partial = unreached(spec.layout, held)
+    return f"vLLM converts {partial[0]}" if partial else None
 
 
 class PlacementScan:

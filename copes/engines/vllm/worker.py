@@ -7,12 +7,16 @@ from typing import Any
 import torch
 from vllm.config import set_current_vllm_config
 
-from copes.engines.vllm.coverage import WeightCoverage
-from copes.engines.vllm.derivations import copied_names
 from copes.engines.vllm.loader import LOADINGS
 from copes.engines.vllm.lora import LoraSlots
 from copes.engines.vllm.proposer import Proposer
-from copes.engines.vllm.weights import PlacementScan, RankWeights, finish_writes
+from copes.engines.vllm.weights import (
+    PlacementScan,
+    RankWeights,
+    WeightCoverage,
+    copied_names,
+    finish_writes,
+)
 from copes.errors import CopesError
 from copes.strategy import Member
 from copes.weights.layout import Layout

@@ -14,8 +14,7 @@ import openai
 import openai.resources.chat  # The client would import it on first use, blocking the users' loop.
 from aiohttp import web
 
-from copes.envs.rollout.requests import ApiError, ChatRequest
-from copes.envs.rollout.responses import Reply
+from copes.envs.rollout.openai_api import ApiError, ChatRequest, Reply
 
 Handler = Callable[[ChatRequest], Future[Reply]]
 

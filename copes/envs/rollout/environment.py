@@ -15,17 +15,13 @@ from typing import Any
 from copes.data.example import Example
 from copes.engines.protocol import Completion, Request
 from copes.envs.agent import Agent
-from copes.envs.log import Stop
-from copes.envs.outcome import EnvironmentFailure, grade_of
-from copes.envs.protocol import Observation, Sampling
+from copes.envs.protocol import EnvironmentFailure, Observation, Sampling, Stop, grade_of
 from copes.envs.rollout.endpoint import Endpoint
-from copes.envs.rollout.requests import ApiError, ChatRequest, FunctionSchema
-from copes.envs.rollout.responses import Reply
+from copes.envs.rollout.openai_api import ApiError, ChatRequest, FunctionSchema, Reply
 from copes.envs.rollout.turns import LIMIT_CODES, Turn, Turns
 from copes.errors import UserError
 from copes.rewards.protocol import Grade
-from copes.utils.functions import Function
-from copes.utils.user_code import DEFAULT_TIMEOUT, Caller
+from copes.utils.user_code import DEFAULT_TIMEOUT, Caller, Function
 
 WATCH_SECONDS = 0.5
 _ENDED = "the episode has ended"

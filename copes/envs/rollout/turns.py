@@ -11,10 +11,8 @@ from copes.chat.parsers.base import Call
 from copes.chat.parsers.chat import CALL_END
 from copes.engines.protocol import Completion, Finish, Request
 from copes.envs.agent import Agent
-from copes.envs.log import EpisodeLog, Stop
-from copes.envs.protocol import Sampling
-from copes.envs.rollout.requests import ApiError, ChatRequest
-from copes.envs.rollout.responses import Reply
+from copes.envs.protocol import EpisodeLog, Sampling, Stop
+from copes.envs.rollout.openai_api import ApiError, ChatRequest, Reply
 from copes.utils.seeds import derive_seed
 
 EMPTY_REPLIES = 100

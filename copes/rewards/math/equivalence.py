@@ -7,17 +7,28 @@ import itertools
 import re
 from collections.abc import Callable
 
-from copes.rewards.choices import is_letter, read_choice
-from copes.rewards.math.brackets import compact, cut, enclosed
+from copes.rewards.extraction import is_letter, read_choice
 from copes.rewards.math.expressions import constant, equal, proportion, same_curve
-from copes.rewards.math.intervals import RELATION, as_interval, same_reals
-from copes.rewards.math.lists import in_usual_order, members, names_in, numbered_parts
-from copes.rewards.math.names import is_phrase, same_name, split_name
-from copes.rewards.math.notation import spellings
-from copes.rewards.math.parameters import aligned, substitute
+from copes.rewards.math.intervals import (
+    RELATION,
+    as_interval,
+    is_phrase,
+    same_name,
+    same_reals,
+    split_name,
+)
+from copes.rewards.math.lists import (
+    aligned,
+    in_usual_order,
+    members,
+    names_in,
+    numbered_parts,
+    substitute,
+)
+from copes.rewards.math.notation import compact, cut, enclosed, spellings
 from copes.rewards.math.python import python_as_latex
 from copes.rewards.math.quantities import rounds_to, same_quantity
-from copes.rewards.math.words import explains, plainly
+from copes.rewards.math.units import explains, plainly
 
 _MATRIX = re.compile(r"(.*?)\\begin\{([pb]?matrix|array)\}(?:\{[lcr]+\})?(.*)\\end\{\2\}")
 _CASES = re.compile(r"\\begin\{cases\}(.*)\\end\{cases\}")

@@ -4,7 +4,7 @@ import ast
 import re
 import warnings
 
-from copes.rewards.math.brackets import cut
+from copes.rewards.math.notation import cut
 
 _MODULE = re.compile(r"\b(?:math|cmath|np|numpy|sp|sympy|fractions)\.(?=[a-zA-Z])")
 _NAMES = {"E": "e", "I": "i", "oo": r"\infty", "inf": r"\infty", "EmptySet": r"\{\}"}

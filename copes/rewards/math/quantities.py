@@ -4,10 +4,18 @@ import re
 
 import sympy
 
-from copes.rewards.math.brackets import compact, cut, enclosed
 from copes.rewards.math.expressions import constant, equal
-from copes.rewards.math.units import Quantity, is_unit, read_quantity, split_label
-from copes.rewards.math.words import in_digits, is_words, plainly, same_words
+from copes.rewards.math.notation import compact, cut, enclosed
+from copes.rewards.math.units import (
+    Quantity,
+    in_digits,
+    is_unit,
+    is_words,
+    plainly,
+    read_quantity,
+    same_words,
+    split_label,
+)
 
 MIN_DIGITS = 6
 """Significant digits from which a correctly rounded answer stands for an exact gold."""

@@ -8,9 +8,8 @@ from contextlib import suppress
 from typing import NamedTuple, NoReturn
 
 from copes.tools.sandbox import kernel, libraries, program
-from copes.tools.sandbox.landlock import Landlock
+from copes.tools.sandbox.files import Landlock, Namespaces
 from copes.tools.sandbox.messages import CONFINED, REPEATABLE, Limits
-from copes.tools.sandbox.namespaces import Namespaces
 from copes.tools.sandbox.repeatable import is_repeatable
 from copes.tools.sandbox.seccomp import Seccomp
 

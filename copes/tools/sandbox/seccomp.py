@@ -11,7 +11,7 @@ import termios
 from collections.abc import Iterator
 
 from copes.tools.sandbox.kernel import prctl
-from copes.utils.memory_file import memory_file
+from copes.utils.files import memory_file
 
 # Names that a processor lacks are left out by libseccomp. Landlock judges the paths.
 _ALLOWED = """

@@ -17,10 +17,8 @@ from contextlib import suppress
 
 from copes.tools.sandbox import child, kernel, libraries, scratch
 from copes.tools.sandbox.execution import Execution
-from copes.tools.sandbox.files import confine_files
-from copes.tools.sandbox.landlock import Landlock
+from copes.tools.sandbox.files import Landlock, Namespaces, confine_files
 from copes.tools.sandbox.messages import Greeting, Limits, Setup
-from copes.tools.sandbox.namespaces import Namespaces
 from copes.tools.sandbox.seccomp import Seccomp
 
 _POLICE_SECONDS = 0.02

@@ -13,8 +13,7 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from copes.errors import UserError
-from copes.utils.disk import sync
-from copes.utils.formats import check_format
+from copes.utils.files import check_format, sync
 
 VERSION = 1
 MANIFEST = "copes-index.json"

@@ -1,12 +1,15 @@
-"""Builds an index, and opens whatever the settings name. The dense modules load torch, so late."""
+"""Builds an index, opens whatever the settings name, and offers it as the `search` tool."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from copes.errors import UserError
-from copes.tools.search import bm25, published
+from copes.tools.protocol import ToolResult, text_argument, text_schema
+from copes.tools.search import bm25
 from copes.tools.search.folder import MANIFEST, Manifest, read_manifest, write_index
-from copes.tools.search.passages import Retriever, read_corpus
+from copes.tools.search.passages import Retriever, find_files, read_corpus, well_formed
 from copes.tools.search.remote import Remote
 from copes.tools.settings import SearchSettings
 
@@ -42,7 +45,7 @@ def open_retriever(settings: SearchSettings) -> Retriever:
         return Remote(settings.url, settings.timeout, settings.retries)
     folder = index_folder(settings)
     if not (folder / MANIFEST).exists():
-        vectors, corpus = published.find_files(folder)
+        vectors, corpus = find_files(folder)
         from copes.tools.search import dense
 
         return dense.Dense(vectors, corpus, settings.encoder)
@@ -55,3 +58,25 @@ def open_retriever(settings: SearchSettings) -> Retriever:
     return dense.Dense(
         data / dense.VECTORS, data / dense.PASSAGES, settings.encoder or manifest.encoder
     )
+
+
+class SearchTool:
+    name = "search"
+    description = "Search a local copy of Wikipedia and return the passages that match best."
+    parameters = text_schema("query", "What to look for, in plain words.")
+
+    def __init__(self, settings: SearchSettings) -> None:
+        self._settings = settings
+        self._retriever = open_retriever(settings)
+
+    def call(self, arguments: Mapping[str, Any]) -> ToolResult:
+        query = well_formed(text_argument(arguments, "query").strip())
+        limit = self._settings.max_passage
+        lines = [
+            f"Doc {rank}(Title: {hit.title[:limit]}) {hit.text[:limit]}"
+            for rank, hit in enumerate(self._retriever.search(query, self._settings.top_k), 1)
+        ]
+        return ToolResult(True, "\n".join(lines) or "No passage matches.", repeatable=True)
+
+    def close(self) -> None:
+        self._retriever.close()

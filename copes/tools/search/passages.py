@@ -1,20 +1,30 @@
-"""Passages, and the corpus files that hold them: JSON Lines as in Wiki18."""
+"""Passages, and the corpus files that hold them, read in order or by row number."""
 
 import json
 import logging
 import os
+import tarfile
 import time
+import weakref
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from copes.errors import UserError
-from copes.utils.textfiles import numbered_lines
+from copes.tools.protocol import ToolError
+from copes.utils.files import sync
+from copes.utils.textfiles import numbered_lines, text_chunks
 
 _FORM = 'each line must be a JSON object with "contents", or with "title" and "text"'
 _LINES_REPORTED = 10
 _LINES_TO_GIVE_UP = 1000
 _PROGRESS_SECONDS = 10
 _DECODER = json.JSONDecoder(strict=False)  # Lets a raw tab stand in a string.
+
+_BLOCK = 2**24
+_LINE_FEED = 10
 
 log = logging.getLogger(__name__)
 
@@ -114,3 +124,75 @@ def read_corpus(path: str | os.PathLike[str], encoding: str | None = None) -> It
         log.warning(
             "%s: %d unusable lines left out (%s%s)", path, unusable, "; ".join(problems), more
         )
+
+
+class Rows:
+    """Holds 16 bytes a row and no text. Empty lines are not rows, as for Search-R1's reader."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._file = os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._file)
+        start, stop = _extent(path)
+        breaks = [np.array([start - 1])]
+        for position in range(start, stop, _BLOCK):
+            block = os.pread(self._file, min(_BLOCK, stop - position), position)
+            breaks.append(position + np.flatnonzero(np.frombuffer(block, np.uint8) == _LINE_FEED))
+        edges = np.concatenate([*breaks, [stop]])
+        filled = np.diff(edges) > len("\r\n")
+        self._starts, self._stops = edges[:-1][filled] + 1, edges[1:][filled]
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def __getitem__(self, row: int) -> Passage:
+        try:
+            start, stop = int(self._starts[row]), int(self._stops[row])
+            return parse_passage(os.pread(self._file, stop - start, start).decode("utf-8-sig"))
+        except (IndexError, ValueError) as error:
+            raise ToolError(f"row {row + 1} of {self._path} is unusable ({error})") from None
+
+
+def _extent(path: Path) -> tuple[int, int]:
+    """The published wiki-18.jsonl.gz unzips to a tar archive that is still named .jsonl."""
+    try:
+        with tarfile.open(path, "r:") as archive:
+            member = next(member for member in archive if member.isfile())
+            return member.offset_data, member.offset_data + member.size
+    except (tarfile.TarError, StopIteration):
+        return 0, path.stat().st_size
+
+
+def find_files(folder: Path) -> tuple[Path, Path]:
+    """The FAISS index and its corpus."""
+    indexes = sorted([*folder.glob("*.index"), *folder.glob("*.faiss")])
+    if not indexes and (folder / "part_aa").exists():
+        raise UserError(f"the index in {folder} is in parts: run cat part_* > e5_Flat.index there")
+    if not indexes:
+        raise UserError(f"{folder} holds no finished index: run copes index CORPUS {folder}")
+    corpora = sorted(folder.glob("*.jsonl")) or sorted(folder.glob("*.jsonl.gz"))
+    if len(indexes) > 1 or len(corpora) != 1:
+        names = ", ".join(path.name for path in (*indexes, *corpora))
+        raise UserError(f"{folder} holds {names}: put one FAISS index and one .jsonl corpus in it")
+    return indexes[0], _unpacked(corpora[0]) if corpora[0].suffix == ".gz" else corpora[0]
+
+
+def _unpacked(packed: Path) -> Path:
+    """Rows are read at random, which gzip does not allow."""
+    target = packed.with_suffix("")
+    partial = target.with_name(f".{target.name}.{os.urandom(4).hex()}.partial")
+    log.info("unpacking %s beside itself, once", packed)
+    try:
+        with open(partial, "w", encoding="utf-8") as file:
+            file.writelines(text_chunks(packed))
+        sync(partial)
+        partial.replace(target)
+    except OSError as error:
+        raise UserError(
+            f"cannot unpack {packed} ({error.strerror}): unzip it in a folder that has room, "
+            "with a link to the FAISS index"
+        ) from None
+    finally:
+        if partial.exists():
+            partial.unlink()
+    return target

@@ -1,6 +1,7 @@
 """A model's log-probabilities of the tokens that it wrote, in passes of bounded memory."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,10 +10,12 @@ from torch.utils.checkpoint import checkpoint
 from transformers.modeling_layers import GradientCheckpointingLayer
 from trl.trainer import add_fused_lm_head
 
-from copes.config.grpo import GrpoSettings
-from copes.engines.spec import EngineSpec
-from copes.training.grpo.trajectories import Trajectory
-from copes.training.grpo.tree import Tree, passes
+from copes.config.tables import GrpoSettings
+from copes.engines.protocol import EngineSpec
+from copes.rewards.protocol import fill_unscored
+from copes.rollouts.jobs import EpisodeResult
+
+_ROOT = -1
 
 # The most tokens whose activations are all kept. Longer passes recompute each layer's.
 PASS_TOKENS = 768
@@ -20,6 +23,99 @@ _NO_LABEL = -100
 
 Scores = tuple[torch.Tensor, torch.Tensor]
 """A trajectory's log-probabilities and entropies."""
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    prompt: list[int]
+    completion: list[int]
+    """The model's turns and the tool results between them."""
+    own: list[bool]
+    """For each token of the completion, whether the model wrote it."""
+    reward: float
+
+    @classmethod
+    def of(cls, result: EpisodeResult) -> "Trajectory":
+        assert result.token_ids is not None
+        tokens = [token for _, run in result.token_ids for token in run]
+        own = [role == "model" for role, run in result.token_ids for _ in run]
+        reward = result.grade.reward
+        if not any(own):
+            # The prompt filled the context. A pass needs a completion, so it gets a masked token.
+            return cls(tokens[:1], tokens[:1], [False], reward)
+        # A last tool result is left off: nothing depends on it, and it may overflow the context.
+        start, end = own.index(True), len(own) - own[::-1].index(True)
+        return cls(tokens[:start], tokens[start:end], own[start:end], reward)
+
+
+def trajectories_of(results: Sequence[EpisodeResult], group: int) -> list[Trajectory]:
+    """Return a step's trajectories. One to which no reward applies gets no advantage."""
+    given = [each.grade.reward if each.grade.applies else None for each in results]
+    starts = range(0, len(given), group)
+    rewards = [reward for at in starts for reward in fill_unscored(given[at : at + group])]
+    pairs = zip(results, rewards, strict=True)
+    return [replace(Trajectory.of(result), reward=reward) for result, reward in pairs]
+
+
+class Tree:
+    def __init__(self, sequences: Iterable[Sequence[int]] = ()) -> None:
+        self._nodes: dict[tuple[int, int], int] = {}
+        """By parent and token, in the order of their numbers."""
+        self._paths: list[list[int]] = []
+        for tokens in sequences:
+            self.add(tokens)
+
+    def __len__(self) -> int:
+        return len(self._nodes)
+
+    def add(self, tokens: Sequence[int]) -> None:
+        path = [_ROOT]
+        for token in tokens:
+            path.append(self._nodes.setdefault((path[-1], token), len(self._nodes)))
+        self._paths.append(path[1:])
+
+    def score(
+        self, model: Any, counts: Sequence[int], temperature: float
+    ) -> list[tuple[torch.Tensor, torch.Tensor]]:
+        """For each sequence's last `count` tokens: their log-probabilities and the entropies."""
+        parents, tokens = torch.tensor(list(self._nodes), device=model.device).T
+        scored = tokens.new_tensor(
+            [node for path, n in zip(self._paths, counts, strict=True) for node in path[-n:]]
+        )
+        needed, rows = parents[scored].unique(return_inverse=True)
+        visible = self._ancestors().to(model.device)
+        logits = model(
+            input_ids=tokens[None],
+            position_ids=visible.sum(-1)[None] - 1,
+            attention_mask=torch.where(visible, 0.0, -torch.inf)[None, None],
+            logits_to_keep=needed,
+            use_cache=False,
+        ).logits[0]
+        logprobs = (logits.float() / temperature).log_softmax(-1)
+        with torch.no_grad():
+            entropies = -logprobs.exp().mul_(logprobs).sum(-1)
+        picked = logprobs[rows, tokens[scored]]
+        return list(zip(picked.split(counts), entropies[rows].split(counts), strict=True))
+
+    def _ancestors(self) -> torch.Tensor:
+        """Row n marks node n and the nodes that lead to it."""
+        marks = torch.eye(len(self), dtype=torch.bool)
+        for (parent, _), node in self._nodes.items():
+            if parent != _ROOT:
+                marks[node] |= marks[parent]
+        return marks
+
+
+def passes(sequences: Sequence[Sequence[int]], limit: int) -> Iterator[slice]:
+    """Runs of sequences whose tree has at most `limit` tokens. A longer sequence is alone."""
+    start, tree = 0, Tree()
+    for index, tokens in enumerate(sequences):
+        tree.add(tokens[: limit + 1])
+        if len(tree) > limit and index > start:
+            yield slice(start, index)
+            start, tree = index, Tree([tokens[: limit + 1]])
+    if sequences:
+        yield slice(start, len(sequences))
 
 
 class Scorer:

@@ -1,18 +1,122 @@
-"""The step loop of GRPO."""
+"""The step loop of GRPO, the replica that samples for it, and the optimiser's saved state."""
 
 import time
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import torch
 
 from copes.envs.protocol import Sampling
+from copes.errors import UserError
 from copes.rollouts.jobs import Job, JobResult
-from copes.runs.folder import Run
+from copes.runs.folder import OPTIMISER, Run
 from copes.runs.journal import MEMBERS
-from copes.training.grpo.pool import LearningPool
-from copes.training.grpo.state import States
-from copes.training.grpo.trajectories import trajectories_of
+from copes.runs.storage import writing
+from copes.training.grpo.learner import Learner
+from copes.training.grpo.logprobs import trajectories_of
 from copes.training.preparation import RunContext
 from copes.training.recorder import Recorder
 from copes.utils import progress
+from copes.utils.files import check_format
 from copes.utils.seeds import derive_seed
+from copes.weights.layout import TensorSpec
+from copes.weights.replay import combine_checksums, tensor_checksum
+from copes.weights.tensor_file import stored_tensors, write_safetensors
+from copes.workers.history import History
+from copes.workers.pool import LocalPool
+from copes.workers.replica import Replica
+
+STATE_FORMAT = 1
+
+# Left to itself, vLLM takes nearly the whole GPU.
+VLLM_ON_A_GPU = {"gpu_memory_utilization": 0.3}
+
+
+class States:
+    """A safetensors file for a step. Its tensors `format` and `checksum` describe the others."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._folder = run.folder / OPTIMISER
+
+    def path(self, step: int) -> Path:
+        return self._folder / f"step-{step:06}.safetensors"
+
+    def write(self, step: int, state: Mapping[str, torch.Tensor]) -> None:
+        sums = [tensor_checksum(name, tensor.cpu()) for name, tensor in state.items()]
+        tensors = {
+            **state,
+            "format": torch.tensor(STATE_FORMAT),
+            "checksum": self._seal(step, sums),
+        }
+        specs = [
+            TensorSpec(name, tuple(tensor.shape), str(tensor.dtype).removeprefix("torch."))
+            for name, tensor in tensors.items()
+        ]
+        with writing(self.path(step)):
+            self._folder.mkdir(exist_ok=True)
+            write_safetensors(self.path(step), specs, tensors.__getitem__)
+
+    def read(self, step: int) -> Iterator[tuple[str, torch.Tensor]]:
+        """One tensor at a time, once the whole file has proved sound."""
+        path = self.path(step)
+        lost = UserError(
+            f"{path} is missing or damaged, and GRPO cannot go on without its optimiser: "
+            "restore it from a copy, or export this run and train the export in a new --out"
+        )
+        try:
+            stored = stored_tensors(path)
+            found, seal = int(stored.pop("format").read()), stored.pop("checksum").read()
+        except (UserError, KeyError) as error:
+            raise lost from error
+        check_format(path, found, STATE_FORMAT)
+        sums = [tensor_checksum(name, each.read()) for name, each in stored.items()]
+        if not torch.equal(seal, self._seal(step, sums)):
+            raise lost
+        return ((name, each.read()) for name, each in stored.items())
+
+    def keep_only(self, step: int) -> None:
+        for path in self._folder.glob("*step-*.safetensors*"):
+            if path != self.path(step):
+                path.unlink()
+
+    def _seal(self, step: int, sums: list[str]) -> torch.Tensor:
+        """It covers the ledger up to the step before, so another run's file does not pass."""
+        checksum = combine_checksums([*sums, self._run.ledger.anchor(step - 1)])
+        return torch.tensor(list(checksum.encode()), dtype=torch.uint8)
+
+
+class LearningPool(LocalPool):
+    def __init__(self, context: RunContext, resume_from: Run | None = None) -> None:
+        """At the last step of `resume_from`, or else at the base."""
+        spec, settings = context.spec, context.config.grpo
+        step = resume_from.ledger.last_step if resume_from else 0
+        history = History()
+        state: Iterable[tuple[str, torch.Tensor]] = ()
+        if resume_from and step:
+            state = States(resume_from).read(step)
+            _add_lost_checksum(resume_from)
+            history = resume_from.history(step)
+        defaults = VLLM_ON_A_GPU if torch.cuda.is_available() else {}
+        engine = replace(spec.engine, vllm={**defaults, **spec.engine.vllm})
+        super().__init__(Replica(replace(spec, engine=engine), history))
+        try:
+            self.learner = Learner(context.base, engine, settings)
+            self.learner.load_state(state)
+        except BaseException:
+            self.close()
+            raise
+        count = sum(each.numel() for each in self.learner.policy.parameters.values())
+        kind = "in LoRA adapters" if settings.lora else "directly"
+        self.description += f"; GRPO trains {count:,} parameters {kind}"
+
+
+def _add_lost_checksum(run: Run) -> None:
+    """After a crash between a step's two lines. Its snapshot was whole before the first."""
+    step = run.ledger.last_step
+    if step not in run.ledger.checksums:
+        run.ledger.append_checksum(run.snapshots.checksum(step))
 
 
 class Grpo:

@@ -7,12 +7,12 @@ import torch
 from peft import LoraConfig, get_peft_model
 from transformers.pytorch_utils import Conv1D
 
-from copes.config.grpo import GrpoSettings
-from copes.engines.spec import EngineSpec
+from copes.config.tables import GrpoSettings
+from copes.engines.protocol import EngineSpec
 from copes.engines.transformers.loading import load_model, placements
 from copes.engines.transformers.packed import PackedBatch
 from copes.errors import UserError
-from copes.kernels.segments import Placement
+from copes.kernels.placement import Placement
 from copes.utils.seeds import derive_seed
 from copes.weights.checkpoint import Checkpoint
 

@@ -1,4 +1,4 @@
-"""The program in a replica's process. It imports torch only once the thread count is set."""
+"""The program in a replica's process, and the form in which its failures reach the driver."""
 
 import fcntl
 import io
@@ -7,18 +7,18 @@ import os
 import socket
 import sys
 import tempfile
+import traceback
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import ray
 
 from copes import __version__
-from copes.errors import UserError
-from copes.workers.ray.failure import Failure
+from copes.errors import CopesError, UserError, first_line
 
 if TYPE_CHECKING:
     from copes.rollouts.jobs import Job, UpdateResult
@@ -28,6 +28,40 @@ if TYPE_CHECKING:
     from copes.workers.ray.serialization import SerializedSpec
 
 MOST_LINES = 1000
+
+
+class ReplicaError(CopesError):
+    """A replica died, hung or broke."""
+
+
+class RemoteTraceback(Exception):
+    """Stands for an exception of another process, as the cause of one here."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    message: str
+    kind: type[CopesError] = ReplicaError
+    trace: str | None = None
+
+    @classmethod
+    def of(cls, error: BaseException) -> Self:
+        if isinstance(error, CopesError):
+            # A user's subclass may not be importable, or may take other arguments.
+            kind = next(
+                each for each in type(error).__mro__ if each.__module__.startswith("copes.")
+            )
+            return cls(str(error), kind, _trace(error.__cause__) if error.__cause__ else None)
+        return cls(f"{type(error).__name__}: {first_line(error)}", trace=_trace(error))
+
+    def error(self, preface: str = "") -> CopesError:
+        error = self.kind(preface + self.message)
+        error.__cause__ = RemoteTraceback(self.trace) if self.trace else None
+        return error
+
+
+def _trace(error: BaseException) -> str:
+    return "in a replica:\n" + "".join(traceback.format_exception(error)).rstrip()
 
 
 @dataclass(frozen=True)

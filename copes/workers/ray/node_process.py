@@ -11,8 +11,8 @@ import tempfile
 from typing import Self
 
 from copes.errors import CopesError
-from copes.utils.child_process import ChildProcess, main_of
-from copes.utils.signals import sigterm_as_interrupt
+from copes.utils.concurrency import sigterm_as_interrupt
+from copes.utils.process import ChildProcess, main_of
 
 PRIVATE = {
     # Despite its name it holds on Linux too: the node's address is loopback, and is not looked up.

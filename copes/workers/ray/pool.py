@@ -1,28 +1,28 @@
-"""Replicas on Ray, kept in step and replaced when they fail.
+"""Replicas on Ray, kept on the same weights and replaced when they fail.
 
 All of it happens in the caller's thread, while that waits for an outcome or an update.
 """
 
 import logging
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
 import ray
 
+from copes.engines.protocol import EngineSpec
 from copes.errors import UserError
 from copes.rewards.protocol import GraderError
 from copes.rollouts.jobs import Job, JobResult, OnEpisode, UpdateResult
 from copes.strategy import Update
 from copes.tools.protocol import ToolError
-from copes.workers.history import History
-from copes.workers.ray.actor import Actor, ReplicaInfo
+from copes.weights.checkpoint import Checkpoint
+from copes.workers.history import History, Replay
+from copes.workers.ray.actor import Actor, Failure, ReplicaError, ReplicaInfo
 from copes.workers.ray.cluster import live_nodes, reserved
-from copes.workers.ray.consensus import ChecksumConsensus
-from copes.workers.ray.failure import Failure, ReplicaError
-from copes.workers.ray.handle import ReplicaHandle
-from copes.workers.ray.job_queue import JobQueue
+from copes.workers.ray.handle import JobQueue, ReplicaHandle
 from copes.workers.ray.resources import counted, no_room, within_resources
 from copes.workers.ray.serialization import SerializedSpec
 from copes.workers.settings import ClusterSettings
@@ -32,6 +32,40 @@ PULSES_A_TIMEOUT = 10
 CLOSE_SECONDS = 20.0
 
 log = logging.getLogger(__name__)
+
+
+class ChecksumConsensus:
+    def __init__(self, engine: EngineSpec, history: History) -> None:
+        self._engine = engine
+        self._history = history
+        self.updates: list[Update] = []
+        """Since `history`."""
+        self.checksum = history.checksum
+        """None until it is decided."""
+        self._is_proven = history.checksum is not None
+
+    def advance(self, update: Update) -> None:
+        self.updates.append(update)
+        self.checksum, self._is_proven = None, False
+
+    def vote(self, votes: Sequence[str]) -> None:
+        """By a majority; where there is none, or nobody votes, by replay in this process."""
+        for checksum, count in Counter(votes).most_common(1):
+            if 2 * count > len(votes):
+                self.checksum, self._is_proven = checksum, count > 1
+                return
+            log.warning("the replicas disagree: replaying the ledger to see which is right")
+        self.checksum, self._is_proven = self._replay(expected=None), True
+
+    def prove(self) -> None:
+        """Before a replica is blamed, make sure of a checksum that only one other gave."""
+        if not self._is_proven:
+            self._replay(expected=self.checksum)
+            self._is_proven = True
+
+    def _replay(self, expected: str | None) -> str:
+        history = self._history.then(self.updates, expected)
+        return Replay(Checkpoint.open(self._engine.model), self._engine.layout, history).checksum()
 
 
 class RayPool:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from copes.engines.spec import EngineSpec
+from copes.engines.protocol import EngineSpec
 from copes.errors import UserError
 
 Nodes = Sequence[Mapping[str, float]]

@@ -21,7 +21,7 @@ from ray import cloudpickle
 
 from copes.errors import UserError, first_line
 from copes.rewards.custom import RewardSpec
-from copes.utils.functions import Function
+from copes.utils.user_code import Function
 
 if TYPE_CHECKING:
     from copes.workers.spec import ReplicaSpec

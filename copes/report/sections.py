@@ -1,0 +1,206 @@
+"""What a report shows of training runs and of evaluations."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from statistics import fmean
+from typing import Literal
+
+from copes.config.schema import Config
+from copes.envs.protocol import Stop
+from copes.evaluation.folder import Evaluation, lines_of
+from copes.evaluation.results import headline
+from copes.report.charts import Curve, Figure, curve_chart, range_chart, stack_chart
+from copes.runs.folder import Run
+from copes.runs.storage import Record, parse
+
+EPISODES_A_SPLIT = 2
+
+Charts = Iterator[tuple[str, Figure]]
+"""Each with its caption."""
+
+LINES_SEARCHED = 2000
+MOST_BANDS = 3
+
+
+def validation_curve(
+    run: Run, label: str, against: Literal["step", "gpu_hours"] = "step", style: int | None = None
+) -> Curve:
+    rows = [row for row in run.metrics.rows if "validation_score" in row]
+    x, y = [row.get(against, 0) for row in rows], [row["validation_score"] for row in rows]
+    return Curve(label, x, y, style=style)
+
+
+def comparisons(runs: Mapping[str, Run]) -> Charts:
+    numbered = [(style, label, run) for style, (label, run) in enumerate(runs.items())]
+    if validated := [each for each in numbered if each[2].metrics.best()]:
+        by_step = [validation_curve(run, label, "step", n) for n, label, run in validated]
+        by_hours = [validation_curve(run, label, "gpu_hours", n) for n, label, run in validated]
+        percent = all(0 <= score <= 1 for curve in by_step for score in curve.y)
+        for curves, axis in ((by_step, "step"), (by_hours, "GPU-hours, without validation")):
+            chart = curve_chart(curves, axis, "validation score", percent=percent, star_best=True)
+            yield f"Validation against {'steps' if curves is by_step else 'hours'}", chart
+    if rewards := [_reward_curve(run, label, n) for n, label, run in numbered if run.ledger.steps]:
+        yield "Mean training reward", curve_chart(rewards, "step", "reward")
+
+
+def _reward_curve(run: Run, label: str, style: int) -> Curve:
+    steps = run.ledger.steps
+    return Curve(label, [s.step for s in steps], [fmean(s.rewards) for s in steps], style=style)
+
+
+def overview(run: Run) -> dict[str, str]:
+    config, rows, best = run.config(), run.metrics.rows, run.metrics.best()
+    scores = {row["step"]: row["validation_score"] for row in rows if "validation_score" in row}
+    done, limit = run.ledger.last_step, config.step_limit
+    is_unfinished = config.gpu_hours is None and limit is not None and run.metrics.last_step < limit
+    seconds = sum(row.get("seconds", 0) + _validating(row) for row in rows)
+    return {
+        "method": _method(config),
+        "model": config.model.rstrip("/").rpartition("/")[2],
+        "steps": f"{done} of {limit}, unfinished" if is_unfinished else str(done),
+        "base": f"{scores[0]:.3f}" if 0 in scores else "",
+        "best": f"{best['validation_score']:.3f} at {best['step']}" if best else "not validated",
+        "latest": f"{scores[max(scores)]:.3f} at {max(scores)}" if scores else "",
+        "GPU-hours": f"{run.metrics.gpu_hours:.3g}",
+        "wall time": f"{seconds / 3600:.1f} h" if seconds >= 3600 else f"{seconds / 60:.1f} min",
+    }
+
+
+def _method(config: Config) -> str:
+    if config.method == "grpo":
+        return "LoRA GRPO" if config.grpo.lora else "full GRPO"
+    settings = config.strategy
+    name = "ES" if settings.subspaces == 1 else f"CoPES, K={settings.subspaces}"
+    apart = ", independent z-scores" if settings.standardize == "independent" else ""
+    name += f", rank {settings.rank}" if settings.rank else ""
+    sigma, alpha = (x if x == "auto" else f"{x:g}" for x in (settings.sigma, settings.alpha))
+    return f"{name}, N={settings.population}, σ={sigma}, α={alpha}{apart}"
+
+
+def details(run: Run) -> Charts:
+    if run.ledger.steps:
+        spreads = _spreads(run)
+        by = " by subspace" if len(spreads) > 1 else ""
+        yield f"Range and mean of rewards{by}", range_chart(spreads, "step", "reward")
+    if rows := [row for row in run.metrics.rows if "informative" in row]:
+        shares = Curve("informative", [r["step"] for r in rows], [r["informative"] for r in rows])
+        yield (
+            "Problems on which members differed",
+            curve_chart([shares], "step", "problems", percent=True),
+        )
+    if rows := [row for row in run.metrics.rows if "distance" in row]:
+        steps = [row["step"] for row in rows]
+        sigma, alpha, distance = (
+            Curve(key, steps, [row[key] for row in rows]) for key in ("sigma", "alpha", "distance")
+        )
+        yield "Sigma and alpha", curve_chart([sigma, alpha], "step", "size")
+        yield "Distance from the base", curve_chart([distance], "step", "RMS for a trained weight")
+    if rows := [row for row in run.metrics.rows if row.get("time") or _validating(row)]:
+        yield "Where the time went", _time_chart(rows)
+    if rows := [row for row in run.metrics.rows if row.get("episodes")]:
+        steps = [row["step"] for row in rows]
+        yield "Tool use in training", curve_chart(_tool_curves(rows), "step", "for each episode")
+        stops = {
+            stop.replace("_", " "): [row["stops"].get(stop, 0) / row["episodes"] for row in rows]
+            for stop in Stop
+        }
+        yield "Why episodes stopped", stack_chart(steps, stops, "step", "episodes", percent=True)
+
+
+def _spreads(run: Run) -> list[Curve]:
+    config = run.config()
+    subspaces = config.strategy.subspaces if config.method == "es" else 1
+    groups: defaultdict[int, defaultdict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for record in run.ledger.steps:
+        for index, reward in enumerate(record.rewards):  # Members come subspace by subspace.
+            groups[index * subspaces // len(record.rewards)][record.step].append(reward)
+    return [
+        Curve(
+            f"subspace {subspace}" if len(groups) > 1 else "all rewards",
+            list(steps),
+            [fmean(rewards) for rewards in steps.values()],
+            [(min(rewards), max(rewards)) for rewards in steps.values()],
+        )
+        for subspace, steps in groups.items()
+    ]
+
+
+def _validating(row: Record) -> float:
+    return float(row.get("validation", {}).get("seconds", 0))
+
+
+def _time_chart(rows: list[Record]) -> Figure:
+    names = dict.fromkeys(name for row in rows for name in row.get("time", ()))
+    parts = {"validation": [_validating(row) for row in rows]}
+    parts |= {name: [row.get("time", {}).get(name, 0) for row in rows] for name in names}
+    total = sum(map(sum, parts.values()))
+    shares = {f"{name} {sum(seconds) / total:.0%}": seconds for name, seconds in parts.items()}
+    return stack_chart([row["step"] for row in rows], shares, "step", "seconds")
+
+
+def _tool_curves(rows: list[Record]) -> list[Curve]:
+    series = {"used a tool": [row["tool_use"] for row in rows]}
+    for tool in dict.fromkeys(tool for row in rows for tool in row["tool_calls"]):
+        series[f"{tool} calls"] = [row["tool_calls"].get(tool, 0) / row["episodes"] for row in rows]
+    series["invalid calls"] = [row["invalid_calls"] / row["episodes"] for row in rows]
+    return [Curve(name, [row["step"] for row in rows], values) for name, values in series.items()]
+
+
+def run_episodes(run: Run) -> Iterator[tuple[str, Record]]:
+    """Of each split, some from its first step, its middle one and its last; with their places."""
+    kept: defaultdict[str, defaultdict[int, list[Record]]] = defaultdict(lambda: defaultdict(list))
+    for record in run.trajectories():
+        if record.get("step", -1) in range(run.ledger.last_step + 1):
+            kept[record["split"]][record["step"]].append(record)
+    for split, by_step in kept.items():
+        steps = sorted(by_step)
+        for step in sorted({steps[0], steps[len(steps) // 2], steps[-1]}):
+            for record in by_step[step][:EPISODES_A_SPLIT]:
+                yield f"{split}, step {step}", record
+
+
+def rows(evaluations: Mapping[str, Evaluation]) -> Iterator[dict[str, str]]:
+    for name in _benchmarks(evaluations):
+        for label, evaluation in evaluations.items():
+            place = {"benchmark": name, "model": label}
+            if result := evaluation.results.get(name):
+                temperature, tool_use = f"{result['temperature']:g}", f"{result['tool_use']:.0%}"
+                yield place | {"temperature": temperature, "tool use": tool_use} | headline(result)
+            elif name in evaluation.manifest["benchmarks"]:
+                yield place | {"problems": "unfinished"}
+
+
+def pass_charts(evaluations: Mapping[str, Evaluation]) -> Charts:
+    for name in _benchmarks(evaluations):
+        curves = [
+            _pass_curve(label, evaluation.results[name]["pass_at_k"], style)
+            for style, (label, evaluation) in enumerate(evaluations.items())
+            if name in evaluation.results
+        ]
+        if len(curves) > MOST_BANDS:
+            curves = [replace(curve, band=()) for curve in curves]
+        if any(len(curve.x) > 1 for curve in curves):
+            yield f"Pass@k on {name}", curve_chart(curves, "k", "pass@k", percent=True)
+
+
+def evaluation_episodes(evaluation: Evaluation) -> Iterator[tuple[str, Record]]:
+    """Of each benchmark's first episodes, the best and the worst."""
+    for name in evaluation.manifest["benchmarks"]:
+        lines = itertools.islice(lines_of(evaluation.generations(name)), LINES_SEARCHED)
+        records = [record for record in map(parse, lines) if record and "score" in record]
+        if records:
+            best, worst = (pick(records, key=lambda each: each["score"]) for pick in (max, min))
+            yield from ((name, record) for record in ([best] if best is worst else [best, worst]))
+
+
+def _benchmarks(evaluations: Mapping[str, Evaluation]) -> list[str]:
+    names = (name for each in evaluations.values() for name in each.manifest["benchmarks"])
+    return list(dict.fromkeys(names))
+
+
+def _pass_curve(label: str, passes: Mapping[str, Record], style: int) -> Curve:
+    means = [figure["mean"] for figure in passes.values()]
+    band = [(figure["low"], figure["high"]) for figure in passes.values()]
+    return Curve(label, [int(k) for k in passes], means, band, style)

@@ -1,0 +1,153 @@
+"""The rules of `sigma = "auto"`, `alpha = "auto"` and decay: pure functions of the ledger.
+
+Sizes are in units: the sigma at which a member moves the model's log-odds by 1.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from statistics import fmean
+
+from copes.strategy.records import Direction, Update
+from copes.strategy.settings import StrategySettings
+
+# Beyond this, members begin to miscopy and to break the format.
+SIGMA = 0.75
+# Sigma rises below the first share of informative problems, and falls above the second.
+FEWEST_INFORMATIVE, MOST_INFORMATIVE = 0.4, 0.95
+SIGMA_STEP = 1.1
+LOWEST_FACTOR, HIGHEST_FACTOR = 0.75, 2.0
+
+# Each informative episode adds this share of the distance limit to the walk, in quadrature.
+WALK_AN_EPISODE = 0.0034 / 0.7
+# A short run cannot afford that pace, so the first episodes add more: this over the root of the
+# number so far, counted from the second figure.
+HEAD_START, HEAD_START_EPISODES = 1.4, 1000
+# However many episodes a step has, it stays well within what its members tried.
+LARGEST_STEP_IN_SIGMAS = 0.3
+# Without `max_distance`, alpha has halved this far from the base.
+SOFT_LIMIT = 0.7
+# The walk's damage grows with its square, so a gain in reward pays for so much more of that square.
+FIRST_LIMIT, SQUARE_A_GAIN, HIGHEST_LIMIT = 0.5, 1.0, 1.5
+FEWEST_STEPS = 4
+
+# A decay goes this far within the limit, since each one makes all the noise again.
+DECAYED_SHARE = 0.8
+# A direction this much smaller than the largest is taken back whole, so that their number is bound.
+NEGLIGIBLE = 0.02
+
+
+@dataclass(frozen=True)
+class StepSizes:
+    """What one step used, before any schedule, and what it found."""
+
+    sigma: float
+    alpha: float
+    informative: float
+    """The share of its problems on which members differed."""
+
+
+def next_sigma(first: float, last: StepSizes | None) -> float:
+    """Return a sigma near `first` at which members differ on most problems, but not on all."""
+    if last is None:
+        return first
+    sigma = last.sigma
+    if last.informative < FEWEST_INFORMATIVE:
+        sigma *= SIGMA_STEP
+    elif last.informative > MOST_INFORMATIVE:
+        sigma /= SIGMA_STEP
+    return min(max(sigma, LOWEST_FACTOR * first), HIGHEST_FACTOR * first)
+
+
+def next_alpha(
+    settings: StrategySettings,
+    first: float,
+    episodes: int,
+    earlier: float,
+    walked: float,
+    limit: float,
+) -> float:
+    """Return the alpha of a step with this many informative `episodes`, after `earlier` ones.
+
+    `first` is the run's first sigma, `walked` its distance from the base so far, and `limit` the
+    distance at which alpha has halved.
+    """
+    pace = WALK_AN_EPISODE
+    if settings.max_distance == "auto":
+        pace = max(pace, HEAD_START / math.sqrt(HEAD_START_EPISODES + earlier + episodes))
+    step = min(limit * pace * math.sqrt(episodes), LARGEST_STEP_IN_SIGMAS * first)
+    spent = walked / limit
+    return step / (1 + spent * spent) * math.sqrt(settings.population / settings.subspaces)
+
+
+def distance_limit(
+    settings: StrategySettings, first: float, rewards: Sequence[Sequence[float]]
+) -> float:
+    """Return how far from the base a run may go, whose steps have had these `rewards`."""
+    if isinstance(settings.max_distance, float):
+        return settings.max_distance * first
+    if settings.max_distance is None:
+        return first / SIGMA * SOFT_LIMIT
+    square = FIRST_LIMIT**2 + SQUARE_A_GAIN * proven_gain(rewards)
+    return first / SIGMA * min(math.sqrt(square), HIGHEST_LIMIT)
+
+
+def proven_gain(rewards: Sequence[Sequence[float]]) -> float:
+    """Return the rise of the steps' mean reward that chance does not explain, in members' spreads.
+
+    The later half of the steps is set against the first 1, 2, 4 and so on, since a run may have
+    learned at once or only slowly.
+    """
+    if len(rewards) < FEWEST_STEPS or not (spread := fmean(map(_deviation, rewards))):
+        return 0.0
+    means, half = list(map(fmean, rewards)), len(rewards) // 2
+    # From neighbours' differences, which a trend hardly enters.
+    variance = fmean((after - before) ** 2 for before, after in pairwise(means)) / 2
+    gains = (
+        fmean(means[-half:])
+        - fmean(means[:count])
+        - 2 * math.sqrt(variance / half + variance / count)
+        for count in (2**power for power in range(half.bit_length()))
+    )
+    return max(0.0, *gains) / spread
+
+
+def _deviation(values: Sequence[float]) -> float:
+    mean = fmean(values)
+    return math.dist(values, [mean] * len(values)) / math.sqrt(len(values))
+
+
+class Walk:
+    """The weights less the base, as a coefficient for each seed's noise in its subspace."""
+
+    def __init__(self) -> None:
+        self._net: dict[tuple[int, int], float] = {}
+        self._square = 0.0
+
+    @property
+    def distance(self) -> float:
+        """The root mean square by which a trained weight is expected to have moved."""
+        return math.sqrt(max(self._square, 0.0))
+
+    def add(self, update: Update) -> None:
+        for direction in update.directions:
+            key = direction.seed, direction.subspace
+            before = self._net.pop(key, 0.0)
+            if after := before + direction.coefficient:
+                self._net[key] = after
+            self._square += (after * after - before * before) / update.subspaces
+
+    def decay(self, limit: float) -> tuple[Direction, ...]:
+        """Return the directions that bring the weights back within `limit`, if they are beyond it.
+
+        They hold only if all the updates had the same partition.
+        """
+        if self.distance <= limit:
+            return ()
+        share = 1 - DECAYED_SHARE * limit / self.distance
+        least = NEGLIGIBLE * max(map(abs, self._net.values()))
+        return tuple(
+            Direction(*key, -net if abs(net) < least else -share * net)
+            for key, net in self._net.items()
+        )

@@ -1,0 +1,190 @@
+"""Threads for code that may hang, the event loop of users' async code, and SIGTERM."""
+
+import asyncio
+import logging
+import math
+import os
+import queue
+import signal
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from copes.utils.hardware import cgroup_limits
+
+_Work = tuple[Future[Any], Callable[[], Any]]
+
+SAMPLE_SECONDS = 0.05
+WARN_SAMPLES = 20
+"""Code is warned of once it has been seen to block the loop for this many samples in all."""
+_EXECUTOR_THREADS = 64
+
+log = logging.getLogger(__name__)
+
+
+def usable_cpus(root: Path = Path("/")) -> int:
+    """Return how many CPUs the affinity mask and the cgroups' quotas leave this process.
+
+    `root` holds `proc` and `sys`. A part of a CPU counts as a whole one.
+    """
+    has_mask = hasattr(os, "sched_getaffinity")
+    cpus = len(os.sched_getaffinity(0)) if has_mask else os.cpu_count() or 1
+    quotas = cgroup_limits(root, "cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"], ["cpu.max"])
+    return min([cpus, *(math.ceil(quota[0] / quota[-1]) for quota in quotas)])
+
+
+class DaemonExecutor(ThreadPoolExecutor):
+    """An executor whose threads do not keep the process alive, as the standard one's do.
+
+    It is a subclass only because asyncio takes nothing else as a loop's default executor.
+    """
+
+    def __init__(self, max_workers: int) -> None:
+        super().__init__(max_workers)
+        self._limit = max_workers
+        self._started = 0
+        self._is_open = True
+        self._lock = threading.Lock()
+        self._idle = threading.Semaphore(0)
+        self._queue: queue.SimpleQueue[_Work | None] = queue.SimpleQueue()
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        with self._lock:
+            if not self._is_open:
+                raise RuntimeError("the executor has been shut down")
+            self._queue.put((future, lambda: function(*args, **kwargs)))
+            if not self._idle.acquire(blocking=False) and self._started < self._limit:
+                self._started += 1
+                threading.Thread(target=self._serve, name="copes-user-code", daemon=True).start()
+        return future
+
+    def shutdown(self, wait: bool = False, *, cancel_futures: bool = False) -> None:
+        """Let each thread end after the work that is queued. It never waits for them."""
+        with self._lock:
+            self._is_open = False
+            for _ in range(self._started):
+                self._queue.put(None)
+
+    def _serve(self) -> None:
+        while work := self._queue.get():
+            self._run(*work)
+            del work  # An idle thread must not hold on to the last call's arguments.
+
+    def _run(self, future: Future[Any], function: Callable[[], Any]) -> None:
+        if not future.set_running_or_notify_cancel():
+            self._idle.release()
+            return
+        try:
+            result = function()
+        except BaseException as error:
+            self._idle.release()
+            future.set_exception(error)
+        else:
+            self._idle.release()
+            future.set_result(result)
+
+
+class SharedLoop:
+    """A loop that lives as long as the process, with a watch for code that blocks it.
+
+    A client or a semaphore is bound to the loop that first used it, so it works in every tool and
+    reward, and in the next run too.
+    """
+
+    def __init__(self) -> None:
+        self.loop = asyncio.new_event_loop()
+        self.loop.set_default_executor(DaemonExecutor(_EXECUTOR_THREADS))
+        self.blocked_by: str | None = None
+        """The name of the code that holds the loop now without awaiting."""
+        self._names: WeakKeyDictionary[asyncio.Task[object], str] = WeakKeyDictionary()
+        for target in (self._serve, self._watch):
+            threading.Thread(target=target, name="copes-event-loop", daemon=True).start()
+
+    def name_task(self, name: str) -> None:
+        """Say whose code the current task runs."""
+        if task := asyncio.current_task():
+            self._names[task] = name
+
+    def _serve(self) -> None:
+        asyncio.set_event_loop(self.loop)
+        while True:
+            try:
+                self.loop.run_forever()
+            except (SystemExit, KeyboardInterrupt):
+                continue  # A user's own task called exit(). Whoever awaits it is told.
+
+    def _watch(self) -> None:
+        samples: Counter[str] = Counter()
+        turned, before = threading.Event(), None
+        while True:
+            turned.clear()
+            self.loop.call_soon_threadsafe(turned.set)
+            time.sleep(SAMPLE_SECONDS)
+            while not turned.is_set():
+                task = asyncio.current_task(self.loop)
+                # Many quick tasks also delay a turn, so the same one must be seen twice.
+                self.blocked_by = self._name_of(task) if task and task is before else None
+                before = task
+                if name := self.blocked_by:
+                    samples[name] += 1
+                    if samples[name] == WARN_SAMPLES:
+                        log.warning(
+                            "%s blocks the event loop, which stalls all other async code: await "
+                            "the slow call, pass it to asyncio.to_thread, or use a plain def",
+                            name,
+                        )
+                turned.wait(SAMPLE_SECONDS)
+            self.blocked_by = before = None
+
+    def _name_of(self, task: asyncio.Task[object]) -> str:
+        coroutine = getattr(task.get_coro(), "__qualname__", task.get_name())
+        return self._names.get(task, f"the async function {coroutine}")
+
+
+_lock = threading.Lock()
+_shared: list[SharedLoop] = []
+
+
+def shared_loop() -> SharedLoop:
+    """Return the process's loop, which starts on first use."""
+    with _lock:
+        if not _shared:
+            _shared.append(SharedLoop())
+        return _shared[0]
+
+
+class Terminated(KeyboardInterrupt):
+    pass
+
+
+@contextmanager
+def sigterm_as_interrupt() -> Iterator[None]:
+    """Leaves alone a handler of the program's own."""
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        # Schedulers and wrappers often send it twice, and the second must not stop the clean-up.
+        signal.signal(signal.SIGTERM, lambda *_: None)
+        raise Terminated
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    except KeyboardInterrupt as error:
+        # Ray's waits swap whatever a handler raised for a plain KeyboardInterrupt.
+        if type(error) is KeyboardInterrupt and signal.getsignal(signal.SIGTERM) is not interrupt:
+            raise Terminated from None
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
