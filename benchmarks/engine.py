@@ -20,6 +20,7 @@ from benchmarks.limits import peak_flops
 from copes.engines import start_engine
 from copes.engines.protocol import EngineName, EngineSpec, Request
 from copes.weights.checkpoint import Checkpoint
+from copes.weights.trainable import ModelWeights
 from copes.weights.trained import read_base, trained_layout
 from tests.support.engines import generate
 
@@ -30,7 +31,7 @@ def time_engine(name: EngineName, dtype: str, options: argparse.Namespace) -> fl
     checkpoint, draw = Checkpoint.open(MODEL), random.Random(0)
     layout = trained_layout(checkpoint, (), (), dtype)
     length = max(options.prompt + options.output, 512)
-    spec = EngineSpec(name, MODEL, layout, dtype, length, device="cpu", drafts=False)
+    spec = EngineSpec(name, MODEL, ModelWeights(layout), dtype, length, device="cpu", drafts=False)
     vocabulary = range(checkpoint.setting("vocab_size"))
     requests = [
         Request(tuple(draw.choices(vocabulary, k=options.prompt)), options.output)

@@ -23,8 +23,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from copes import CoPES, Member, Weights
-from copes.engines.protocol import LowRankSpec, Request
+from copes.engines.protocol import Request, SlotSpec
+from copes.engines.slots import SlotAllocator
 from copes.engines.vllm.engine import HostProcess, VllmEngine
+from copes.weights.lora import LoraFactors
 from scripts.cuda_evidence import BUS_BYTES_A_SECOND, PARAMETERS, POPULATION, SUBSPACES
 from tests.kernels.native.building import build_module
 from tests.support import tiny_models
@@ -91,7 +93,7 @@ class Operations(TorchDispatchMode):
 def slot_operations(worker: Any, member: Member) -> tuple[int, dict[str, int]]:
     """Return the number of a slot's matrices, and the operations that write them."""
     slots = worker._copes_slots
-    slots.write(1, member, None)  # vLLM clears a slot on its first use.
+    slots.write(1, LoraFactors(member))  # vLLM clears a slot on its first use.
     with Operations() as operations:
         slots.write(1, member, None)
     return len(slots._stacked), dict(+operations.counts)
@@ -99,7 +101,7 @@ def slot_operations(worker: Any, member: Member) -> tuple[int, dict[str, int]]:
 
 def count_vllm(folder: Path) -> None:
     model = tiny_models.build("qwen2", folder)
-    spec = engine_spec("vllm", model, include=["*_proj.weight"], low_rank=LowRankSpec(1, 4))
+    spec = engine_spec("vllm", model, include=["*_proj.weight"], slots=SlotSpec(1, 4))
     strategy, low_rank = CoPES(4, 2), CoPES(4, 2, rank=1).ask(0)
     members = strategy.ask(0)
     requests = [Request((3, 4, 5 + i), max_tokens=16) for i in range(4)]
@@ -116,9 +118,9 @@ def count_vllm(folder: Path) -> None:
         engine.apply(strategy.tell(members, range(4)))
         engine.checksum()
         report("an update and its checksum", 0)
-        for member in low_rank:
-            engine.add_member(member)
-        batched = [replace(r, member=m) for r, m in zip(requests, low_rank, strict=True)]
+        slots = SlotAllocator(engine, len(low_rank))
+        loras = [slots.load(LoraFactors(member)) for member in low_rank]
+        batched = [replace(r, lora=lora) for r, lora in zip(requests, loras, strict=True)]
         report(f"{len(low_rank)} low-rank members", generate(engine, batched)[1])
         matrices, operations = engine.on_workers(slot_operations, low_rank[0])[0]
     print(f"\nA low-rank member is written to {matrices} matrices by {operations}.")

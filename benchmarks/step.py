@@ -22,7 +22,7 @@ import torch
 
 from copes import CoPES, Member
 from copes.config.loading import load_config, parse_overrides
-from copes.config.specs import layout_for, replica_spec
+from copes.config.plan import resolve
 from copes.data.example import Example
 from copes.envs.episode import Episode
 from copes.envs.factory import EnvironmentFactory
@@ -35,8 +35,7 @@ from copes.weights.checkpoint import Checkpoint
 from copes.weights.trained import read_base
 from copes.workers.history import History
 from copes.workers.pool import LocalPool
-from copes.workers.replica import Replica
-from copes.workers.spec import ReplicaSpec
+from copes.workers.replica import Replica, ReplicaSpec
 
 MEASURES = ("prefix cache", "kernels", "warm sandbox", "no barrier", "tool cache", "drafts")
 
@@ -133,7 +132,7 @@ def one_step(
 
 def warmed_up(spec: ReplicaSpec, member: Member, batch: tuple[Example, ...]) -> Replica:
     replica = Replica(spec, History())
-    list(replica.run([Job(batch, member)]))
+    list(LocalPool(replica).run([Job(batch, member)]))
     return replica
 
 
@@ -147,7 +146,7 @@ def main() -> None:
     overrides = parse_overrides([f"engine={options.engine}", *options.overrides])
     config = load_config("quickstart", overrides)
     base, problems = Checkpoint.open(config.model), load_problems(config)
-    spec = replica_spec(config, base, layout_for(config, base))
+    spec = resolve(config, base).replica_spec()
     # An update too small to move a weight costs as much as any, and leaves the next row the same.
     strategy = CoPES(options.population, config.strategy.subspaces, config.strategy.sigma, 1e-20)
     device = "cuda" if torch.cuda.is_available() else "cpu"

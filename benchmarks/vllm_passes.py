@@ -14,11 +14,12 @@ from typing import Any
 
 from copes import CoPES
 from copes.config.loading import load_config, parse_overrides
-from copes.config.specs import layout_for, replica_spec
+from copes.config.plan import resolve
 from copes.rollouts.jobs import Job
 from copes.runs.problems import load_problems
 from copes.weights.checkpoint import Checkpoint
 from copes.workers.history import History
+from copes.workers.pool import LocalPool
 from copes.workers.replica import Replica
 
 DENSE_SIGMA = 4e-3
@@ -55,7 +56,7 @@ def take_counts(worker: Any) -> dict[str, int]:
 def count_step(replica: Replica, name: str, jobs: list[Job]) -> int:
     engine: Any = replica.engine
     engine.on_workers(take_counts)
-    results = [finished.result for finished in replica.run(jobs)]
+    results = [each for _, job in LocalPool(replica).run(jobs) for each in job.results]
     counts = engine.on_workers(take_counts)[0]
     print(
         f"| {len(jobs)} {name} | {len(results)} | {sum(bool(each.calls) for each in results)} "
@@ -91,7 +92,7 @@ def main() -> None:
     }
     config = load_config("quickstart", settings | parse_overrides(options.overrides))
     base, batch = Checkpoint.open(config.model), load_problems(config).batch(1)
-    spec = replica_spec(config, base, layout_for(config, base), for_members=True)
+    spec = resolve(config, base).replica_spec()
     dense = CoPES(options.members, config.strategy.subspaces, DENSE_SIGMA).ask(0)
     low_rank = sorted(CoPES(**dict(config.strategy)).ask(0), key=lambda member: member.group)
 
@@ -101,7 +102,7 @@ def main() -> None:
         print("| --- " * 6 + "|")
         before = count_step(replica, "dense", [Job(batch, member) for member in dense])
         jobs = [Job((batch[member.group],), member) for member in low_rank]
-        after = count_step(replica, f"of rank {config.rank}", jobs)
+        after = count_step(replica, f"of rank {config.strategy.rank}", jobs)
     print(f"\n{before / after:.1f} times fewer passes")
 
 

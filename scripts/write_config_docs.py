@@ -12,6 +12,7 @@ from pydantic.fields import FieldInfo
 
 import copes
 from copes.cli.main import COMMANDS, group
+from copes.config.features import ENGINES, FEATURES
 from copes.config.schema import Config
 from copes.data import ReadOptions
 from copes.strategy.settings import Schedule
@@ -56,6 +57,14 @@ def keys() -> str:
     return "".join(sections)
 
 
+def features() -> str:
+    rows = [["feature", "key", *ENGINES.values()], ["---"] * (2 + len(ENGINES))]
+    for feature in FEATURES:
+        marks = ("yes" if engine in feature.engines else "no" for engine in ENGINES)
+        rows.append([feature.name, f"`{feature.key}`", *marks])
+    return "\n## Engines and features\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
 def summary(docstring: str | None) -> str:
     if docstring is None:
         raise ValueError("a command or a public function has no docstring")
@@ -89,7 +98,7 @@ def functions() -> Iterator[str]:
 def pages() -> dict[Path, str]:
     """Return what each page should hold."""
     reference = "".join(["\n## Commands\n\n", *commands(), "\n## Python\n\n", *functions()])
-    written = {DOCS / "configuration.md": keys(), DOCS / "reference.md": reference}
+    written = {DOCS / "configuration.md": features() + keys(), DOCS / "reference.md": reference}
     return {
         page: page.read_text(encoding="utf-8").partition(MARK)[0] + MARK + text
         for page, text in written.items()

@@ -81,13 +81,13 @@ def _is_a_run_of_format_1(preset: str | None) -> bool:
 
 
 def _prompter(config: "Config", examples: list["Example"], name: str) -> "Prompter":
-    from copes.config.specs import layout_for, replica_spec
+    from copes.config.plan import environment_spec
     from copes.envs.factory import FIX, PromptLengths
     from copes.weights.checkpoint import Checkpoint
 
     base = Checkpoint.open(config.model)
-    unrewarded = config.model_copy(update={"reward": None, "engine": "transformers"})
-    lengths = PromptLengths(replica_spec(unrewarded, base, layout_for(config, base)).environment)
+    unrewarded = config.model_copy(update={"reward": None})
+    lengths = PromptLengths(environment_spec(unrewarded, base))
     if places := lengths.too_long(examples):
         log.warning("%s: %s", lengths.describe(examples, places, name), FIX)
     return lengths.prompter

@@ -16,7 +16,7 @@ from copes.config.tables import (
 )
 from copes.data.example import WHOLE_ROWS
 from copes.data.generators import is_generated
-from copes.engines.protocol import LowRankSpec, count_ranks
+from copes.engines.protocol import count_ranks
 from copes.envs.settings import QUESTION, AgentSettings
 from copes.strategy.settings import StrategySettings
 from copes.tools.settings import McpSettings, PythonSettings, SearchSettings
@@ -24,9 +24,6 @@ from copes.utils.settings import Settings
 from copes.workers.settings import ClusterSettings
 
 DEFAULT_STEPS = 16
-DEFAULT_SLOTS = 128
-# Members who share their tokens need more of them to fill a batch.
-SLOTS_AT_FORKS = 1024
 MATH_SEARCHES = 3
 OWN_TASK_KEYS = ("reward", "environment", "rollout")
 
@@ -122,19 +119,6 @@ class Config(Settings):
         return (self.reward,) if isinstance(self.reward, str) else self.reward or ()
 
     @property
-    def rank(self) -> int | None:
-        """The rank of the members. GRPO has none, whatever the strategy's table says."""
-        return self.strategy.rank if self.method == "es" else None
-
-    @property
-    def low_rank(self) -> LowRankSpec | None:
-        if self.rank is None:
-            return None
-        usual = SLOTS_AT_FORKS if self.strategy.gap else DEFAULT_SLOTS
-        slots = min(self.speed.member_slots or usual, self.strategy.population)
-        return LowRankSpec(self.rank, slots, not self.strategy.base_reads_prompt, self.strategy.gap)
-
-    @property
     def gpus_a_replica(self) -> float:
         """A replica on the CPU counts as if it had GPUs."""
         return self.cluster.gpus_per_replica or count_ranks(self.tensor_parallel, self.vllm)
@@ -183,8 +167,6 @@ class Config(Settings):
                 f"there are {len(self.reward_weights)} reward_weights for {len(self.rewards)} "
                 "rewards: give one for each"
             )
-        if self.engine == "transformers" and self.tensor_parallel > 1:
-            raise ValueError("tensor_parallel needs vLLM: set engine=vllm, or tensor_parallel=1")
         groups = self.strategy.groups
         if self.method == "es" and self.batch_size % groups:
             raise ValueError(

@@ -1,15 +1,15 @@
 """Inference engines behind one protocol. Neither library is imported until an engine starts."""
 
-from copes.engines.protocol import Engine, EngineSpec
+from copes.engines.protocol import EngineSpec, LocalEngine
 
 
-def start_engine(spec: EngineSpec) -> Engine:
+def start_engine(spec: EngineSpec) -> LocalEngine:
     """An engine that has shown that its logits follow the weights."""
     from copes.engines.preflight import check_engine
     from copes.engines.probe import probe, probe_slots
 
     check_engine(spec)
-    engine: Engine
+    engine: LocalEngine
     if spec.engine == "vllm":
         from copes.engines.vllm.engine import VllmEngine
 
@@ -20,8 +20,8 @@ def start_engine(spec: EngineSpec) -> Engine:
         engine = TransformersEngine(spec)
     try:
         probe(engine)
-        if spec.low_rank:
-            probe_slots(engine, [tensor.name for tensor in spec.layout], spec.low_rank.rank)
+        if spec.slots:
+            probe_slots(engine, spec)
     except BaseException:
         engine.close()
         raise

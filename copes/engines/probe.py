@@ -1,12 +1,13 @@
 """The start-up check that an engine's outputs follow the weights that the trainer writes."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
-from copes.engines.protocol import Engine, EngineError
+from copes.engines.protocol import EngineError, EngineSpec, LoraEngine, WeightEngine
+from copes.engines.slots import SlotAllocator
 from copes.errors import UserError
 from copes.strategy import Member
+from copes.weights.lora import LoraFactors
 
 # Low ids are in every vocabulary.
 TOKENS = tuple(range(1, 17))
@@ -21,7 +22,7 @@ FEWEST_TOKENS = 3
 MOST_NAMED = 8
 
 
-def probe(engine: Engine) -> None:
+def probe(engine: WeightEngine) -> None:
     """Raise unless a perturbation moves the logits and restore brings them back."""
     tokens = TOKENS[: engine.context_length - 1]
     before = engine.logprobs(tokens)
@@ -46,14 +47,16 @@ def probe(engine: Engine) -> None:
         )
 
 
-def probe_slots(engine: Engine, tensors: Sequence[str], rank: int) -> None:
-    """Raise unless a low-rank member's factors for each tensor, alone, move the logits."""
-    member = replace(MEMBER, rank=rank, scale=SCALE_FOR_ONE_TENSOR)
+def probe_slots(engine: LoraEngine, spec: EngineSpec) -> None:
+    """Raise unless factors for each trained matrix, alone in a slot, move the logits."""
+    assert spec.slots is not None
+    slots, tensors = SlotAllocator(engine, spec.slots.count), list(spec.trainable.matrices)
+    member = replace(MEMBER, rank=spec.slots.lora_rank, scale=SCALE_FOR_ONE_TENSOR)
     for length in (FEWEST_TOKENS, len(TOKENS)):  # Few tensors need the longer, costlier try.
         tokens = TOKENS[: min(length, engine.context_length - 1)]
-        base, again, *rows = engine.member_logprobs(
-            tokens, member, [(), (), *([name] for name in tensors)]
-        )
+        subsets = [(), (), *([name] for name in tensors)]
+        factors = [LoraFactors(member, frozenset(subset)) for subset in subsets]
+        base, again, *rows = slots.logprobs(tokens, factors)
         noise = 2 * distance(base, again)
         pairs = zip(tensors, rows, strict=True)
         if not (tensors := [name for name, row in pairs if distance(base, row) <= noise]):

@@ -1,15 +1,19 @@
 """What the trainer needs of an inference engine, and what an engine is started with."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from copes.errors import CopesError
 from copes.strategy import Member, Update
 from copes.strategy.forks import Fork
 from copes.weights.layout import Layout
+from copes.weights.trainable import Trainable
+
+if TYPE_CHECKING:
+    from copes.weights.lora import LoraFactors
 
 EngineName = Literal["vllm", "transformers"]
 
@@ -20,16 +24,15 @@ LOOP_LONGEST = 256
 
 
 @dataclass(frozen=True)
-class LowRankSpec:
-    """How low-rank members share an engine's batch."""
+class SlotSpec:
+    """An engine's LoRA slots, through which many members share one batch."""
 
-    rank: int
-    slots: int
-    """How many members the engine holds at once."""
-    perturb_prompt: bool = True
-    """If false, requests have `base_tokens`. An engine that cannot honour them does not start."""
+    lora_rank: int
+    count: int
+    shares_prompt: bool = False
+    """Whether requests will have `shared_tokens`."""
     fork_gap: float | None = None
-    """If set, a member only chooses among tokens whose logits are this near the base's highest."""
+    """If set, a member only chooses among tokens whose logits are this near the highest."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,7 @@ class EngineSpec:
     engine: EngineName
     model: str
     """A folder or a hub name."""
-    layout: Layout
-    """The trained tensors, whatever the engine loads, renames or fuses."""
+    trainable: Trainable
     dtype: str
     """What the engine computes in: bfloat16, float16 or float32."""
     context_length: int
@@ -51,8 +53,12 @@ class EngineSpec:
     cut_loops: bool = False
     vllm: Mapping[str, Any] = field(default_factory=dict)
     """The user's own vLLM engine arguments."""
-    low_rank: LowRankSpec | None = None
-    """With it, `layout` holds matrices only."""
+    slots: SlotSpec | None = None
+
+    @property
+    def layout(self) -> Layout:
+        """The checkpoint's tensors that the engine has to write, however it fuses them."""
+        return self.trainable.layout
 
     @property
     def ranks(self) -> int:
@@ -81,6 +87,16 @@ class Finish(StrEnum):
 
 
 @dataclass(frozen=True)
+class Lora:
+    """The factors that were loaded into a slot, for as long as they stay there."""
+
+    name: int
+    """From 1, and never used again, so that a cache can tell a slot's occupants apart."""
+    slot: int
+    """From 0."""
+
+
+@dataclass(frozen=True)
 class Request:
     tokens: tuple[int, ...]
     max_tokens: int
@@ -92,10 +108,12 @@ class Request:
     temperature: float = 0.0
     top_p: float = 1.0
     seed: int = 0
-    member: Member | None = None
-    """A low-rank member that has been added. None for whatever the weights hold."""
-    base_tokens: int = 0
-    """The base, not the member, reads this many of the first tokens. Fewer than all."""
+    lora: Lora | None = None
+    """None for the weights alone."""
+    shared_tokens: int = 0
+    """This many of the first tokens, and never all, are read with `shared_lora` instead."""
+    shared_lora: Lora | None = None
+    """The current model's adapter, or None if the weights alone are the current model."""
 
 
 @dataclass(frozen=True)
@@ -109,18 +127,11 @@ class Completion:
 
 
 class Engine(Protocol):
-    """A model that generates in steps and whose weights follow members and updates.
-
-    One thread calls it at a time, though not always the same one. Weights change only while no
-    request is unfinished and no slot is taken, and each change drops whatever was cached under the
-    old weights.
-    """
+    """A model that generates in steps. One thread calls it at a time, but not always the same."""
 
     context_length: int
     max_running: int
     """This many requests fill the batch. More would wait."""
-    member_slots: int
-    """How many low-rank members it can hold at once; 0 if it was not started for them."""
     description: str
     """One line for start-up: the engine, its device and how weights reach it."""
 
@@ -134,34 +145,43 @@ class Engine(Protocol):
         """Drop every unfinished request."""
 
     def logprobs(self, tokens: Sequence[int]) -> list[float]:
-        """The log-probability of each token but the first, given those before it."""
+        """Return the log-probability of each token but the first, under the weights alone."""
 
-    def add_member(self, member: Member) -> None:
-        """Give a low-rank member a free slot, even while others' requests run."""
+    def close(self) -> None: ...
 
-    def remove_member(self, member: Member) -> None:
-        """Free the slot of a member that has no unfinished request."""
 
-    def member_logprobs(
-        self, tokens: Sequence[int], member: Member, subsets: Sequence[Collection[str]]
-    ) -> list[list[float]]:
-        """Return `logprobs` for each subset of tensors, with the member acting on those alone.
+class LoraEngine(Engine, Protocol):
+    """An engine in whose batch each request may have its own LoRA."""
 
-        It goes through the slots, which must all be free.
-        """
+    def load_lora(self, lora: Lora, factors: "LoraFactors") -> None:
+        """Fill a slot that no unfinished request uses. Other requests may be running."""
+
+    def lora_logprobs(self, tokens: Sequence[int], loras: Sequence[Lora]) -> list[list[float]]:
+        """Return `logprobs` under each of the LoRAs."""
+
+
+class WeightEngine(Engine, Protocol):
+    """An engine whose weights follow members and updates.
+
+    Weights change only while no request is unfinished. Each change drops whatever was cached
+    under the old weights, and may empty the LoRA slots.
+    """
 
     def perturb(self, member: Member) -> None:
         """Write a member, dense or low-rank, into the weights."""
 
-    def restore(self) -> None: ...
+    def restore(self) -> None:
+        """Write the base into the weights."""
 
     def apply(self, update: Update) -> float:
         """Move the base and hold it; return the share of the update that rounding kept."""
 
     def checksum(self) -> str:
-        """Of the base, in checkpoint coordinates: equal on every engine and device."""
+        """Return the base's checksum, which is equal on every engine and device."""
 
     def load_base(self, path: Path) -> None:
         """Take a safetensors file of the trained tensors as the base, and hold it."""
 
-    def close(self) -> None: ...
+
+class LocalEngine(LoraEngine, WeightEngine, Protocol):
+    """An engine that holds the model on this machine, and so can do both."""

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from copes.config.loading import load_config
+from copes.config.plan import resolve
 from copes.config.schema import OWN_TASK_KEYS, Config
-from copes.config.specs import layout_for, replica_spec
 from copes.config.tables import BenchmarkSettings
 from copes.data import ReadOptions, subset
 from copes.data.example import Example
@@ -23,7 +23,7 @@ from copes.runs.identity import data_digest
 from copes.runs.problems import load_problems
 from copes.weights.checkpoint import Checkpoint
 from copes.workers.history import History
-from copes.workers.spec import ReplicaSpec
+from copes.workers.replica import ReplicaSpec
 
 SAMPLES = 32
 AIME_SAMPLES = 256
@@ -79,13 +79,14 @@ class EvalTarget:
     def load(self) -> "LoadedTarget":
         if self.run is None:
             checkpoint = Checkpoint.open(self.config.model)
-            layout, history = layout_for(self.config, checkpoint), History()
+            trainable, history = None, History()
             weights = checkpoint.digest()
         else:
             checkpoint = self.run.base(self.config.model)
-            layout, history = self.run.ledger.header.layout, self.run.history(self.step)
+            trainable, history = self.run.trainable(), self.run.history(self.step)
             weights = self.run.ledger.anchor(self.step)
-        return LoadedTarget(replica_spec(self.config, checkpoint, layout), history, weights)
+        plan = resolve(self.config, checkpoint, trainable, for_training=False)
+        return LoadedTarget(plan.replica_spec(), history, weights)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import math
 import re
 from typing import Any
 
-from copes.config.schema import DEFAULT_SLOTS
+from copes.config.plan import DEFAULT_SLOTS
 from copes.errors import UserError
 from copes.memory.skeleton import LORA_RANK, count_parameters
 from copes.memory.slots import slot_bytes

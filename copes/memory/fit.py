@@ -2,22 +2,22 @@
 
 import math
 
+from copes.config.plan import RunPlan
 from copes.config.schema import Config
-from copes.config.specs import engine_name
 from copes.memory import machine
 from copes.memory.accounting import ADAMW_BYTES, FP32_BYTES, GB, USABLE_SHARE
 from copes.memory.slots import factor_count, slot_bytes
 from copes.utils.hardware import Gpu, gpus_for
-from copes.weights.checkpoint import Checkpoint
-from copes.weights.layout import Layout, main_dtype
+from copes.weights.layout import Layout
 from copes.weights.tensor_file import WIDTHS, byte_size
 from copes.weights.trained import takes_low_rank, trained_layout
 
 
-def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tuple[str, list[str]]:
+def memory_report(plan: RunPlan) -> tuple[str, list[str]]:
     """A line that says what a replica needs at the least, and warnings if that is not here."""
-    value_bytes = WIDTHS[main_dtype(layout)]
-    trains_all = not (config.weights.include or config.weights.exclude or config.rank)
+    config, checkpoint, layout = plan.config, plan.base, plan.engine.layout
+    value_bytes = WIDTHS[plan.engine.dtype]
+    trains_all = not (config.weights.include or config.weights.exclude or plan.engine.slots)
     model = layout if trains_all else trained_layout(checkpoint)
     parameters = _size(model)
     state = value_bytes * parameters
@@ -34,7 +34,7 @@ def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tup
         if not config.grpo.lora:
             state += (ADAMW_BYTES - FP32_BYTES) * _size(layout)
             held, smaller = "weights and optimiser", "set grpo.lora=true or method=es"
-    slots = _slot_bytes(config, model, layout)
+    slots = _slot_bytes(plan, model)
     summary = (
         f"a replica needs {_gb(state)} for {held}"
         + (f", {_gb(slots)} for the members' slots" if slots else "")
@@ -49,7 +49,7 @@ def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tup
     if state + cache + slots > room:
         fix = smaller if state >= room else "lower context_length"
         if state + cache < room:
-            fix = _fewer_slots(config, slots, room - state - cache)
+            fix = _fewer_slots(plan, slots, room - state - cache)
         warnings.append(
             f"this will not fit: a replica needs {_gb(state + cache + slots)} of GPU memory, "
             f"and can have {_gb(room)}: {fix}"
@@ -59,7 +59,7 @@ def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tup
     if needed > there:
         fix = "lower replicas" if config.replicas > 1 else "use a smaller model"
         if not gpus and (spare := there / config.replicas - base - state) > 0:
-            fix = _fewer_slots(config, slots, spare)
+            fix = _fewer_slots(plan, slots, spare)
         warnings.append(
             f"this will not fit: it needs {_gb(needed)} of host memory, "
             f"and there is {_gb(there)}: {fix}"
@@ -67,32 +67,30 @@ def memory_report(config: Config, checkpoint: Checkpoint, layout: Layout) -> tup
     return summary, warnings
 
 
-def with_fitting_slots(config: Config, checkpoint: Checkpoint, layout: Layout) -> Config:
+def with_fitting_slots(plan: RunPlan) -> RunPlan:
     """Halve the slots that no key has set until they fit. The members then take turns in them."""
-    if config.low_rank is None or config.speed.member_slots:
-        return config
-    fitted, slots = config, config.low_rank.slots
-    while memory_report(fitted, checkpoint, layout)[1]:
-        if not (slots := slots // 2):
-            return config  # The slots are not the cause.
-        speed = config.speed.model_copy(update={"member_slots": slots})
-        fitted = config.model_copy(update={"speed": speed})
+    if not plan.member_slots or plan.config.speed.member_slots:
+        return plan
+    fitted = plan
+    while memory_report(fitted)[1]:
+        if fitted.member_slots == 1:
+            return plan  # The slots are not the cause.
+        fitted = plan.with_member_slots(fitted.member_slots // 2)
     return fitted
 
 
-def _slot_bytes(config: Config, model: Layout, layout: Layout) -> int:
-    if (low_rank := config.low_rank) is None:
+def _slot_bytes(plan: RunPlan, model: Layout) -> int:
+    engine, slots = plan.engine, plan.engine.slots
+    if slots is None:
         return 0
-    engine = engine_name(config)
     # At most: vLLM gives slots to every layer of a kind that trains.
-    tensors = model if engine == "vllm" else layout
+    tensors = model if engine.engine == "vllm" else engine.layout
     factors = factor_count(each.shape for each in tensors if takes_low_rank(each.name, each.shape))
-    return slot_bytes(factors, low_rank.rank, low_rank.slots, engine, WIDTHS[main_dtype(layout)])
+    return slot_bytes(factors, slots.lora_rank, slots.count, engine.engine, WIDTHS[engine.dtype])
 
 
-def _fewer_slots(config: Config, size: int, room: float) -> str:
-    assert config.low_rank is not None
-    fitting = int(room / size * (config.low_rank.slots + 1)) - 1
+def _fewer_slots(plan: RunPlan, size: int, room: float) -> str:
+    fitting = int(room / size * (plan.member_slots + 1)) - 1
     return f"set speed.member_slots = {fitting}" if fitting > 0 else "lower strategy.rank"
 
 

@@ -8,17 +8,19 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+from copes.config.plan import resolve
 from copes.config.schema import Config
-from copes.config.specs import layout_for, replica_spec
 from copes.data.generators import arithmetic_examples
 from copes.engines import start_engine
-from copes.engines.protocol import Engine, Request
+from copes.engines.protocol import LocalEngine, Lora, Request
+from copes.engines.slots import SlotAllocator
 from copes.engines.tokenizer import load_tokenizer
 from copes.errors import CopesError
 from copes.runs.folder import Run
 from copes.strategy import CoPES, Member
 from copes.training.api import export, train
 from copes.weights.checkpoint import Checkpoint
+from copes.weights.lora import LoraFactors
 from copes.weights.replay import checksum_of
 
 TEXT = (
@@ -39,17 +41,15 @@ class MemberTrial:
     """One engine start, for dense members or, if the config has a rank, for batched ones."""
 
     def __init__(self, config: Config) -> None:
-        checkpoint = Checkpoint.open(config.model)
-        layout = layout_for(config, checkpoint)
-        self._config = config
-        self._spec = replica_spec(config, checkpoint, layout, for_members=True).engine
+        plan = resolve(config, Checkpoint.open(config.model))
+        self._config, self._spec = plan.config, plan.engine
         self._tokens = tuple(load_tokenizer(config.model).encode(TEXT)[:TEXT_TOKENS])
         self.sigma = SIGMAS[0]
         """The least that was found to have a clear effect."""
 
     def run(self, figures: dict[str, str]) -> str:
         on_cpu = replace(
-            self._spec, engine="transformers", device="cpu", tensor_parallel=1, low_rank=None
+            self._spec, engine="transformers", device="cpu", tensor_parallel=1, slots=None
         )
         with closing(start_engine(self._spec)) as engine, closing(start_engine(on_cpu)) as cpu:
             try:
@@ -60,11 +60,11 @@ class MemberTrial:
             return f"{engine.description}; {agreement}"
 
     def _strategy(self) -> CoPES:
-        population, rank = self._config.strategy.population, self._config.rank
+        population, rank = self._config.strategy.population, self._config.strategy.rank
         subspaces = self._config.strategy.subspaces
         return CoPES(population, subspaces, self.sigma, self.sigma / 2, rank=rank)
 
-    def _compare(self, engine: Engine, cpu: Engine) -> str:
+    def _compare(self, engine: LocalEngine, cpu: LocalEngine) -> str:
         base = engine.logprobs(self._tokens)
         for sigma in SIGMAS:
             self.sigma = sigma
@@ -87,19 +87,19 @@ class MemberTrial:
             raise CopesError("an update does not give the bits that it gives on the CPU")
         return f"{found}; an update gives the CPU's bits"
 
-    def _logprobs(self, engine: Engine, member: Member) -> list[float]:
-        if member.rank:
-            names = [tensor.name for tensor in self._spec.layout]
-            return engine.member_logprobs(self._tokens, member, [names])[0]
+    def _logprobs(self, engine: LocalEngine, member: Member) -> list[float]:
+        if self._spec.slots:
+            return SlotAllocator(engine, 1).logprobs(self._tokens, [LoraFactors(member)])[0]
         engine.perturb(member)
         return engine.logprobs(self._tokens)
 
-    def _time(self, engine: Engine, figures: dict[str, str]) -> None:
+    def _time(self, engine: LocalEngine, figures: dict[str, str]) -> None:
         """Time members that each write a fixed number of tokens, with their loading."""
         length = self._config.agent.max_tokens or TEXT_TOKENS
+        count = self._spec.slots.count if self._spec.slots else 0
 
-        def requests(member: Member | None, problems: range) -> list[Request]:
-            return [Request(self._tokens[first:], length, member=member) for first in problems]
+        def requests(lora: Lora | None, problems: range) -> list[Request]:
+            return [Request(self._tokens[first:], length, lora=lora) for first in problems]
 
         def dense(members: Sequence[Member]) -> int:
             tokens = 0
@@ -109,25 +109,21 @@ class MemberTrial:
             return tokens
 
         def batched(members: Sequence[Member]) -> int:
-            members = members[: engine.member_slots]
-            for member in members:
-                engine.add_member(member)
-            tokens = _generate(engine, [r for m in members for r in requests(m, range(1))])
-            for member in members:
-                engine.remove_member(member)
-            return tokens
+            slots = SlotAllocator(engine, count)
+            loras = [slots.load(LoraFactors(member)) for member in members[:count]]
+            return _generate(engine, [r for lora in loras for r in requests(lora, range(1))])
 
-        work: Callable[[Sequence[Member]], int] = batched if self._config.rank else dense
+        work: Callable[[Sequence[Member]], int] = batched if count else dense
         work(self._strategy().ask(1))  # Kernels are compiled at their first use.
         start = time.perf_counter()
         rate = work(self._strategy().ask(2)) / (time.perf_counter() - start)
         kind, batch = "dense", f"{TIMED_PROBLEMS} problems of one member"
-        if self._config.rank:
-            kind, batch = "batched", f"{engine.member_slots} members with a problem each"
+        if count:
+            kind, batch = "batched", f"{count} members with a problem each"
         figures[f"{kind} members"] = f"{rate:,.0f} tokens a second, {batch}, {length} new tokens"
 
 
-def _generate(engine: Engine, requests: Sequence[Request]) -> int:
+def _generate(engine: LocalEngine, requests: Sequence[Request]) -> int:
     for key, request in enumerate(requests):
         engine.submit(key, request)
     lengths: list[int] = []

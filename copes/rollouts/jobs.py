@@ -1,6 +1,7 @@
 """The work that is sent to a replica, and what comes back."""
 
 import statistics
+import threading
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -36,7 +37,7 @@ class Job:
     token_ids: bool = False
     """Whether every episode's tokens come back."""
     perturb_prompt: bool = True
-    """If false, the base reads the prompt for a low-rank member."""
+    """If false, the current model reads the prompt for a member that is in a slot."""
 
     def only(self, positions: Sequence[int]) -> Self:
         """Return the job of the examples at these ascending positions."""
@@ -153,10 +154,16 @@ class JobResult:
 
 
 class JobCollector:
-    """Puts jobs' results together from episodes that finish in any order."""
+    """The one path by which results come back, from this process or from a cluster.
 
-    def __init__(self, jobs: Sequence[Job]) -> None:
+    It passes each episode to `on_episode`, and puts jobs' results together from episodes that
+    finish in any order and in any thread.
+    """
+
+    def __init__(self, jobs: Sequence[Job], on_episode: OnEpisode | None = None) -> None:
         self._jobs = jobs
+        self._on_episode = on_episode
+        self._lock = threading.Lock()
         self._episodes: list[dict[int, FinishedEpisode]] = [{} for _ in jobs]
         self.done = deque(
             (index, JobResult((), {})) for index, job in enumerate(jobs) if not job.examples
@@ -169,12 +176,19 @@ class JobCollector:
         return [position for position in positions if position not in self._episodes[index]]
 
     def add(self, finished: FinishedEpisode) -> None:
-        episodes = self._episodes[finished.job]
-        episodes[finished.position] = finished
-        if len(episodes) == len(self._jobs[finished.job].examples):
-            costs = add_up(each.costs for each in episodes.values())
-            results = tuple(episodes[position].result for position in range(len(episodes)))
-            self.done.append((finished.job, JobResult(results, costs)))
+        if on_episode := self._on_episode:
+            on_episode(finished.job, finished.position, finished.result)
+        with self._lock:
+            episodes = self._episodes[finished.job]
+            episodes[finished.position] = finished
+            if len(episodes) == len(self._jobs[finished.job].examples):
+                costs = add_up(each.costs for each in episodes.values())
+                results = tuple(episodes[position].result for position in range(len(episodes)))
+                self.done.append((finished.job, JobResult(results, costs)))
+
+    def abandon(self) -> None:
+        """Stop passing episodes on, since the caller has stopped listening."""
+        self._on_episode = None
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,19 @@
 
 import itertools
 import queue
+import threading
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from copes.engines.protocol import Engine
 from copes.envs.factory import EnvironmentFactory, close_all
 from copes.envs.protocol import Environment, Observation
-from copes.rollouts.jobs import EpisodeResult, FinishedEpisode, Job, OnEpisode
-from copes.rollouts.members import LoadedMembers
+from copes.rollouts.jobs import EpisodeResult, FinishedEpisode, Job
+from copes.rollouts.policy import Policy
 from copes.utils.progress import Stopwatch
 
 # A pass costs nearly as much for one sequence as for many, so one that is about to start waits a
@@ -36,22 +37,23 @@ class Scheduler:
 
     An episode waits, then alternates between generating (in the engine) and acting (in its
     environment), and is then graded. Acting and grading happen in other threads, whose results
-    come back through `_arrivals`.
+    come back through `_arrivals`. The thread that graded an episode calls `report` with it, so
+    that it reaches the journal without waiting for a pass to end.
     """
 
     def __init__(
         self,
         jobs: Sequence[Job],
         engine: Engine,
-        members: LoadedMembers,
+        policy: Policy,
         environments: EnvironmentFactory,
-        on_episode: OnEpisode | None = None,
+        report: Callable[[FinishedEpisode], None],
     ) -> None:
         self._jobs = jobs
         self._engine = engine
-        self._members = members
+        self._policy = policy
         self._environments = environments
-        self._on_episode = on_episode
+        self._report = report
         self._waiting = deque(
             (index, position)
             for index, job in enumerate(jobs)
@@ -62,7 +64,7 @@ class Scheduler:
         self._acting = 0
         self._open: set[_OpenEpisode] = set()
         self._arrivals: queue.SimpleQueue[tuple[_OpenEpisode, Future[Any]]] = queue.SimpleQueue()
-        self._finished: list[FinishedEpisode] = []
+        self._counting = threading.Lock()
         self._gather_until = 0.0
         self._stopwatch = Stopwatch()
         self._cache_hits = environments.tool_cache_hits
@@ -76,8 +78,8 @@ class Scheduler:
         close_all([episode.environment for episode in self._open])
         self._open.clear()
 
-    def step(self) -> list[FinishedEpisode]:
-        """Run one pass of the engine, or else wait for a tool or a grader. Return what ended."""
+    def step(self) -> None:
+        """Run one pass of the engine, or else wait for a tool or a grader."""
         self._admit()
         if self._generating:
             self._generate()
@@ -87,8 +89,6 @@ class Scheduler:
         with self._stopwatch.timing("tools"):
             while self._receive(self._gather_until - time.perf_counter() if self._acting else 0):
                 pass
-        finished, self._finished = self._finished, []
-        return finished
 
     def _admit(self) -> None:
         full, most = self._engine.max_running, OPEN_BATCHES * self._engine.max_running
@@ -96,7 +96,7 @@ class Scheduler:
             index, position = self._waiting[0]
             job = self._jobs[index]
             with self._stopwatch.timing("weights"):
-                if position == 0 and not self._members.acquire(job.member, len(job.examples)):
+                if position == 0 and not self._policy.acquire(job.member, len(job.examples)):
                     return
             self._waiting.popleft()
             seed = job.seeds[position] if job.seeds else 0
@@ -126,13 +126,12 @@ class Scheduler:
         """Send the episode to the engine for its next turn or, if it has ended, to the grader."""
         job = self._jobs[episode.job]
         if request is None:
-            self._members.release(job.member)
+            self._policy.release(job.member)
             self._await(episode, self._environments.threads.submit(self._grade, episode))
             return
-        if job.member and job.member.rank:
-            # The prompt's last token gives the first of the answer, so it is the member's.
-            base_tokens = 0 if job.perturb_prompt else episode.environment.log.prompt_length - 1
-            request = replace(request, member=job.member, base_tokens=base_tokens)
+        # The prompt's last token gives the first of the answer, so it is the member's.
+        shared_tokens = 0 if job.perturb_prompt else episode.environment.log.prompt_length - 1
+        request = self._policy.route(request, job.member, shared_tokens)
         key = next(self._keys)
         self._generating[key] = episode
         self._engine.submit(key, request)
@@ -147,9 +146,6 @@ class Scheduler:
             return False
         if isinstance(result := future.result(), EpisodeResult):
             self._open.remove(episode)
-            self._finished.append(
-                FinishedEpisode(episode.job, episode.position, result, self._costs())
-            )
         else:
             self._acting -= 1
             self._schedule(episode, result)
@@ -161,12 +157,12 @@ class Scheduler:
         environment.close()
         is_kept = episode.position < job.transcripts
         result = EpisodeResult.of(environment.log, grade, is_kept, job.token_ids)
-        if self._on_episode:  # From this thread, so that it does not wait for a pass to end.
-            self._on_episode(episode.job, episode.position, result)
+        self._report(FinishedEpisode(episode.job, episode.position, result, self._costs()))
         return result
 
     def _costs(self) -> dict[str, float]:
-        costs = {f"time.{part}": seconds for part, seconds in self._stopwatch.seconds.items()}
-        self._stopwatch.seconds.clear()
-        before, self._cache_hits = self._cache_hits, self._environments.tool_cache_hits
-        return costs | {"tool_cache_hits": self._cache_hits - before}
+        costs = {f"time.{part}": seconds for part, seconds in self._stopwatch.take().items()}
+        with self._counting:
+            before, self._cache_hits = self._cache_hits, self._environments.tool_cache_hits
+            hits = self._cache_hits - before
+        return costs | {"tool_cache_hits": hits}

@@ -17,9 +17,9 @@ from copes.runs.journal import EPISODES, MEMBERS, Journal
 from copes.runs.ledger import Header, Ledger
 from copes.runs.storage import Record, parse, read_lines, replace_file, write_at, writing
 from copes.weights.checkpoint import Checkpoint
-from copes.weights.export import write_checkpoint
 from copes.weights.replay import checksum_of
 from copes.weights.tensor_file import read_safetensors, write_safetensors
+from copes.weights.trainable import ModelWeights, Trainable
 from copes.workers.history import History, Replay
 
 _NAME = re.compile(r"step-(\d+)\.safetensors")
@@ -214,14 +214,17 @@ class Run:
         check_base(self.folder, self.ledger.header, checkpoint.digest(), model)
         return checkpoint
 
+    def trainable(self) -> Trainable:
+        return ModelWeights(self.ledger.header.layout)
+
     def take_snapshot(self, base: Checkpoint) -> None:
         step = self.ledger.last_step
-        self.snapshots.write(step, Replay(base, self.ledger.header.layout, self.history(step)))
+        self.snapshots.write(step, Replay(base, self.trainable(), self.history(step)))
 
     def export(self, step: int, destination: Path, model: str | None = None) -> None:
-        history, layout = self.history(step), self.ledger.header.layout
+        history, trainable = self.history(step), self.trainable()
         base = self.base(model or self.config().model)
-        write_checkpoint(base, destination, Replay(base, layout, history).if_trained, layout)
+        trainable.export_model(base, destination, Replay(base, trainable, history))
 
     def keep_trajectories(
         self, step: int, split: Literal["training", "validation"], episodes: Iterable[Record]

@@ -101,17 +101,6 @@ class StrategySettings(Settings):
         return self.population // (self.group_size or self.population)
 
     @model_validator(mode="after")
-    def _check_members(self) -> Self:
-        if self.base_reads_prompt and self.rank is None:
-            raise ValueError(
-                f"{'fork_gap' if self.gap else 'perturb_prompt = false'} needs low-rank "
-                "members, since a dense one replaces the base: set rank = 1"
-            )
-        if self.gap and self.perturb_prompt:
-            raise ValueError("with fork_gap the base reads the prompt: unset perturb_prompt")
-        return self
-
-    @model_validator(mode="after")
     def _check_population(self) -> Self:
         unit = self.subspaces * (2 if self.mirrored else 1)
         if self.population % unit:

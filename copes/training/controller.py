@@ -46,7 +46,7 @@ class Controller:
                     f"the first {len(examples)} episodes never called the model, so there is "
                     "nothing to find sigma on: check the rollout, or give strategy.sigma a number"
                 )
-            self._ledger.append_unit_sigma(pool.unit_sigma(texts, self._settings.rank))
+            self._ledger.append_unit_sigma(pool.unit_sigma(texts))
         log.info("the probe chose sigma %.3g", self._first_sigma())
 
     def sigma(self, changed: dict[str, Any]) -> float:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from itertools import starmap
 
+from copes.config.features import has_slots
 from copes.config.schema import Config
 from copes.data.example import Example
 from copes.rewards.protocol import fill_unscored
@@ -112,7 +113,7 @@ def _plan(
             )
             plan.append((member, [dealt[at] for at in missing], job.only(missing)))
     # A group's members share prompts. Dense ones stay in order, which changes the subspace least.
-    return sorted(plan, key=lambda entry: entry[0].group) if config.rank else plan
+    return sorted(plan, key=lambda entry: entry[0].group) if has_slots(config) else plan
 
 
 class Evolution:
@@ -172,5 +173,5 @@ class Evolution:
     def snapshot_if_due(self) -> None:
         settings = self.context.config.snapshots
         if settings.every and self.run.ledger.last_step % settings.every == 0:
-            self.run.take_snapshot(self.context.base)
+            self.run.take_snapshot(self.context.plan.base)
             self.run.snapshots.prune(settings.keep)

@@ -6,7 +6,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import Protocol
 
-from copes.config.schema import Config
 from copes.data.example import Example
 from copes.envs.factory import EnvironmentFactory
 from copes.envs.protocol import Role
@@ -17,7 +16,6 @@ from copes.runs.folder import Run, is_run
 from copes.runs.storage import locked
 from copes.tools.python import sandbox_strength
 from copes.training.evolution import Evolution
-from copes.training.grpo.checks import check_grpo
 from copes.training.preparation import RunContext, TrainRequest, prepare, run_to_resume
 from copes.training.recorder import Recorder, is_complete
 from copes.training.trackers import Trackers, check_trackers
@@ -38,7 +36,6 @@ class Loop(Protocol):
 def launch(request: TrainRequest, folder: Path) -> Run:
     with sigterm_as_interrupt(), locked(folder):
         check_trackers(request.config.logging)
-        check_grpo(request.config)
         resume_from = run_to_resume(folder)
         context = prepare(request, resume_from)
         if resume_from:
@@ -67,8 +64,8 @@ def _train(context: RunContext, resume_from: Run | None, folder: Path) -> Run:
     with closing(pool):
         log.info("%s", describe(context))
         log.info("%s", pool.description)
-        if config.rank:
-            log.info("%s", describe_members(config))
+        if members := context.plan.describe_members():
+            log.info("%s", members)
         # Only now, so that a model that does not start leaves no folder behind.
         run = resume_from or Run.create(folder, context.header)
         run.save_config(config)
@@ -100,19 +97,6 @@ def describe(context: RunContext) -> str:
     )
 
 
-def describe_members(config: Config) -> str:
-    """Return the start-up line of a run with low-rank members."""
-    low_rank = config.low_rank
-    assert low_rank is not None
-    reader = "each member" if low_rank.perturb_prompt else "the base"
-    forks = f"members choose within {low_rank.fork_gap} logits of the base's best; "
-    return (
-        f"members of rank {low_rank.rank}, {low_rank.slots} at a time; "
-        f"{reader} reads the prompt (perturb_prompt = {str(low_rank.perturb_prompt).lower()}); "
-        f"{forks if low_rank.fork_gap else ''}embeddings, the head, norms and biases do not train"
-    )
-
-
 def print_dry_run(request: TrainRequest, folder: Path | None) -> None:
     with closing(_report(request, folder)) as pieces:
         for piece in pieces:
@@ -124,7 +108,6 @@ def _report(request: TrainRequest, folder: Path | None) -> Generator[str, None, 
     with sigterm_as_interrupt():
         config = request.config
         check_trackers(config.logging)
-        check_grpo(config)
         resume_from = run_to_resume(folder) if folder else None
         context = prepare(request, resume_from)
         resuming = f"; {folder} would be resumed" if folder and is_run(folder) else ""
@@ -139,8 +122,8 @@ def _report(request: TrainRequest, folder: Path | None) -> Generator[str, None, 
         pool, _ = start_method(context, None, replicas=1)
         with closing(pool):
             yield f"engine   {pool.description}"
-            if config.rank:
-                yield f"members  {describe_members(config)}"
+            if members := context.plan.describe_members():
+                yield f"members  {members}"
             ((_, outcome),) = pool.run([Job((example,), transcripts=1)])
         (result,) = outcome.results
         yield render_episode(example, result.transcript or (), result.stop, result.grade)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from copes.config.loading import Source
-from copes.config.specs import environment_spec
+from copes.config.plan import environment_spec
 from copes.data import from_rows
 from copes.data.example import Example
 from copes.engines.protocol import Completion, Finish, Request

@@ -4,9 +4,9 @@ import logging
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from copes.config.forks import best_fork_gap, with_fork_gap
+from copes.config.features import check_features
+from copes.config.plan import Functions, RunPlan, as_it_began, resolve
 from copes.config.schema import Config
-from copes.config.specs import Functions, layout_for, replica_spec
 from copes.data.generators import is_generated
 from copes.engines.preflight import check_gpus
 from copes.envs.factory import PromptLengths
@@ -20,8 +20,9 @@ from copes.runs.folder import Run, check_unused, is_run
 from copes.runs.ledger import FEATURES, READING, Header
 from copes.runs.problems import Problems, Rows, load_problems, within_context
 from copes.tools.search.indexes import index_folder
+from copes.utils.imports import require
 from copes.weights.checkpoint import Checkpoint
-from copes.workers.spec import ReplicaSpec
+from copes.workers.replica import ReplicaSpec
 
 log = logging.getLogger(__name__)
 
@@ -38,13 +39,16 @@ class TrainRequest:
 
 @dataclass(frozen=True)
 class RunContext:
-    config: Config
+    plan: RunPlan
     problems: Problems
-    base: Checkpoint
     spec: ReplicaSpec
     header: Header
     memory: str
     """One line on what a replica needs."""
+
+    @property
+    def config(self) -> Config:
+        return self.plan.config
 
 
 def run_to_resume(folder: Path) -> Run | None:
@@ -58,11 +62,14 @@ def run_to_resume(folder: Path) -> Run | None:
 
 def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
     config = request.config
+    check_features(config)  # The plan checks again, but only after the model has been fetched.
+    for module in ("trl", "peft") if config.method == "grpo" else ():
+        require(module, "grpo")
     _check_search(config)
     check_gpus("cpu" if config.cluster.address else config.device)
     if resume_from:
         began = resume_from.ledger.header
-        config = with_fork_gap(config, began.settings.get("strategy.fork_gap"))
+        config = as_it_began(config, began.settings)
         identity.check_settings(resume_from.folder, began, identity.fixed_settings(config))
     as_format_1 = resume_from is not None and resume_from.ledger.header.reads_as_format_1
     problems = load_problems(config, request.train_rows, request.validation_rows, as_format_1)
@@ -70,15 +77,14 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
     if resume_from:
         identity.check_data(resume_from.folder, resume_from.ledger.header, data)
     base = resume_from.base(config.model) if resume_from else Checkpoint.open(config.model)
-    if config.strategy.fork_gap == "auto":
-        config = with_fork_gap(config, best_fork_gap(config, base))
-    layout = resume_from.ledger.header.layout if resume_from else layout_for(config, base)
-    config = with_fitting_slots(config, base, layout)
-    spec = replica_spec(config, base, layout, request.functions, for_members=True)
+    plan = with_fitting_slots(
+        resolve(config, base, resume_from.trainable() if resume_from else None)
+    )
+    config, spec = plan.config, plan.replica_spec(request.functions)
     problems = within_context(problems, PromptLengths(spec.environment), as_format_1)
     _check_groups(config, problems)
     forms = check_reward(spec.environment.task, (*problems.train, *problems.validation))
-    memory, warnings = memory_report(config, base, layout)
+    memory, warnings = memory_report(plan)
     for warning in warnings:
         log.warning("%s", warning)
     if resume_from:
@@ -87,8 +93,9 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
         settings = identity.fixed_settings(config)
         settings |= {} if problems.are_as_format_1 else {READING: 2}
         settings |= {FEATURES: features} if (features := _features(config, forms)) else {}
-        header = Header(noise_format(config.rank), base.digest(), data, settings, layout)
-    return RunContext(config, problems, base, spec, header, memory)
+        noise = noise_format(config.strategy.rank if config.method == "es" else None)
+        header = Header(noise, base.digest(), data, settings, plan.engine.trainable.layout)
+    return RunContext(plan, problems, spec, header, memory)
 
 
 def _check_search(config: Config) -> None:

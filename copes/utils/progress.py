@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -73,13 +74,35 @@ def _bar() -> Progress:
 
 
 class Stopwatch:
+    """Seconds, added up by what they were spent on. One thread times, and any thread may take."""
+
     def __init__(self) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.last = 0.0
+        self._lock = threading.Lock()
+        self._part: str | None = None
+        self._since = 0.0
 
     @contextmanager
     def timing(self, part: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.last = time.perf_counter() - start
-        self.seconds[part] += self.last
+        with self._lock:
+            start = self._switch_to(part)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self.last = self._switch_to(None) - start
+
+    def take(self) -> dict[str, float]:
+        """Return the seconds since the last call, with those of the part that is under way."""
+        with self._lock:
+            self._switch_to(self._part)
+            taken, self.seconds = self.seconds, defaultdict(float)
+        return taken
+
+    def _switch_to(self, part: str | None) -> float:
+        now = time.perf_counter()
+        if self._part is not None:
+            self.seconds[self._part] += now - self._since
+        self._part, self._since = part, now
+        return now

@@ -8,9 +8,9 @@ import torch
 from copes.errors import CopesError
 from copes.strategy import Update
 from copes.weights.checkpoint import Checkpoint
-from copes.weights.layout import Layout
 from copes.weights.replay import combine_checksums, replay_tensor, tensor_checksum
 from copes.weights.tensor_file import stored_tensors
+from copes.weights.trainable import Trainable
 
 
 class ReplayError(CopesError):
@@ -52,24 +52,23 @@ class History:
 class Replay:
     """One tensor at a time, in flat memory. The last is only given if the whole is right."""
 
-    def __init__(self, base: Checkpoint, layout: Layout, history: History) -> None:
-        self._layout = layout
-        self._dtypes = {spec.name: getattr(torch, spec.dtype) for spec in layout}
+    def __init__(self, base: Checkpoint, trainable: Trainable, history: History) -> None:
+        self._base, self._trainable, self._layout = base, trainable, trainable.layout
         self._history = history
         snapshot, self._updates = history.route()
-        self._stored = stored_tensors(snapshot) if snapshot else base.stored
+        self._snapshot = stored_tensors(snapshot) if snapshot else None
         self._checksums: dict[str, str] = {}
 
     def __call__(self, name: str) -> torch.Tensor:
-        start = self._stored[name].read().to(self._dtypes[name])
+        if self._snapshot:
+            start = self._snapshot[name].read()
+        else:
+            start = self._trainable.first_value(self._base, name)
         tensor = replay_tensor(self._layout, name, start, self._updates)
         self._checksums[name] = tensor_checksum(name, tensor)
         if len(self._checksums) == len(self._layout):
             self._history.verify(combine_checksums(self._checksums.values()))
         return tensor
-
-    def if_trained(self, name: str) -> torch.Tensor | None:
-        return self(name) if name in self._dtypes else None
 
     def checksum(self) -> str:
         """Of the whole, which is replayed for it."""

@@ -7,9 +7,8 @@ from copes.rollouts.jobs import Job, JobCollector, JobResult, OnEpisode, UpdateR
 from copes.strategy import Update
 from copes.utils.imports import check_release
 from copes.workers.history import History
-from copes.workers.replica import Replica
+from copes.workers.replica import Replica, ReplicaSpec
 from copes.workers.settings import ClusterSettings
-from copes.workers.spec import ReplicaSpec
 
 
 class Pool(Protocol):
@@ -28,7 +27,7 @@ class Pool(Protocol):
 
     def apply(self, update: Update) -> UpdateResult: ...
 
-    def unit_sigma(self, texts: Sequence[Sequence[int]], rank: int | None) -> float:
+    def unit_sigma(self, texts: Sequence[Sequence[int]]) -> float:
         """Return the sigma at which a member moves the log-odds of these tokens by 1."""
 
     def close(self) -> None: ...
@@ -50,17 +49,17 @@ class LocalPool:
     def run(
         self, jobs: Sequence[Job], on_episode: OnEpisode | None = None
     ) -> Iterator[tuple[int, JobResult]]:
-        collector, episodes = JobCollector(jobs), self.replica.run(jobs, on_episode)
-        for _ in jobs:
-            while not collector.done:
-                collector.add(next(episodes))
-            yield collector.done.popleft()
+        collector = JobCollector(jobs, on_episode)
+        for _ in self.replica.run(jobs, collector.add):
+            while collector.done:
+                yield collector.done.popleft()
+        yield from collector.done  # Jobs without examples need no pass.
 
     def apply(self, update: Update) -> UpdateResult:
         return self.replica.apply(update)
 
-    def unit_sigma(self, texts: Sequence[Sequence[int]], rank: int | None) -> float:
-        return self.replica.unit_sigma(texts, rank)
+    def unit_sigma(self, texts: Sequence[Sequence[int]]) -> float:
+        return self.replica.unit_sigma(texts)
 
     def close(self) -> None:
         self.replica.close()

@@ -1,19 +1,28 @@
 """One copy of the model that can score any member and follows every update."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from pathlib import Path
 
 from copes.engines import start_engine
-from copes.engines.protocol import Engine
-from copes.engines.sensitivity import unit_sigma
+from copes.engines.protocol import EngineSpec
 from copes.envs.factory import EnvironmentFactory
-from copes.rollouts.jobs import FinishedEpisode, Job, OnEpisode, UpdateResult
-from copes.rollouts.members import LoadedMembers
+from copes.envs.spec import EnvironmentSpec
+from copes.rollouts.jobs import FinishedEpisode, Job, UpdateResult
+from copes.rollouts.policy import start_policy
 from copes.rollouts.scheduler import Scheduler
+from copes.rollouts.sensitivity import unit_sigma
 from copes.strategy import Update
 from copes.workers.history import History
-from copes.workers.spec import ReplicaSpec
+
+
+@dataclass(frozen=True)
+class ReplicaSpec:
+    """What is needed to start a replica, in a form that can be sent to another machine."""
+
+    engine: EngineSpec
+    environment: EnvironmentSpec
 
 
 class Replica:
@@ -25,48 +34,46 @@ class Replica:
             # First, since its mistakes are found in a moment and an engine takes minutes.
             self.environments = opened.enter_context(EnvironmentFactory(spec.environment))
             self.environments.step = len(history.updates)
-            self.engine: Engine = start_engine(spec.engine)
+            self.engine = start_engine(spec.engine)
             opened.callback(self.engine.close)
-            self._members = LoadedMembers(self.engine)
+            self.policy = start_policy(self.engine, spec.engine)
             self.checksum = self._catch_up(history)
             self._opened = opened.pop_all()
         self.description = (
             f"{self.engine.description}; {self.environments.agent.dialect.name} dialect"
         )
 
-    def run(
-        self, jobs: Sequence[Job], on_episode: OnEpisode | None = None
-    ) -> Iterator[FinishedEpisode]:
-        """Yield each episode of the jobs as it ends. The next call abandons what is left."""
+    def run(self, jobs: Sequence[Job], report: Callable[[FinishedEpisode], None]) -> Iterator[None]:
+        """Run the jobs, and yield after each pass. The next call abandons what is left.
+
+        `report` gets each episode as it ends, in the thread that graded it.
+        """
         self._abandon()
-        scheduler = Scheduler(jobs, self.engine, self._members, self.environments, on_episode)
+        scheduler = Scheduler(jobs, self.engine, self.policy, self.environments, report)
         self._scheduler = scheduler
         with closing(scheduler):
             while not scheduler.is_done:
-                yield from scheduler.step()
+                scheduler.step()
                 self.progress += 1
+                yield
 
     def apply(self, update: Update) -> UpdateResult:
         self._abandon()
-        kept = self.engine.apply(update)
+        kept = self.policy.apply(update)
         self.environments.step += 1
-        self._members.note_base()
-        self.checksum = self.engine.checksum()
+        self.checksum = self.policy.checksum()
         self.progress += 1
         return UpdateResult(kept, self.checksum)
 
-    def unit_sigma(self, texts: Sequence[Sequence[int]], rank: int | None) -> float:
+    def unit_sigma(self, texts: Sequence[Sequence[int]]) -> float:
         self._abandon()
-        self.engine.restore()
-        self._members.note_base()
-        return unit_sigma(self.engine, texts, rank)
+        return unit_sigma(self.policy, texts)
 
     def load(self, snapshot: Path) -> None:
         """Take a snapshot's weights as the base."""
         self._abandon()
-        self.engine.load_base(snapshot)
-        self._members.note_base()
-        self.checksum = self.engine.checksum()
+        self.policy.load_snapshot(snapshot)
+        self.checksum = self.policy.checksum()
 
     def close(self) -> None:
         with self._opened:
@@ -76,14 +83,14 @@ class Replica:
     def _abandon(self) -> None:
         if self._scheduler:
             self._scheduler.close()
-        self._members.clear()
+        self.policy.clear()
 
     def _catch_up(self, history: History) -> str:
         snapshot, updates = history.route()
         if snapshot is not None:
-            self.engine.load_base(snapshot)
+            self.policy.load_snapshot(snapshot)
         for update in updates:
-            self.engine.apply(update)
-        checksum = self.engine.checksum()
+            self.policy.apply(update)
+        checksum = self.policy.checksum()
         history.verify(checksum)
         return checksum

@@ -10,7 +10,7 @@ import torch
 import copes
 from copes.cli import doctor
 from copes.config.loading import load_config
-from copes.config.specs import layout_for
+from copes.config.plan import resolve
 from copes.engines import start_engine
 from copes.engines.preflight import check_engine, check_gpus
 from copes.errors import UserError
@@ -95,7 +95,9 @@ def test_a_torch_that_cannot_use_the_gpu_is_named(machine, caplog, torch_cuda, c
 def test_a_t4_gets_float16_and_is_told_so(machine, tiny_model, caplog, card, settings, dtype):
     config = load_config({"model": str(tiny_model("gpt2", "bfloat16"))}, settings)
     machine(card)
-    assert {spec.dtype for spec in layout_for(config, Checkpoint.open(config.model))} == {dtype}
+    assert {
+        spec.dtype for spec in resolve(config, Checkpoint.open(config.model)).engine.layout
+    } == {dtype}
     assert ("T4 has no bfloat16" in caplog.text) == (dtype == "float16")
 
 

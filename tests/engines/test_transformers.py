@@ -7,11 +7,12 @@ import torch
 from copes import CoPES
 from copes.engines import start_engine
 from copes.engines.drafts import echo
-from copes.engines.protocol import LOOP_COPIES, EngineSpec, Finish, LowRankSpec, Request
+from copes.engines.protocol import LOOP_COPIES, EngineSpec, Finish, Request, SlotSpec
 from copes.engines.transformers import packed
 from copes.engines.transformers.output import Output, ends_in_loop
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint
+from copes.weights.trainable import ModelWeights
 from copes.weights.trained import trained_layout
 from tests.support import tiny_models
 from tests.support.engines import engine_spec
@@ -24,7 +25,9 @@ def start(tiny_model):
     def engine(architecture="gpt2", **options):
         folder = str(tiny_model(architecture))
         layout = trained_layout(Checkpoint.open(folder))
-        return start_engine(EngineSpec("transformers", folder, layout, "float32", 4096, **options))
+        return start_engine(
+            EngineSpec("transformers", folder, ModelWeights(layout), "float32", 4096, **options)
+        )
 
     return engine
 
@@ -91,9 +94,9 @@ def test_sliding_windows_are_packed_and_write_what_the_plain_model_writes(kind, 
 def test_forks_are_refused_where_layers_differ_in_their_windows(tmp_path):
     types = ["sliding_attention", "full_attention"]
     folder = tiny_models.build_decoder("gemma3_text", tmp_path, layer_types=types, head_dim=32)
-    low_rank = LowRankSpec(1, 2, perturb_prompt=False, fork_gap=2.0)
+    low_rank = SlotSpec(1, 2, shares_prompt=True, fork_gap=2.0)
     with pytest.raises(UserError, match="plain attention in every layer"):
-        start_engine(engine_spec("transformers", folder, include=["*_proj*"], low_rank=low_rank))
+        start_engine(engine_spec("transformers", folder, include=["*_proj*"], slots=low_rank))
 
 
 def test_long_prompts_and_a_full_cache_change_nothing(start, monkeypatch):

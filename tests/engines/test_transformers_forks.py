@@ -5,12 +5,13 @@ import torch
 
 from copes import CoPES
 from copes.engines import start_engine
-from copes.engines.protocol import EngineSpec, LowRankSpec, Request
+from copes.engines.protocol import EngineSpec, Request, SlotSpec
 from copes.engines.transformers import forks
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint
+from copes.weights.trainable import ModelWeights
 from copes.weights.trained import trained_layout
-from tests.support.engines import generate
+from tests.support.engines import generate, generate_as
 
 PROMPTS = [tuple(range(40, 60)), (*range(40, 55), 7, 8), (9,)]
 STRATEGY = CoPES(population=6, subspaces=2, sigma=0.3, alpha=0.02, rank=2)
@@ -22,20 +23,14 @@ def start(tiny_model):
     def engine(architecture="llama", include=(), gap=0.05):
         folder = str(tiny_model(architecture))
         layout = trained_layout(Checkpoint.open(folder), include, low_rank=True)
-        spec = EngineSpec("transformers", folder, layout, "float32", 512)
-        return start_engine(replace(spec, low_rank=LowRankSpec(2, 6, False, gap)))
+        spec = EngineSpec("transformers", folder, ModelWeights(layout), "float32", 512)
+        return start_engine(replace(spec, slots=SlotSpec(2, 6, True, gap)))
 
     return engine
 
 
 def run(engine, pairs, **options):
-    members = {member for member, _ in pairs}
-    for member in members:
-        engine.add_member(member)
-    requests = [Request(prompt, LENGTH, member=member, **options) for member, prompt in pairs]
-    completions, _ = generate(engine, requests)
-    for member in members:
-        engine.remove_member(member)
+    completions = generate_as(engine, [(m, Request(p, LENGTH, **options)) for m, p in pairs])
     return [each.tokens for each in completions]
 
 
@@ -81,11 +76,7 @@ def test_a_member_chooses_among_the_bases_candidates(start, architecture, includ
 def test_a_completion_tells_how_its_member_leaned_at_each_fork(start, monkeypatch):
     monkeypatch.setattr(forks, "LOGIT_UNIT", 1e-4)
     engine, members = start(gap=0.2), STRATEGY.ask(0)
-    for member in members:
-        engine.add_member(member)
-    completions, _ = generate(engine, [Request(PROMPTS[0], LENGTH, member=m) for m in members])
-    for member in members:
-        engine.remove_member(member)
+    completions = generate_as(engine, [(each, Request(PROMPTS[0], LENGTH)) for each in members])
     texts = {}
     for member, completion in zip(members, completions, strict=True):
         tokens, widths = by_definition(engine, member, PROMPTS[0], 0.2)

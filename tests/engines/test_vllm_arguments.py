@@ -7,12 +7,13 @@ from typing import get_args
 
 import pytest
 
-from copes.engines.protocol import LowRankSpec
+from copes.engines.protocol import SlotSpec
 from copes.engines.vllm.arguments import GIB, LORA_RANKS, Build, engine_arguments, gpu_defaults
 from copes.engines.vllm.engine import VllmEngine
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.shape import Shape
+from copes.weights.trainable import ModelWeights
 from copes.weights.trained import trained_layout
 from tests.support import engines
 
@@ -27,9 +28,9 @@ def spec(tiny_model):
     return engines.engine_spec("vllm", tiny_model())
 
 
-def with_slots(spec, rank=1, perturb_prompt=True, **changes):
+def with_slots(spec, rank=1, **changes):
     layout = trained_layout(Checkpoint.open(spec.model), low_rank=True)
-    return replace(spec, layout=layout, low_rank=LowRankSpec(rank, 4, perturb_prompt), **changes)
+    return replace(spec, trainable=ModelWeights(layout), slots=SlotSpec(rank, 4), **changes)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +68,6 @@ def test_a_gpu_keeps_vllms_graphs_cache_and_scheduling(spec):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"perturb_prompt": False}, "set strategy.perturb_prompt=true, or engine=transformers"),
         ({"rank": 513}, "set strategy.rank to 512 or less"),
         ({"vllm": {"max_loras": 2}}, "set speed.member_slots instead"),
         ({"vllm": {"fully_sharded_loras": True}}, "remove it"),

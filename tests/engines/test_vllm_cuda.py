@@ -13,7 +13,7 @@ import torch
 import transformers
 
 from copes.config.loading import load_config, preset_names
-from copes.config.specs import layout_for, replica_spec
+from copes.config.plan import resolve
 from copes.engines.vllm.arguments import GIB, SEQUENCES
 from copes.engines.vllm.engine import _environment
 from copes.weights.checkpoint import Checkpoint
@@ -64,7 +64,7 @@ def hollow(values, folder):
 def spec_of(preset, model, **settings):
     config = load_config(preset, {"model": str(model)} | settings)
     checkpoint = Checkpoint.open(model)
-    return replica_spec(config, checkpoint, layout_for(config, checkpoint), for_members=True).engine
+    return resolve(config, checkpoint).engine
 
 
 @pytest.fixture(scope="module")
@@ -133,12 +133,12 @@ def test_the_cache_has_blocks_for_every_sequences_states(found):
         assert found["members"]["cache"]["blocks"] < SEQUENCES
 
 
-def test_a_t4_has_kernels_for_the_quickstart_and_room_for_its_slots(found):
+def test_a_t4_has_kernels_for_the_quickstart_and_room_for_its_slots(found, specs):
     assert found["quickstart"]["backends"] == ["TRITON_ATTN"]
     if found["version"] == PLANNED:
         cache, config = found["quickstart"]["cache"], load_config("gpu-quickstart")
         episode = QUICKSTART_PROMPT_TOKENS + config.agent.max_tokens
-        assert cache["blocks"] * cache["block_tokens"] > config.low_rank.slots * episode
+        assert cache["blocks"] * cache["block_tokens"] > specs["quickstart"].slots.count * episode
 
 
 @pytest.mark.parametrize("case", GPUS)

@@ -14,15 +14,18 @@ import pytest
 import copes
 from copes.engines import start_engine
 from copes.engines.probe import distance, probe_slots
-from copes.engines.protocol import EngineError, EngineSpec, LowRankSpec, Request
+from copes.engines.protocol import EngineSpec, Request, SlotSpec
+from copes.engines.slots import SlotAllocator
 from copes.errors import UserError
 from copes.runs.folder import Run
 from copes.weights.checkpoint import Checkpoint
+from copes.weights.lora import LoraFactors
 from copes.weights.replay import checksum_of, replay_tensor
 from copes.weights.tensor_file import write_safetensors
+from copes.weights.trainable import ModelWeights
 from copes.weights.trained import read_base, trained_layout
 from tests.support import engines, hashed_task, tiny_models
-from tests.support.engines import generate
+from tests.support.engines import generate, slot_logprobs
 from tests.support.own_episodes import FORMS, ROWS
 
 pytestmark = pytest.mark.vllm
@@ -69,12 +72,12 @@ def started(request, tmp_path_factory):
     spec = EngineSpec(
         "vllm",
         str(folder),
-        layout,
+        ModelWeights(layout),
         case.dtype,
         context_length=512,
         tensor_parallel=case.ranks,
         vllm={"additional_config": {"copes_weights": "reload"}} if case.force_reload else {},
-        low_rank=LowRankSpec(case.rank, SLOTS),
+        slots=SlotSpec(case.rank, SLOTS),
     )
     base = folder.parent / f"{folder.name}.safetensors"
     write_safetensors(base, layout, read_base(checkpoint, layout).__getitem__)
@@ -101,30 +104,28 @@ def engine(started):
     return started.engine
 
 
-def in_waves(engine, requests):
+def in_waves(engine, pairs):
     """Each request's tokens. A member enters as soon as a slot is free, while the others run."""
-    waiting, finished, held = deque(enumerate(requests)), {}, 0
-    while len(finished) < len(requests):
-        while waiting and (held < engine.member_slots or waiting[0][1].member is None):
-            key, request = waiting.popleft()
-            if request.member:
-                engine.add_member(request.member)
-                held += 1
-            engine.submit(key, request)
+    waiting, finished = deque(enumerate(pairs)), {}
+    slots, loras = SlotAllocator(engine, SLOTS), {}
+    while len(finished) < len(pairs):
+        while waiting and (slots.free or waiting[0][1][0] is None):
+            key, (member, request) = waiting.popleft()
+            loras[key] = member and slots.load(LoraFactors(member))
+            engine.submit(key, replace(request, lora=loras[key]))
         for key, completion in engine.step():
             finished[key] = completion.tokens
-            if requests[key].member:
-                engine.remove_member(requests[key].member)
-                held -= 1
-    return [finished[key] for key in range(len(requests))]
+            if loras[key]:
+                slots.unload(loras[key])
+    return [finished[key] for key in range(len(pairs))]
 
 
-def check_written_by(started, request, tokens):
-    """Check that the request's member, written in place, would choose these tokens."""
+def check_written_by(started, member, request, tokens):
+    """Check that the member, written in place, would choose these tokens."""
     engine = started.engine
-    if request.member:
-        engine.perturb(request.member)
-    (own,), _ = generate(engine, [replace(request, member=None)])
+    if member:
+        engine.perturb(member)
+    (own,), _ = generate(engine, [replace(request, lora=None)])
     if own.tokens != tokens:  # Rounding may only decide between two tokens that are nearly tied.
         fork = next(at for at in range(len(tokens)) if own.tokens[at] != tokens[at])
         ends = [engine.logprobs(request.tokens + t[: fork + 1])[-1] for t in (own.tokens, tokens)]
@@ -139,7 +140,6 @@ def replayed(model, layout, updates):
 
 
 def test_start_up_names_the_slots_and_the_way_of_the_weights(started, engine):
-    assert engine.member_slots == SLOTS
     assert f"{SLOTS} LoRA slots" in engine.description
     way = "reloaded (as asked)" if started.case.force_reload else "written in place"
     assert way in engine.description
@@ -151,7 +151,8 @@ def test_a_batched_member_is_the_member_written_in_place_also_after_an_update(st
     for _ in range(2):
         bases.append(engine.logprobs(TOKENS))
         for member in started.members[0], started.members[-1]:
-            batched, empty = engine.member_logprobs(TOKENS, member, [started.names, ()])
+            batched = slot_logprobs(engine, TOKENS, member)
+            empty = slot_logprobs(engine, TOKENS, member, frozenset())
             engine.perturb(member)
             in_place = engine.logprobs(TOKENS)
             engine.restore()
@@ -165,15 +166,15 @@ def test_a_batched_member_is_the_member_written_in_place_also_after_an_update(st
 def test_more_members_than_slots_pass_in_waves_beside_the_base(started, engine):
     # One prompt for all, so that a slot's next member would find the last one's cache.
     requests = [
-        Request(TOKENS, max_tokens=3 + 2 * (index % 3), member=member)
+        (member, Request(TOKENS, max_tokens=3 + 2 * (index % 3)))
         for index, member in enumerate(started.members)
     ]
     for position in (2, 7):
-        requests.insert(position, Request(TOKENS, max_tokens=8))
+        requests.insert(position, (None, Request(TOKENS, max_tokens=8)))
     written = in_waves(engine, requests)
     assert len({tokens[:3] for tokens in written}) > SLOTS + 1
-    for request, tokens in zip(requests, written, strict=True):
-        check_written_by(started, request, tokens)
+    for (member, request), tokens in zip(requests, written, strict=True):
+        check_written_by(started, member, request, tokens)
 
 
 def test_a_member_reuses_its_own_cache_and_no_other(started, engine):
@@ -181,37 +182,33 @@ def test_a_member_reuses_its_own_cache_and_no_other(started, engine):
     prompt = (TOKENS * 5)[: block + 5]
     generate(engine, [Request(prompt, max_tokens=1)])
     for member in started.members[:2]:
-        engine.add_member(member)
-        (first,), _ = generate(engine, [Request(prompt, max_tokens=2, member=member)])
-        turn = Request((*prompt, *first.tokens, 7, 8), max_tokens=2, member=member)
+        lora = SlotAllocator(engine, 1).load(LoraFactors(member))
+        (first,), _ = generate(engine, [Request(prompt, max_tokens=2, lora=lora)])
+        turn = Request((*prompt, *first.tokens, 7, 8), max_tokens=2, lora=lora)
         (second,), _ = generate(engine, [turn])
-        engine.remove_member(member)
         assert (first.reused_tokens, second.reused_tokens) == (0, block)
 
 
 def test_a_later_turn_reuses_what_the_member_wrote(started, engine):
     (block,) = set(engine.on_workers(engines.setting, "cache_config", "block_size"))
     member, prompt = started.members[0], (TOKENS * 5)[: block - 3]
-    engine.add_member(member)
-    (first,), _ = generate(engine, [Request(prompt, max_tokens=8, member=member)])
-    turn = Request((*prompt, *first.tokens, 7, 8), max_tokens=3, member=member)
+    lora = SlotAllocator(engine, 1).load(LoraFactors(member))
+    (first,), _ = generate(engine, [Request(prompt, max_tokens=8, lora=lora)])
+    turn = Request((*prompt, *first.tokens, 7, 8), max_tokens=3, lora=lora)
     (second,), _ = generate(engine, [turn])
-    engine.remove_member(member)
     assert second.reused_tokens == block
-    check_written_by(started, turn, second.tokens)
+    check_written_by(started, member, turn, second.tokens)
 
 
 def test_drafts_save_a_members_steps_and_never_pass_for_anothers_tokens(started, engine):
-    requests = [Request((7, 7, 9), max_tokens=30, member=each) for each in started.members[:2]]
-    for request in requests:
-        engine.add_member(request.member)
+    slots = SlotAllocator(engine, 2)
+    loras = [slots.load(LoraFactors(each)) for each in started.members[:2]]
+    requests = [Request((7, 7, 9), max_tokens=30, lora=each) for each in loras]
     runs = [generate(engine, [request]) for request in (requests[0], *requests)]
-    for request in requests:
-        engine.remove_member(request.member)
     (first, slow), (again, quick), (other, _) = runs
     assert first == again != other
     assert (quick < slow / 4) == ("with drafts" in engine.description)
-    check_written_by(started, requests[1], other[0].tokens)
+    check_written_by(started, started.members[1], requests[1], other[0].tokens)
 
 
 def test_an_update_and_a_snapshot_give_the_replayed_checksum(started, engine):
@@ -228,21 +225,9 @@ def test_the_probe_names_a_tensor_whose_slots_the_model_passes_by(started, engin
     engine.on_workers(engines.bypass_lora, layer, True)
     try:
         with pytest.raises(UserError, match=f"factors for {name} do not move"):
-            probe_slots(engine, started.names, started.case.rank)
+            probe_slots(engine, started.spec)
     finally:
         engine.on_workers(engines.bypass_lora, layer, False)
-
-
-def test_weights_stay_as_they_are_while_a_slot_is_taken(started, engine):
-    member, before = started.members[0], engine.checksum()
-    engine.add_member(member)
-    engine.submit(0, Request(TOKENS, max_tokens=100, member=member))
-    engine.step()
-    engine.abort()
-    with pytest.raises(EngineError, match="remove every member first"):
-        engine.apply(started.update)
-    engine.remove_member(member)
-    assert engine.checksum() == before
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -17,6 +17,7 @@ from copes.engines.vllm.weights import WeightCoverage, reload_reason
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import TensorSpec
+from copes.weights.trainable import ModelWeights
 from tests.support import engines, tiny_models
 
 OWNER = """
@@ -36,7 +37,7 @@ def spec(tmp_path_factory):
 
 
 def test_weights_go_in_place_only_if_the_ranks_together_hold_every_element(spec):
-    spec = replace(spec, layout=(TensorSpec("w", (4, 2), "float32"),))
+    spec = replace(spec, trainable=ModelWeights((TensorSpec("w", (4, 2), "float32"),)))
     top, bottom = (WeightCoverage(frozenset("w"), {"w": {(first, 4)}}, None) for first in (0, 4))
     assert reload_reason(spec, [top, bottom]) is None
     assert reload_reason(spec, [top, top]) == "vLLM converts w"
@@ -77,7 +78,7 @@ def test_a_start_that_fails_is_one_line(spec, capfd):
                 host.call(Host.start, replace(spec, vllm=arguments))
         mask = Checkpoint.open(spec.model).specs["h.0.attn.bias"]
         with pytest.raises(UserError, match=r"vLLM does not load h\.0\.attn\.bias"):
-            host.call(Host.start, replace(spec, layout=(mask, *spec.layout)))
+            host.call(Host.start, replace(spec, trainable=ModelWeights((mask, *spec.layout))))
     assert capfd.readouterr() == ("", "")
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import copes
 from copes.config.loading import load_config
-from copes.config.specs import layout_for, replica_spec
+from copes.config.plan import resolve
 from copes.data.example import Example
 from copes.envs.agent import Agent
 from copes.envs.episode import Episode
@@ -32,7 +32,7 @@ def config(tiny_model, tmp_path):
 def test_those_counted_are_those_that_an_episode_cannot_begin(config):
     settings = load_config(config, {"agent.prompt": "{question}{a}{a}{a}{a}{a}{a}"})
     base = Checkpoint.open(settings.model)
-    spec = replica_spec(settings, base, layout_for(settings, base)).environment
+    spec = resolve(settings, base).replica_spec().environment
     examples = [
         Example("x" * size, (), history=history, fields={"a": "é" * (size % 5)})
         for size in range(1, 45)

@@ -8,7 +8,7 @@ import transformers
 
 from copes import UserError
 from copes.config.loading import load_config
-from copes.config.specs import layout_for
+from copes.config.plan import resolve
 from copes.memory import machine, make_plan, memory_report, parse_gpus, parse_tokens
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.shape import Shape
@@ -45,7 +45,7 @@ def test_the_counts_are_those_of_the_real_checkpoint(tiny_model, architecture):
     folder = tiny_model(architecture)
     checkpoint, plan = Checkpoint.open(folder), make_plan(str(folder), None)
     stored = [spec for name, spec in checkpoint.specs.items() if not name.endswith(".attn.bias")]
-    layout = layout_for(load_config({"model": str(folder)}), checkpoint)
+    layout = resolve(load_config({"model": str(folder)}), checkpoint).engine.layout
     assert plan["parameters"] == sum(math.prod(spec.shape) for spec in stored)
     assert plan["trained_parameters"] == sum(math.prod(spec.shape) for spec in layout)
     tables = ("embed_tokens", "pos_embed", "wte", "wpe", "lm_head")
@@ -126,7 +126,7 @@ def report(tiny_model, tmp_path, monkeypatch):
             monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
         config = load_config({"model": str(tiny_model("llama"))}, settings)
         checkpoint = Checkpoint.open(config.model)
-        return memory_report(config, checkpoint, layout_for(config, checkpoint))
+        return memory_report(resolve(config, checkpoint))
 
     return run
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import pytest
 
-from copes.engines.transformers.engine import TransformersEngine
 from copes.proof.suite import FAILED, Page
+from copes.weights.lora import LoraFactors
 from tests.support import gpus
 
 TINY = ["engine=transformers", "strategy.population=4", "agent.max_tokens=4"]
@@ -45,12 +45,12 @@ def test_a_proof_passes_and_its_page_has_figures_and_nothing_private(
 def test_slots_that_hold_another_member_fail_their_check_alone(
     copes_cli, tiny_model, tmp_path, monkeypatch
 ):
-    right = TransformersEngine.member_logprobs
-    monkeypatch.setattr(
-        TransformersEngine,
-        "member_logprobs",
-        lambda self, tokens, member, subsets: right(self, tokens, replace(member, seed=7), subsets),
-    )
+    right = LoraFactors.flat
+
+    def another_members(self, *slots):
+        return right(replace(self, source=replace(self.source, seed=7)), *slots)
+
+    monkeypatch.setattr(LoraFactors, "flat", another_members)
     page = tmp_path / "page.md"
     copes_cli("prove", "--out", page, "--set", f"model={tiny_model('qwen3')}", *TINY, status=1)
     assert not_passed(page) == {"batched members": FAILED}

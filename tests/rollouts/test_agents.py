@@ -93,10 +93,10 @@ def test_the_base_reads_only_what_comes_before_the_members_first_token(run):
 
     run(agent, MEMBERS[:1], perturb_prompt=False)
     first, second, third = run.requests
-    assert first.base_tokens == len(first.tokens) - 1
+    assert first.shared_tokens == len(first.tokens) - 1
     # The prompt's last token may merge with the answer's first when they are read again.
-    assert first.base_tokens - second.base_tokens in (0, 1)
-    assert third.base_tokens == len(third.tokens) - 1
+    assert first.shared_tokens - second.shared_tokens in (0, 1)
+    assert third.shared_tokens == len(third.tokens) - 1
 
 
 def test_a_secret_is_one_episodes_and_ends_with_it(run):

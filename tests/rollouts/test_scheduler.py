@@ -8,7 +8,7 @@ import pytest
 
 from copes import CoPES
 from copes.config.loading import load_config
-from copes.config.specs import layout_for, replica_spec
+from copes.config.plan import resolve
 from copes.envs.factory import EnvironmentFactory
 from copes.rollouts.jobs import Job
 from copes.runs.problems import load_problems
@@ -32,7 +32,7 @@ BATCH = tuple(each for each in load_problems(CONFIG).train if each.subject != "t
 @pytest.fixture(scope="module")
 def spec():
     base = Checkpoint.open(CONFIG.model)
-    return replica_spec(CONFIG, base, layout_for(CONFIG, base))
+    return resolve(CONFIG, base).replica_spec()
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ import ctypes
 import hashlib
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -12,13 +13,18 @@ import torch
 
 from copes import CoPES
 from copes.engines.protocol import EngineSpec
+from copes.engines.slots import SlotAllocator
 from copes.weights.checkpoint import Checkpoint
+from copes.weights.lora import LoraFactors
+from copes.weights.trainable import ModelWeights
 from copes.weights.trained import trained_layout
 
 
 def engine_spec(engine, folder, dtype="float32", include=(), exclude=(), **options):
     layout = trained_layout(Checkpoint.open(folder), include, exclude, dtype)
-    return EngineSpec(engine, str(folder), layout, dtype, context_length=512, **options)
+    return EngineSpec(
+        engine, str(folder), ModelWeights(layout), dtype, context_length=512, **options
+    )
 
 
 @contextmanager
@@ -47,6 +53,18 @@ def generate(engine, requests):
         finished.update(engine.step())
         steps += 1
     return [finished[key] for key in range(len(requests))], steps
+
+
+def generate_as(engine, pairs):
+    """The completions of (member, request) pairs, with each low-rank member in a slot."""
+    members = list(dict.fromkeys(member for member, _ in pairs if member))
+    slots = SlotAllocator(engine, len(members))
+    loras = {member: slots.load(LoraFactors(member)) for member in members}
+    return generate(engine, [replace(r, lora=loras.get(member)) for member, r in pairs])[0]
+
+
+def slot_logprobs(engine, tokens, member, only=None):
+    return SlotAllocator(engine, 1).logprobs(tokens, [LoraFactors(member, only)])[0]
 
 
 def survivors(processes, seconds=20):

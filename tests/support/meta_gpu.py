@@ -104,7 +104,7 @@ def start(spec):
             "placed": sum(each.live.numel() for each in placements),
             "derived": sorted(loading.derivations.lasting()),
             "backends": sorted({each.get_attn_backend().get_name() for each in attending}),
-            "unslotted": unslotted(spec, config, model) if spec.low_rank else None,
+            "unslotted": unslotted(spec, config, model) if spec.slots else None,
             "requests": requests_accepted(spec, config),
             "sequences": config.scheduler_config.max_num_seqs,
             "share": config.cache_config.gpu_memory_utilization,
@@ -120,12 +120,13 @@ def unslotted(spec, config, model):
     from copes import CoPES
     from copes.engines.vllm.loader import LOADINGS
     from copes.engines.vllm.lora import LoraSlots
+    from copes.weights.lora import LoraFactors
 
-    runner = LoRAModelRunnerMixin()
+    runner, rank = LoRAModelRunnerMixin(), spec.slots.lora_rank
     runner.load_lora_model(model, config, torch.device("cpu"))
     worker = SimpleNamespace(model_runner=runner, device=torch.device("cpu"), vllm_config=config)
-    slots = LoraSlots(worker, LOADINGS[model].adapters, spec.layout, spec.low_rank.rank)
-    slots.write(1, CoPES(rank=spec.low_rank.rank).ask(0)[0], None)
+    slots = LoraSlots(worker, LOADINGS[model].adapters, spec.trainable.matrices, rank)
+    slots.write(1, LoraFactors(CoPES(rank=rank).ask(0)[0]))
     assert runner.list_loras() == {1}
     read = torch.zeros(1 + sum(sum(tensor.shape) for tensor in spec.layout), dtype=torch.bool)
     read[slots._columns] = True
@@ -137,17 +138,16 @@ def requests_accepted(spec, config):
     """How many of our requests get through vLLM's front end, with a stand-in for its core."""
     from vllm.v1.engine import llm_engine
 
-    from copes.engines.protocol import Request
+    from copes.engines.protocol import Lora, Request
     from copes.engines.vllm.requests import Requests
 
     core = MagicMock(get_supported_tasks=lambda: ("generate",))
     llm_engine.EngineCoreClient.make_client = lambda *arguments, **options: core
     requests = Requests(llm_engine.LLMEngine(config, None, False, multiprocess_mode=True), True)
-    for slot in (0, 0) if spec.low_rank else (None,):
-        if slot is not None:
-            requests.renew_adapter(slot)
-        requests.add(0, Request((5, 6), 4, stop=("a",), end_tokens=(7,), temperature=0.3), slot)
-        requests._send((5, 6), slot, max_tokens=1, temperature=0, prompt_logprobs=0)
+    for lora in (Lora(1, 0), Lora(2, 0)) if spec.slots else (None,):
+        request = Request((5, 6), 4, stop=("a",), end_tokens=(7,), temperature=0.3, lora=lora)
+        requests.add(0, request)
+        requests._send((5, 6), lora, max_tokens=1, temperature=0, prompt_logprobs=0)
     return core.add_request.call_count
 
 

@@ -6,7 +6,7 @@ from safetensors.torch import load_file, save_file
 
 import copes
 from copes.config.loading import load_config
-from copes.config.specs import layout_for
+from copes.config.plan import resolve
 from copes.errors import UserError
 from copes.memory import machine
 from copes.runs.folder import Run
@@ -191,7 +191,7 @@ def test_with_return_direct_the_first_call_that_works_is_the_answer(tiny_model, 
 def test_forks_train_upper_layers_unless_others_are_named(tiny_model, include, layers, kinds):
     model = str(tiny_model("llama"))
     keys = {"model": model, "strategy.fork_gap": 3, "weights.include": include}
-    layout = layout_for(load_config("auto", keys), Checkpoint.open(model))
+    layout = resolve(load_config("auto", keys), Checkpoint.open(model)).engine.layout
     assert {spec.name.split(".")[2] for spec in layout} == layers
     assert {spec.name.split(".")[4].removesuffix("_proj") for spec in layout} == kinds
 

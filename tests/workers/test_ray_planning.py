@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import pytest
 
+from copes.weights.trainable import ModelWeights
+
 pytest.importorskip("ray", reason="the ray extra is not installed")
 
 from copes.data.example import Example
@@ -31,7 +33,7 @@ from tests.support import tiny_models
 from tests.support.clusters import prepared_from
 from tests.support.trainers import write_config
 
-VLLM = EngineSpec("vllm", "model", (), "bfloat16", 64)
+VLLM = EngineSpec("vllm", "model", ModelWeights(()), "bfloat16", 64)
 TRANSFORMERS = replace(VLLM, engine="transformers")
 NODES = [{"CPU": 16, "GPU": 3}, {"CPU": 16, "GPU": 1}, {"CPU": 4}]
 

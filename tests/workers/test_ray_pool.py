@@ -130,8 +130,8 @@ class TestOnePool:
 
     def test_the_probe_of_sigma_is_that_of_one_process_and_leaves_no_trace(self, twins):
         texts = [list(range(40, 60))]
-        expected = twins.local.unit_sigma(texts, None)
-        assert twins.pool.unit_sigma(texts, None) == pytest.approx(expected, rel=0.02)
+        expected = twins.local.unit_sigma(texts)
+        assert twins.pool.unit_sigma(texts) == pytest.approx(expected, rel=0.02)
         twins.step()
 
     def test_an_abandoned_run_costs_only_the_jobs_under_way(self, twins, post):

@@ -30,17 +30,17 @@ class TokenCache:
         # For each layer its keys and its values, each [heads, slots, head size].
         self._layers: dict[int, list[torch.Tensor]] = {}
 
-    def match(self, parent: int, tokens: Iterable[int], owners: Iterable[int]) -> list[int]:
-        """Return the slots of as many of `tokens` as their owners computed after `parent`."""
+    def match(self, parent: int, tokens: Iterable[int], loras: Iterable[int]) -> list[int]:
+        """Return the slots of as many of `tokens` as the same LoRAs computed after `parent`."""
         slots, find = [], self._children.get
-        for token, owner in zip(tokens, owners, strict=False):
-            if (slot := find((parent, token, owner))) is None:
+        for token, lora in zip(tokens, loras, strict=False):
+            if (slot := find((parent, token, lora))) is None:
                 break
             slots.append(parent := slot)
         return slots
 
-    def allot(self, parent: int, token: int, owner: int) -> int:
-        self._children.setdefault((parent, token, owner), self.used)
+    def allot(self, parent: int, token: int, lora: int) -> int:
+        self._children.setdefault((parent, token, lora), self.used)
         self.used += 1
         return self.used - 1
 
@@ -73,8 +73,8 @@ class TokenCache:
         kept = sorted(set(slots))
         moved = {old: new for new, old in enumerate(kept)} | {ROOT: ROOT}
         self._children = {
-            (moved[parent], token, owner): moved[slot]
-            for (parent, token, owner), slot in self._children.items()
+            (moved[parent], token, lora): moved[slot]
+            for (parent, token, lora), slot in self._children.items()
             if slot in moved and parent in moved
         }
         self.used = len(kept)

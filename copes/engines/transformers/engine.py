@@ -1,13 +1,12 @@
 """The engine for machines without vLLM."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from copes.engines.protocol import Completion, EngineSpec, Request
+from copes.engines.protocol import Completion, EngineSpec, Lora, Request
 from copes.engines.tokenizer import load_tokenizer
 from copes.engines.transformers.forks import ForkedBatch
 from copes.engines.transformers.linear import describe_dtype
@@ -15,9 +14,10 @@ from copes.engines.transformers.loading import load
 from copes.engines.transformers.output import Output
 from copes.engines.transformers.packed import PackedBatch
 from copes.engines.transformers.padded import PaddedBatches
-from copes.engines.transformers.slots import MemberSlots
+from copes.engines.transformers.slots import LoraTables, linear_weights
 from copes.errors import UserError
 from copes.strategy import Member, Update
+from copes.weights.lora import LoraFactors, place_in_layers
 from copes.weights.tensor_file import read_safetensors
 
 # Each needs a row of logits.
@@ -28,19 +28,22 @@ class TransformersEngine:
     def __init__(self, spec: EngineSpec) -> None:
         self.model: Any
         self.model, self.weights, placements = load(spec)
-        self._members = MemberSlots(self.model, placements, spec)
-        self.member_slots = self._members.count
+        layers = {}
+        if spec.slots:
+            weights = linear_weights(self.model)
+            layers = place_in_layers(weights, placements, spec.trainable.matrices)
+        self._loras = LoraTables(self.model, layers, spec)
         self.context_length = spec.context_length
         self._cut_loops = spec.cut_loops
         self._tokenizer = load_tokenizer(spec.model)
         packed = PackedBatch.suits(self.model)
         self._batch = (
-            PackedBatch(self.model, self._members, spec.prefix_cache, spec.drafts)
+            PackedBatch(self.model, self._loras, spec.prefix_cache, spec.drafts)
             if packed
-            else PaddedBatches(self.model, self._members)
+            else PaddedBatches(self.model, self._loras)
         )
         self._forked = None
-        if spec.low_rank and spec.low_rank.fork_gap:
+        if spec.slots and spec.slots.fork_gap:
             # A pass that starts at an upper layer would take other layers' types for theirs.
             kinds = getattr(self.model.config.get_text_config(), "layer_types", None) or ()
             if not packed or len(set(kinds)) > 1:
@@ -48,7 +51,7 @@ class TransformersEngine:
                     "strategy.fork_gap needs plain attention in every layer, which this "
                     "architecture lacks: unset it"
                 )
-            self._forked = ForkedBatch(self.model, self._members, spec.low_rank.fork_gap)
+            self._forked = ForkedBatch(self.model, self._loras, spec.slots.fork_gap)
         self._batches: list[PackedBatch | PaddedBatches | ForkedBatch] = [
             self._batch,
             *([self._forked] if self._forked else []),
@@ -61,7 +64,8 @@ class TransformersEngine:
         )
 
     def submit(self, key: int, request: Request) -> None:
-        batch = self._forked if self._forked and request.member else self._batch
+        is_member = request.lora != request.shared_lora
+        batch = self._forked if self._forked and is_member else self._batch
         batch.add(Output(key, request, self._tokenizer.decode, self._cut_loops))
 
     def step(self) -> list[tuple[int, Completion]]:
@@ -74,28 +78,16 @@ class TransformersEngine:
     def logprobs(self, tokens: Sequence[int]) -> list[float]:
         return self._logprobs(tokens, copies=1)[0]
 
-    def add_member(self, member: Member) -> None:
-        self._members.add(member)
+    def load_lora(self, lora: Lora, factors: LoraFactors) -> None:
+        self._loras.load(lora, factors)
 
-    def remove_member(self, member: Member) -> None:
-        self._members.remove(member)
-
-    def member_logprobs(
-        self, tokens: Sequence[int], member: Member, subsets: Sequence[Collection[str]]
-    ) -> list[list[float]]:
+    def lora_logprobs(self, tokens: Sequence[int], loras: Sequence[Lora]) -> list[list[float]]:
         rows: list[list[float]] = []
-        at_once = max(min(self.member_slots, PROBE_TOKENS // len(tokens)), 1)
-        for start in range(0, len(subsets), at_once):
-            # The noise does not depend on a member's index, so these are copies.
-            part = subsets[start : start + at_once]
-            copies, owners = [replace(member, index=index) for index in range(len(part))], []
-            for copy, tensors in zip(copies, part, strict=True):
-                self._members.add(copy, tensors)
-                owners += self._members.owners(Request((), 1, member=copy), 0, len(tokens) - 1)
-            with self._members.acting(owners):
-                rows += self._logprobs(tokens, len(copies))
-            for copy in copies:
-                self._members.remove(copy)
+        at_once = max(PROBE_TOKENS // len(tokens), 1)
+        for start in range(0, len(loras), at_once):
+            part = loras[start : start + at_once]
+            with self._loras.acting([lora.name for lora in part for _ in tokens[1:]]):
+                rows += self._logprobs(tokens, len(part))
         return rows
 
     def perturb(self, member: Member) -> None:

@@ -17,7 +17,7 @@ import torch
 from copes.engines.transformers.attention import ROOT, Packing, TokenCache
 from copes.engines.transformers.output import Output
 from copes.engines.transformers.packed import SPARE_SLOTS, TOKENS_A_PASS, forward
-from copes.engines.transformers.slots import BASE, MemberSlots
+from copes.engines.transformers.slots import LoraTables, name_of
 from copes.errors import UserError
 from copes.strategy.forks import LOGIT_UNIT, Fork
 from copes.utils.imports import replaced
@@ -97,7 +97,12 @@ class _Sequence:
     output: Output
     tokens: list[int]
     slots: list[int] = field(default_factory=list)
-    """Of the first tokens, and never of the last."""
+    """The KV-cache slots of every computed token except the last."""
+
+    @property
+    def reader(self) -> int:
+        """The name of the LoRA with which the current model computes the shared text."""
+        return name_of(self.output.request.shared_lora)
 
     @property
     def last_slot(self) -> int:
@@ -116,12 +121,12 @@ class _Sequence:
 class ForkedBatch:
     max_running = RUNNING_SEQUENCES
 
-    def __init__(self, model: Any, members: MemberSlots, gap: float) -> None:
+    def __init__(self, model: Any, loras: LoraTables, gap: float) -> None:
         """A candidate is a token whose logit is within `gap` of the base's highest."""
         self._model = model
-        self._members = members
+        self._loras = loras
         self._gap = gap
-        self._upper = UpperLayers(model, members.layers)
+        self._upper = UpperLayers(model, loras.layers)
         self._cache = TokenCache()
         self._choices: dict[Place, _Choice] = {}
         self._sequences: list[_Sequence] = []
@@ -161,12 +166,13 @@ class ForkedBatch:
     def _reuse(self, sequence: _Sequence) -> None:
         start, asked = len(sequence.slots), len(sequence.output.request.tokens)
         if unread := sequence.tokens[start:-1]:
-            sequence.slots += self._cache.match(sequence.last_slot, unread, repeat(BASE))
+            sequence.slots += self._cache.match(sequence.last_slot, unread, repeat(sequence.reader))
         sequence.output.reused_tokens += max(min(len(sequence.slots), asked - 1) - start, 0)
 
     def _read(self, sequences: list[_Sequence]) -> None:
         """Have the base compute the sequences' new tokens, each text once."""
         tokens: list[int] = []
+        readers: list[int] = []
         positions: list[int] = []
         rows: dict[Place, int] = {}
         texts: dict[Place, list[int]] = {}
@@ -181,8 +187,9 @@ class ForkedBatch:
             start = len(sequence.slots)
             fresh = sequence.tokens[start : start + TOKENS_A_PASS - len(tokens)]
             for token in fresh:
-                sequence.slots.append(self._cache.allot(sequence.last_slot, token, BASE))
+                sequence.slots.append(self._cache.allot(sequence.last_slot, token, sequence.reader))
             tokens += fresh
+            readers += [sequence.reader] * len(fresh)
             positions += range(start, len(sequence.slots))
             spans.append((sequence.slots.copy(), len(fresh)))
             if len(sequence.slots) == len(sequence.tokens):
@@ -192,7 +199,7 @@ class ForkedBatch:
         if not tokens:
             return
         packing = Packing(self._cache, spans, self._model.device)
-        with self._upper.recording() as inputs:
+        with self._upper.recording() as inputs, self._loras.acting(readers):
             logits = forward(self._model, packing, tokens, positions, list(rows.values()))
         best, ids = logits.topk(min(MOST_CANDIDATES, logits.shape[1]))
         counts = (best >= best[:, :1] - self._gap).sum(1).clamp(min=1).tolist()
@@ -212,10 +219,10 @@ class ForkedBatch:
         width = max(len(choice.candidates) for choice in choices)
         candidates = [(choice.candidates * width)[:width] for choice in choices]
         hidden = torch.stack([each.hidden for each in choices if each.hidden is not None])
-        owners = [self._members.owner(each.output.request) for each in sequences]
+        names = [name_of(each.output.request.lora) for each in sequences]
         tokens = [each.tokens[-1] for each in sequences]
         positions = [len(each.slots) for each in sequences]
-        with self._cache.scratch(len(sequences)) as own, self._members.acting(owners):
+        with self._cache.scratch(len(sequences)) as own, self._loras.acting(names):
             spans = [([*each.slots, slot], 1) for each, slot in zip(sequences, own, strict=True)]
             packing = Packing(self._cache, spans, self._model.device)
             with self._upper.alone(hidden, candidates):

@@ -16,7 +16,7 @@ from copes.engines.transformers.attention import (
     packed_attention,
 )
 from copes.engines.transformers.output import Output, choose_tokens
-from copes.engines.transformers.slots import BASE, MemberSlots
+from copes.engines.transformers.slots import BASE, LoraTables, lora_names
 
 RUNNING_SEQUENCES = 128
 TOKENS_A_PASS = 1024
@@ -40,9 +40,9 @@ class _Sequence:
 class PackedBatch:
     max_running = RUNNING_SEQUENCES
 
-    def __init__(self, model: Any, members: MemberSlots, prefix_cache: bool, drafts: bool) -> None:
+    def __init__(self, model: Any, loras: LoraTables, prefix_cache: bool, drafts: bool) -> None:
         self._model = model
-        self._members = members
+        self._loras = loras
         self._prefix_cache = prefix_cache
         self._drafts = Drafts() if drafts else None
         self._cache = TokenCache()
@@ -83,7 +83,7 @@ class PackedBatch:
         draft_limit = DRAFT_ROWS.get(self._model.device.type, 0) // len(running)
         tokens: list[int] = []
         positions: list[int] = []
-        owners: list[int] = []
+        names: list[int] = []
         scored_rows: list[int] = []
         spans, scored = [], []
         for sequence in running:
@@ -93,13 +93,13 @@ class PackedBatch:
             tokens += fresh
             start, stop = len(sequence.slots) - len(fresh), len(sequence.slots)
             positions += range(start, stop)
-            owners += self._members.owners(sequence.output.request, start, stop)
+            names += lora_names(sequence.output.request, start, stop)
             spans.append((sequence.slots, len(fresh)))
             if len(sequence.slots) >= len(sequence.tokens):
                 scored.append(sequence)
                 scored_rows += range(len(tokens) - 1 - len(sequence.draft), len(tokens))
         packing = Packing(self._cache, spans, self._model.device)
-        with self._members.acting(owners):
+        with self._loras.acting(names):
             logits = forward(self._model, packing, tokens, positions, scored_rows)
         outputs = [each.output for each in scored for _ in range(1 + len(each.draft))]
         chosen = iter(choose_tokens(outputs, logits))
@@ -122,9 +122,9 @@ class PackedBatch:
             # What follows a draft's last token is not guessed, so that token needs no row.
             sequence.draft = (guess or echo(sequence.tokens, limit))[:-1]
             fresh += sequence.draft
-        owners = self._members.owners(request, start, start + len(fresh))
-        for token, owner in zip(fresh, owners, strict=True):
-            sequence.slots.append(self._cache.allot(sequence.last_slot, token, owner))
+        names = lora_names(request, start, start + len(fresh))
+        for token, name in zip(fresh, names, strict=True):
+            sequence.slots.append(self._cache.allot(sequence.last_slot, token, name))
         return fresh
 
     def _reuse(self, sequence: _Sequence) -> None:
@@ -132,8 +132,8 @@ class PackedBatch:
         # A slot allotted earlier in this pass counts: each layer writes all rows before it reads.
         # The last token is always computed, for its logits.
         start, stop = len(sequence.slots), len(sequence.tokens) - 1
-        owners = self._members.owners(sequence.output.request, start, stop)
-        sequence.slots += self._cache.match(sequence.last_slot, sequence.tokens[start:stop], owners)
+        names = lora_names(sequence.output.request, start, stop)
+        sequence.slots += self._cache.match(sequence.last_slot, sequence.tokens[start:stop], names)
         sequence.output.reused_tokens += len(sequence.slots) - start
 
     def _accept(self, sequence: _Sequence, chosen: list[int]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from copes.engines.transformers.output import Output, choose_tokens
-from copes.engines.transformers.slots import MemberSlots
+from copes.engines.transformers.slots import LoraTables, lora_names
 
 COHORT_SIZE = 64
 
@@ -32,14 +32,14 @@ class _Cohort:
         )
         self._cache: Any = None
 
-    def step(self, model: Any, members: MemberSlots) -> list[Output]:
+    def step(self, model: Any, loras: LoraTables) -> list[Output]:
         positions = (self._mask.cumsum(-1) - 1).clamp(min=0)
-        width, owners = self._fresh.shape[1], []
+        width, names = self._fresh.shape[1], []
         for output in self.outputs:
             stop = len(output.request.tokens) + len(output.tokens)
-            owners += members.owners(output.request, stop - width, stop)
+            names += lora_names(output.request, stop - width, stop)
         name = cache_name(model.__class__)
-        with members.acting(owners):
+        with loras.acting(names):
             result = model(
                 input_ids=self._fresh,
                 attention_mask=self._mask,
@@ -67,9 +67,9 @@ class PaddedBatches:
     # More than run at once: a cohort is formed from those that wait.
     max_running = 2 * COHORT_SIZE
 
-    def __init__(self, model: Any, members: MemberSlots) -> None:
+    def __init__(self, model: Any, loras: LoraTables) -> None:
         self._model = model
-        self._members = members
+        self._loras = loras
         self._waiting: list[Output] = []
         self._cohorts: list[_Cohort] = []
 
@@ -87,7 +87,7 @@ class PaddedBatches:
             self._cohorts.append(_Cohort(self._waiting[:room], self._model.device))
             del self._waiting[:room]
         finished = [
-            output for cohort in self._cohorts for output in cohort.step(self._model, self._members)
+            output for cohort in self._cohorts for output in cohort.step(self._model, self._loras)
         ]
         self._cohorts = [cohort for cohort in self._cohorts if cohort.outputs]
         return finished

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, get_args
 
 from copes.engines.drafts import LONGEST_DRAFT
-from copes.engines.protocol import EngineSpec, LowRankSpec
+from copes.engines.protocol import EngineSpec, Lora, SlotSpec
 from copes.errors import UserError
 from copes.utils.imports import require
 from copes.weights.checkpoint import Checkpoint
@@ -106,7 +106,7 @@ def cpu_defaults(spec: EngineSpec, checkpoint: Checkpoint, build: Build) -> dict
     defaults: dict[str, Any] = {"enforce_eager": True, "block_size": CPU_BLOCK_TOKENS}
     # Left alone, the CPU build claims nearly all the machine's memory for its cache.
     if "gpu_memory_utilization" not in spec.vllm:
-        for_slots = CPU_CACHE_TOKENS_A_SLOT * spec.low_rank.slots if spec.low_rank else 0
+        for_slots = CPU_CACHE_TOKENS_A_SLOT * spec.slots.count if spec.slots else 0
         tokens = max(CPU_CACHE_TOKENS, for_slots) + spec.context_length
         wanted = checkpoint.shape.full_cache_bytes(tokens, WIDTHS[spec.dtype])
         share = min(wanted, build.memory // 3) // spec.ranks
@@ -168,7 +168,7 @@ def _state_bytes(shape: Shape, bytes_a_value: int) -> int:
 def _draft_defaults(spec: EngineSpec) -> dict[str, Any]:
     proposer = {"method": PROPOSER_METHOD, "model": PROPOSER}
     defaults = {"speculative_config": proposer | {"num_speculative_tokens": LONGEST_DRAFT}}
-    if not spec.low_rank:
+    if not spec.slots:
         return defaults
     # Beside LoRA, vLLM starts only if a pass has room for every sequence's longest draft.
     sequences = _number(spec, "max_num_seqs", SEQUENCES)
@@ -197,16 +197,11 @@ def check_user_arguments(arguments: Mapping[str, Any]) -> None:
         )
 
 
-def check_low_rank(low_rank: LowRankSpec, arguments: Mapping[str, Any]) -> None:
-    """Refuse low-rank members that no build of vLLM can run."""
-    if not low_rank.perturb_prompt:
+def check_slots(slots: SlotSpec, arguments: Mapping[str, Any]) -> None:
+    """Refuse slots that no build of vLLM has, and the arguments that would change ours."""
+    if slots.lora_rank > LORA_RANKS[-1]:
         raise UserError(
-            "vLLM applies a member to every token of a request, so the base cannot read the "
-            "prompt: set strategy.perturb_prompt=true, or engine=transformers"
-        )
-    if low_rank.rank > LORA_RANKS[-1]:
-        raise UserError(
-            f"vLLM has no slots of rank {low_rank.rank}: "
+            f"vLLM has no slots of rank {slots.lora_rank}: "
             f"set strategy.rank to {LORA_RANKS[-1]} or less, or engine=transformers"
         )
     for name in arguments:
@@ -218,6 +213,11 @@ def check_low_rank(low_rank: LowRankSpec, arguments: Mapping[str, Any]) -> None:
 def lora_target(tensor: str) -> str:
     """Return LoRA's name for a matrix's kind of layer: `q_proj` for `layers.0.q_proj.weight`."""
     return tensor.removesuffix(".weight").rpartition(".")[2]
+
+
+def lora_id(lora: Lora | None) -> int:
+    """Return vLLM's number for a slot's adapter, which is 0 for none."""
+    return 0 if lora is None else lora.slot + 1
 
 
 def wants_reload(additional_config: Mapping[str, Any]) -> bool:
@@ -253,11 +253,11 @@ def engine_arguments(spec: EngineSpec, build: Build) -> dict[str, Any]:
         "worker_extension_cls": "copes.engines.vllm.worker.Extension",
         "enable_prefix_caching": spec.prefix_cache,
     }
-    if spec.low_rank:
+    if spec.slots:
         _check_build_has_slots(spec, checkpoint, build.on_cpu)
-        slots, rank = _slot_sizes(spec.low_rank)
+        slots, rank = _slot_sizes(spec.slots)
         # By default the embeddings, the head and the experts would get slots as well.
-        targets = sorted({lora_target(tensor.name) for tensor in spec.layout})
+        targets = sorted({lora_target(name) for name in spec.trainable.matrices})
         required |= {
             "enable_lora": True,
             "max_loras": slots,
@@ -267,18 +267,18 @@ def engine_arguments(spec: EngineSpec, build: Build) -> dict[str, Any]:
     return defaults | dict(spec.vllm) | required
 
 
-def _slot_sizes(low_rank: LowRankSpec) -> tuple[int, int]:
+def _slot_sizes(slots: SlotSpec) -> tuple[int, int]:
     """Return the number and the rank of the slots that vLLM makes."""
     # The CPU build reads "no adapter" as the last slot, so one more stays zero.
-    return low_rank.slots + 1, min(rank for rank in LORA_RANKS if rank >= low_rank.rank)
+    return slots.count + 1, min(rank for rank in LORA_RANKS if rank >= slots.lora_rank)
 
 
 def _held_bytes(spec: EngineSpec, checkpoint: Checkpoint) -> int:
     """Return the size of the weights and the slots on all ranks together."""
     values = sum(tensor.size for tensor in checkpoint.specs.values())
-    if spec.low_rank:
-        factors = sum(sum(tensor.shape) for tensor in spec.layout)
-        values += math.prod(_slot_sizes(spec.low_rank)) * factors
+    if spec.slots:
+        factors = sum(map(sum, spec.trainable.matrices.values()))
+        values += math.prod(_slot_sizes(spec.slots)) * factors
     return values * WIDTHS[spec.dtype]
 
 

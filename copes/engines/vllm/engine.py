@@ -10,23 +10,23 @@ import re
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from importlib.util import find_spec
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, TypeVar
 
-from copes.engines.protocol import Completion, EngineError, EngineSpec, Request
-from copes.engines.vllm.arguments import check_low_rank, check_user_arguments
+from copes.engines.protocol import Completion, EngineError, EngineSpec, Lora, Request
+from copes.engines.vllm.arguments import check_slots, check_user_arguments
 from copes.engines.vllm.host import Host
-from copes.engines.vllm.slots import SlotTable
 from copes.engines.vllm.weights import RankWeights
 from copes.errors import CopesError
 from copes.strategy import Member, Update
 from copes.utils.imports import require
 from copes.utils.process import ChildProcess, main_of
 from copes.weights.checkpoint import Checkpoint
+from copes.weights.lora import LoraFactors
 
 SHUTDOWN_SECONDS = 60
 # One engine is on one machine, so none of its sockets has to be reached from another.
@@ -131,15 +131,15 @@ def _with_cause(error: CopesError, log: str) -> CopesError:
 class VllmEngine:
     def __init__(self, spec: EngineSpec, timeout: float = TIMEOUT) -> None:
         check_user_arguments(spec.vllm)
-        if spec.low_rank:
-            check_low_rank(spec.low_rank, spec.vllm)
+        if spec.slots:
+            check_slots(spec.slots, spec.vllm)
         if find_spec("vllm") is None:
             require("vllm", "vllm")
         spec = replace(spec, model=str(Checkpoint.open(spec.model).folder), vllm=dict(spec.vllm))
         self.context_length = spec.context_length
-        self._slots = SlotTable(spec.low_rank)
-        self.member_slots = self._slots.size
-        self._submitted: list[tuple[int, Request, int | None]] = []
+        # Both wait for the next step, so that they cost no call of their own.
+        self._submitted: list[tuple[int, Request]] = []
+        self._unwritten: dict[int, tuple[Lora, LoraFactors]] = {}
         self._host = HostProcess(timeout, spec.ranks)
         try:
             self.description = self._host.call(Host.start, spec)
@@ -149,19 +149,14 @@ class VllmEngine:
             raise
 
     def submit(self, key: int, request: Request) -> None:
-        self._submitted.append((key, request, self._slots.admit(key, request)))
+        self._submitted.append((key, request))
 
     def step(self) -> list[tuple[int, Completion]]:
         submitted, self._submitted = self._submitted, []
-        added = self._slots.take_unwritten()
-        finished = self._host.call(Host.step, added, submitted)
-        for key, _ in finished:
-            self._slots.finish(key)
-        return finished
+        return self._host.call(Host.step, self._take_unwritten(), submitted)
 
     def abort(self) -> None:
         self._submitted.clear()
-        self._slots.abort()
         # Called while cleaning up, where a second error would hide the first.
         if self._host.running:
             self._host.call(Host.abort)
@@ -169,18 +164,12 @@ class VllmEngine:
     def logprobs(self, tokens: Sequence[int]) -> list[float]:
         return self._host.call(Host.logprobs, list(tokens))
 
-    def add_member(self, member: Member) -> None:
-        self._slots.add(member)
+    def load_lora(self, lora: Lora, factors: LoraFactors) -> None:
+        self._unwritten[lora.slot] = lora, factors
 
-    def remove_member(self, member: Member) -> None:
-        self._slots.remove(member)
-
-    def member_logprobs(
-        self, tokens: Sequence[int], member: Member, subsets: Sequence[Collection[str]]
-    ) -> list[list[float]]:
-        self._slots.check_rank(member)
-        self._slots.check_all_free()
-        return self._host.call(Host.member_logprobs, list(tokens), member, [*map(set, subsets)])
+    def lora_logprobs(self, tokens: Sequence[int], loras: Sequence[Lora]) -> list[list[float]]:
+        self._host.call(Host.write_slots, self._take_unwritten())
+        return self._host.call(Host.lora_logprobs, list(tokens), list(loras))
 
     def perturb(self, member: Member) -> None:
         self._change(RankWeights.perturb, member)
@@ -211,7 +200,9 @@ class VllmEngine:
         self._host.close()
 
     def _change(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
-        # A reload drops vLLM's adapters.
-        self._slots.check_all_free()
         result: _Result = self._host.call(Host.change, method, *arguments)
         return result
+
+    def _take_unwritten(self) -> list[tuple[Lora, LoraFactors]]:
+        unwritten, self._unwritten = self._unwritten, {}
+        return list(unwritten.values())

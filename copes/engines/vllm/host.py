@@ -4,17 +4,17 @@ import dataclasses
 import difflib
 import os
 import traceback
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 from copes.engines.probe import TOKENS, distance
-from copes.engines.protocol import Completion, EngineError, EngineSpec, Request
-from copes.engines.vllm.arguments import PROPOSER, engine_arguments, installed_build
+from copes.engines.protocol import Completion, EngineError, EngineSpec, Lora, Request
+from copes.engines.vllm.arguments import PROPOSER, engine_arguments, installed_build, lora_id
 from copes.engines.vllm.weights import RankWeights, reload_reason
 from copes.errors import CopesError, UserError, first_line
-from copes.strategy import Member
 from copes.utils.imports import require
+from copes.weights.lora import LoraFactors
 
 # With asynchronous scheduling, batches of finished requests are in flight for this many steps.
 DRAINING_STEPS = 3
@@ -56,9 +56,8 @@ class Host:
         if reason:
             self._check_reload(spec, reason)
         self.change(RankWeights.restore)
-        self._slots = spec.low_rank.slots if spec.low_rank else 0
-        if spec.low_rank:
-            self._ask("copes_open_slots", spec.layout, spec.low_rank.rank)
+        if spec.slots:
+            self._ask("copes_open_slots", spec.trainable, spec.slots.lora_rank)
         speculation = self._llm.vllm_config.speculative_config
         self._drafting = speculation is not None and speculation.model == PROPOSER
         is_v2 = getattr(self._llm.vllm_config, "use_v2_model_runner", True)
@@ -66,7 +65,7 @@ class Host:
             f"vLLM {vllm.__version__} on {current_platform.device_type} in {spec.dtype}"
             + (f", tensor-parallel {spec.tensor_parallel}" if spec.tensor_parallel > 1 else "")
             + (f", weights reloaded ({reason})" if reason else ", weights written in place")
-            + (f", {self._slots} LoRA slots" if self._slots else "")
+            + (f", {spec.slots.count} LoRA slots" if spec.slots else "")
             + (", with drafts" if self._drafting else "")
             + (", V2 model runner" if is_v2 else "")
         )
@@ -75,12 +74,12 @@ class Host:
         return int(self._llm.vllm_config.scheduler_config.max_num_seqs)
 
     def step(
-        self, added: Mapping[int, Member], submitted: list[tuple[int, Request, int | None]]
+        self, loaded: Sequence[tuple[Lora, LoraFactors]], submitted: Sequence[tuple[int, Request]]
     ) -> list[tuple[int, Completion]]:
-        """Write the `added` members into their slots, queue the requests, and run one pass."""
-        self._write_slots([(slot, member, None) for slot, member in added.items()])
-        for key, request, slot in submitted:
-            self._requests.add(key, request, slot)
+        """Write the `loaded` factors into their slots, queue the requests, and run one pass."""
+        self.write_slots(loaded)
+        for key, request in submitted:
+            self._requests.add(key, request)
         finished = self._requests.step()
         if self._drafting and finished:
             greedy = [(r.tokens, c.tokens) for _, r, c in finished if r.temperature == 0]
@@ -93,17 +92,12 @@ class Host:
     def logprobs(self, tokens: list[int]) -> list[float]:
         return self._requests.logprobs(tokens, [None])[0]
 
-    def member_logprobs(
-        self, tokens: list[int], member: Member, subsets: list[set[str]]
-    ) -> list[list[float]]:
-        # Rounding depends on a batch's size, and must not pass for a member's effect.
-        size = max(1, min(self._slots, len(subsets)))
-        padded = subsets + [set()] * (-len(subsets) % size)
-        found = []
-        for first in range(0, len(padded), size):
-            self._write_slots([(slot, member, padded[first + slot]) for slot in range(size)])
-            found += self._requests.logprobs(tokens, range(size))
-        return found[: len(subsets)]
+    def lora_logprobs(self, tokens: list[int], loras: Sequence[Lora]) -> list[list[float]]:
+        return self._requests.logprobs(tokens, loras)
+
+    def write_slots(self, loaded: Sequence[tuple[Lora, LoraFactors]]) -> None:
+        if loaded:
+            self._ask("copes_write_slots", [(lora_id(lora), factors) for lora, factors in loaded])
 
     def change(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
         self._drop_cache()
@@ -124,11 +118,6 @@ class Host:
     def shut_down(self) -> None:
         if self._llm is not None:
             self._llm.engine_core.shutdown()
-
-    def _write_slots(self, writes: list[tuple[int, Member, Collection[str] | None]]) -> None:
-        if writes:
-            renew = self._requests.renew_adapter
-            self._ask("copes_write_slots", [(renew(slot), *what) for slot, *what in writes])
 
     def _check_reload(self, spec: EngineSpec, reason: str) -> None:
         """A reload that garbles the weights the same way each time would pass the probe."""

@@ -21,8 +21,8 @@ from copes.engines.vllm.arguments import LOAD_FORMAT, wants_reload
 from copes.engines.vllm.lora import prepare_for_lora
 from copes.engines.vllm.weights import Derivations
 from copes.errors import first_line
-from copes.weights.adapters import Adapter
 from copes.weights.checkpoint import Checkpoint
+from copes.weights.lora import LayerPlacement
 from copes.weights.tracing import Trace
 
 # For so few rows BLAS spends its time repacking the right-hand matrix, so the weight goes left.
@@ -72,7 +72,7 @@ class Loading:
     derivations: Derivations
     failure: str | None
     """Why the trace is incomplete."""
-    adapters: dict[str, Adapter]
+    adapters: dict[str, LayerPlacement]
     """By layer, if the engine has LoRA slots."""
 
 

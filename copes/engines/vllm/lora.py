@@ -3,7 +3,8 @@
 vLLM's public interface takes adapters from files only, so every use of its LoRA internals is here.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -13,10 +14,8 @@ from vllm.model_executor.layers.linear import LinearBase
 from vllm.model_executor.models.interfaces import SupportsLoRA, supports_lora
 
 from copes.engines.vllm.arguments import lora_target
-from copes.kernels.lora import member_factors
-from copes.strategy import Member
-from copes.weights.adapters import Adapter, Block, find_adapters
-from copes.weights.layout import Layout
+from copes.kernels.lora import split_factors
+from copes.weights.lora import Block, LayerPlacement, LoraFactors, Shapes, place_in_layers
 from copes.weights.tracing import Trace
 
 # What vLLM expects a model to declare before it wraps the model's layers.
@@ -28,14 +27,14 @@ _DECLARATIONS = (
 
 def prepare_for_lora(
     model: Any, trace: Trace, shapes: Mapping[str, tuple[int, ...]]
-) -> dict[str, Adapter]:
+) -> dict[str, LayerPlacement]:
     """Return where the linear layers hold the checkpoint's matrices, before any is repacked."""
     weights = {
         name: layer.weight
         for name, layer in model.named_modules()
         if isinstance(layer, LinearBase) and hasattr(layer, "weight") and layer.weight.ndim == 2
     }
-    adapters = find_adapters(weights, trace.placements(weights.values()), shapes)
+    adapters = place_in_layers(weights, trace.placements(weights.values()), shapes)
     if not supports_lora(model):
         # GPT-2, for one, is made of layers that take LoRA but does not say so. The start-up probe
         # names any tensor for which this does not work.
@@ -56,13 +55,13 @@ class LoraSlots:
     """
 
     def __init__(
-        self, worker: Any, adapters: Mapping[str, Adapter], layout: Layout, rank: int
+        self, worker: Any, adapters: Mapping[str, LayerPlacement], shapes: Shapes, rank: int
     ) -> None:
         self._manager = worker.model_runner.lora_manager._adapter_manager
         self._device: torch.device = worker.device
         self._dtype: torch.dtype = worker.vllm_config.lora_config.lora_dtype
         self._rank = rank
-        self._shapes = {spec.name: spec.shape for spec in layout}
+        self._shapes = shapes
         # Column 0 of the table is zero, for features that no trained tensor has.
         width, self._starts = 1, {}
         for name, shape in self._shapes.items():
@@ -77,12 +76,9 @@ class LoraSlots:
         self._columns = torch.cat(columns).to(self._device)
         self._features = [stacked.shape[-1] for stacked in self._stacked]
 
-    def write(self, lora_id: int, member: Member, names: Collection[str] | None) -> None:
-        """Make the adapter `lora_id` act as `member` on the tensors `names`, or on all."""
-        acting = {n: shape for n, shape in self._shapes.items() if names is None or n in names}
-        factors, parts = member_factors(acting, member), [torch.zeros(self._rank, 1)]
-        for name, shape in self._shapes.items():
-            parts += factors.get(name) or [torch.zeros(self._rank, sum(shape))]
+    def write(self, lora_id: int, factors: LoraFactors) -> None:
+        pairs = split_factors(self._shapes, factors.flat(self._shapes, self._rank), self._rank)
+        parts = [torch.zeros(self._rank, 1), *itertools.chain.from_iterable(pairs.values())]
         table = torch.cat(parts, dim=1).to(self._device, self._dtype)
         gathered = table.index_select(1, self._columns).split(self._features, dim=1)
         slot = self._slot_of(lora_id)
@@ -100,7 +96,7 @@ class LoraSlots:
         return int(self._manager.lora_index_to_id.index(lora_id))
 
     def _matrices_of(
-        self, layer: Any, adapter: Adapter
+        self, layer: Any, adapter: LayerPlacement
     ) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
         """Yield each stacked matrix as [slots, rank, features], with its columns in the table.
 
@@ -118,7 +114,9 @@ class LoraSlots:
                 yield down[:, 0, : self._rank], on_inputs
                 yield up[:, 0, :, : self._rank].mT, on_outputs[outputs.start : outputs.stop]
 
-    def _sources(self, adapter: Adapter, blocks: list[Block]) -> tuple[torch.Tensor, torch.Tensor]:
+    def _sources(
+        self, adapter: LayerPlacement, blocks: list[Block]
+    ) -> tuple[torch.Tensor, torch.Tensor]:
         on_inputs = torch.zeros(adapter.in_features, dtype=torch.long)
         on_outputs = torch.zeros(adapter.out_features, dtype=torch.long)
         for block in blocks:

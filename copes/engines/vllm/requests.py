@@ -16,8 +16,10 @@ from copes.engines.protocol import (
     Completion,
     EngineError,
     Finish,
+    Lora,
     Request,
 )
+from copes.engines.vllm.arguments import lora_id
 
 _FINISHES = {"length": Finish.LENGTH, "repetition": Finish.LOOP}
 # More tokens than any one step adds to a request.
@@ -30,7 +32,6 @@ class Requests:
         self._ids = map(str, itertools.count())
         self._unfinished: dict[str, tuple[int, Request]] = {}
         self._outputs: dict[str, Any] = {}
-        self._salts: dict[int, str] = {}
         self._loops = (
             RepetitionDetectionParams(
                 max_pattern_size=LOOP_LONGEST, min_pattern_size=LOOP_SHORTEST, min_count=LOOP_COPIES
@@ -39,19 +40,10 @@ class Requests:
             else None
         )
 
-    def renew_adapter(self, slot: int) -> int:
-        """Return the id of the slot's adapter, and keep its last member's cache from the next.
-
-        The prefix cache does not key on an adapter's contents, and since vLLM 0.35 an id cannot
-        take another name. So each member's requests have a salt of their own.
-        """
-        self._salts[slot] = f"member-{next(self._ids)}"
-        return slot + 1
-
-    def add(self, key: int, request: Request, slot: int | None) -> None:
+    def add(self, key: int, request: Request) -> None:
         request_id = self._send(
             request.tokens,
-            slot,
+            request.lora,
             max_tokens=request.max_tokens,
             temperature=request.temperature,
             top_p=request.top_p,
@@ -80,12 +72,12 @@ class Requests:
         self._unfinished.clear()
         self._outputs.clear()
 
-    def logprobs(self, tokens: Sequence[int], slots: Iterable[int | None]) -> list[list[float]]:
+    def logprobs(self, tokens: Sequence[int], loras: Iterable[Lora | None]) -> list[list[float]]:
         sent = [
             self._send(
-                tokens, slot, max_tokens=1, temperature=0, prompt_logprobs=0, detokenize=False
+                tokens, lora, max_tokens=1, temperature=0, prompt_logprobs=0, detokenize=False
             )
-            for slot in slots
+            for lora in loras
         ]
         return [self._await_logprobs(request_id, tokens) for request_id in sent]
 
@@ -95,17 +87,19 @@ class Requests:
         rows = self._outputs.pop(request_id).prompt_logprobs
         return [row[token].logprob for token, row in zip(tokens[1:], rows[1:], strict=True)]
 
-    def _send(self, tokens: Sequence[int], slot: int | None, **options: Any) -> str:
+    def _send(self, tokens: Sequence[int], lora: Lora | None, **options: Any) -> str:
         request_id = next(self._ids)
         sampling = SamplingParams(
             ignore_eos=True, output_kind=RequestOutputKind.FINAL_ONLY, **options
         )
         prompt = {"type": "token", "prompt_token_ids": list(tokens)}
         adapter = None
-        if slot is not None:
+        if lora is not None:
             # The path is never read, but a relative one could be taken for a name on the hub.
-            adapter = LoRARequest(f"slot-{slot}", slot + 1, os.devnull)
-            prompt["cache_salt"] = self._salts[slot]
+            adapter = LoRARequest(f"slot-{lora.slot}", lora_id(lora), os.devnull)
+            # The prefix cache does not key on an adapter's contents, and since vLLM 0.35 an id
+            # cannot take another name. The salt keeps a slot's last cache from its next occupant.
+            prompt["cache_salt"] = f"lora-{lora.name}"
         self._llm.add_request(request_id, prompt, sampling, lora_request=adapter)
         return request_id
 

@@ -1,6 +1,6 @@
 """The methods that vLLM adds to each of its workers. Importing this registers the loader."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,8 +18,9 @@ from copes.engines.vllm.weights import (
     finish_writes,
 )
 from copes.errors import CopesError
-from copes.strategy import Member
 from copes.weights.layout import Layout
+from copes.weights.lora import LoraFactors
+from copes.weights.trainable import Trainable
 
 
 class Extension:
@@ -56,15 +57,13 @@ class Extension:
         except CopesError as error:
             return None, error
 
-    def copes_open_slots(self, layout: Layout, rank: int) -> None:
+    def copes_open_slots(self, trainable: Trainable, lora_rank: int) -> None:
         adapters = LOADINGS[self.model_runner.get_model()].adapters
-        self._copes_slots = LoraSlots(self, adapters, layout, rank)
+        self._copes_slots = LoraSlots(self, adapters, trainable.matrices, lora_rank)
 
-    def copes_write_slots(
-        self, writes: Sequence[tuple[int, Member, Collection[str] | None]]
-    ) -> None:
-        for lora_id, member, names in writes:
-            self._copes_slots.write(lora_id, member, names)
+    def copes_write_slots(self, writes: Sequence[tuple[int, LoraFactors]]) -> None:
+        for lora_id, factors in writes:
+            self._copes_slots.write(lora_id, factors)
         finish_writes(self.device)
 
     def copes_remember(self, outputs: Sequence[tuple[Sequence[int], Sequence[int]]]) -> None:

@@ -102,7 +102,7 @@ class LearningPool(LocalPool):
         engine = replace(spec.engine, vllm={**defaults, **spec.engine.vllm})
         super().__init__(Replica(replace(spec, engine=engine), history))
         try:
-            self.learner = Learner(context.base, engine, settings)
+            self.learner = Learner(context.plan.base, engine, settings)
             self.learner.load_state(state)
         except BaseException:
             self.close()

@@ -21,7 +21,7 @@ from copes import __version__
 from copes.errors import CopesError, UserError, first_line
 
 if TYPE_CHECKING:
-    from copes.rollouts.jobs import Job, UpdateResult
+    from copes.rollouts.jobs import FinishedEpisode, Job, UpdateResult
     from copes.strategy import Update
     from copes.workers.history import History
     from copes.workers.ray.resources import ReplicaResources
@@ -160,9 +160,11 @@ class Actor:
 
     def run(self, jobs: Sequence["Job"]) -> Iterator[Reply]:
         """Stream a reply for each episode as it ends, so that a crash loses none of those."""
+        finished: deque[FinishedEpisode] = deque()
         try:
-            for finished in self.replica.run(jobs):
-                yield self._relay.reply(finished)
+            for _ in self.replica.run(jobs, finished.append):
+                while finished:
+                    yield self._relay.reply(finished.popleft())
         except Exception as error:
             yield self._relay.reply(Failure.of(error))
 
@@ -174,8 +176,8 @@ class Actor:
             self._kept = self.replica.apply(update).kept
         return UpdateResult(self._kept, self.replica.checksum)
 
-    def unit_sigma(self, texts: Sequence[Sequence[int]], rank: int | None) -> float:
-        return float(self.replica.unit_sigma(texts, rank))
+    def unit_sigma(self, texts: Sequence[Sequence[int]]) -> float:
+        return float(self.replica.unit_sigma(texts))
 
     def close(self) -> None:
         self.replica.close()

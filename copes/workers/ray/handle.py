@@ -38,8 +38,7 @@ def subspace_of(job: Job) -> Hashable:
 class JobQueue:
     def __init__(self, jobs: Sequence[Job], on_episode: OnEpisode | None = None) -> None:
         self.jobs = jobs
-        self.on_episode = on_episode
-        self.collector = JobCollector(jobs)
+        self.collector = JobCollector(jobs, on_episode)
         self.failures: Counter[int] = Counter()
         self.is_abandoned = False
         self.waiting: dict[Hashable, deque[int]] = {}
@@ -103,8 +102,6 @@ class Assignment:
             self.positions[finished.job][finished.position],
         )
         self.episodes_left -= 1
-        if self.queue.on_episode and not self.queue.is_abandoned:
-            self.queue.on_episode(index, position, finished.result)
         self.queue.collector.add(replace(finished, job=index, position=position))
 
     def unfinished(self) -> list[int]:

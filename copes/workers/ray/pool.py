@@ -25,8 +25,8 @@ from copes.workers.ray.cluster import live_nodes, reserved
 from copes.workers.ray.handle import JobQueue, ReplicaHandle
 from copes.workers.ray.resources import counted, no_room, within_resources
 from copes.workers.ray.serialization import SerializedSpec
+from copes.workers.replica import ReplicaSpec
 from copes.workers.settings import ClusterSettings
-from copes.workers.spec import ReplicaSpec
 
 PULSES_A_TIMEOUT = 10
 CLOSE_SECONDS = 20.0
@@ -65,7 +65,8 @@ class ChecksumConsensus:
 
     def _replay(self, expected: str | None) -> str:
         history = self._history.then(self.updates, expected)
-        return Replay(Checkpoint.open(self._engine.model), self._engine.layout, history).checksum()
+        base = Checkpoint.open(self._engine.model)
+        return Replay(base, self._engine.trainable, history).checksum()
 
 
 class RayPool:
@@ -115,18 +116,19 @@ class RayPool:
                 yield queue.collector.done.popleft()
         finally:
             queue.is_abandoned = True
+            queue.collector.abandon()
 
     def apply(self, update: Update) -> UpdateResult:
         self._consensus.advance(update)
         self._agree()
         return UpdateResult(self._ready()[0].kept, self.checksum)
 
-    def unit_sigma(self, texts: Sequence[Sequence[int]], rank: int | None) -> float:
+    def unit_sigma(self, texts: Sequence[Sequence[int]]) -> float:
         call = None
         while not self._unit_sigmas:
             is_asked = call is not None and any(handle.call is call for handle in self.handles)
             if not is_asked and (ready := self._ready()):
-                ready[0].ask(Actor.unit_sigma, texts, rank)
+                ready[0].ask(Actor.unit_sigma, texts)
                 call = ready[0].call
             self._turn()
         return self._unit_sigmas.pop()

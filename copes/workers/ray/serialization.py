@@ -24,7 +24,7 @@ from copes.rewards.custom import RewardSpec
 from copes.utils.user_code import Function
 
 if TYPE_CHECKING:
-    from copes.workers.spec import ReplicaSpec
+    from copes.workers.replica import ReplicaSpec
 
 # Every node has these, even where the driver runs them from a checkout.
 EVERYWHERE = ("copes", "ray", "torch", "transformers", "vllm")

@@ -49,8 +49,8 @@ def test_a_freed_slot_is_filled_while_others_still_run(pool, context, monkeypatc
     step, submit, running = engine.step, engine.submit, {}
 
     def shortened(key, request):
-        running[key] = request.member.index
-        length = 1 if request.member.index else 6
+        running[key] = key  # Each member has one request, and they come in order.
+        length = 1 if key else 6
         submit(key, replace(request, max_tokens=length, end_tokens=()))
 
     def watched():

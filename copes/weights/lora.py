@@ -1,17 +1,48 @@
-"""How a low-rank member's factors lie in an engine's linear layers."""
+"""The factors that fill a LoRA slot, and how they lie in an engine's linear layers."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 
+from copes.errors import CopesError
+from copes.kernels.lora import flat_factors, split_factors
 from copes.kernels.placement import Placement
+from copes.strategy import Member
 from copes.weights.tracing import storage_of
 
 Factors = tuple[torch.Tensor, torch.Tensor]
 """[rank, rows] and [rank, columns] in float32. The member adds `first.T @ second`."""
+
+Shapes = Mapping[str, tuple[int, ...]]
+"""The rows and columns of each matrix that a slot changes, by name and in the factors' order."""
+
+
+@dataclass(frozen=True, eq=False)
+class LoraFactors:
+    """The contents of one slot, in a form that is cheap to send to an engine's workers."""
+
+    source: Member | np.ndarray
+    """A low-rank member, whose factors a worker draws from its seed, or the values themselves."""
+    only: frozenset[str] | None = None
+    """If set, the other matrices are left as they are."""
+
+    def flat(self, shapes: Shapes, lora_rank: int) -> torch.Tensor:
+        """Return each matrix's two `Factors`, one after another, in float32 on the CPU."""
+        source = self.source
+        values = (
+            flat_factors(shapes, source) if isinstance(source, Member) else torch.tensor(source)
+        )
+        if len(values) != lora_rank * sum(map(sum, shapes.values())):
+            raise CopesError(f"these factors do not fit slots of rank {lora_rank}")
+        if self.only is not None:
+            for name, (left, _) in split_factors(shapes, values, lora_rank).items():
+                if name not in self.only:
+                    left.zero_()
+        return values
 
 
 @dataclass(frozen=True)
@@ -34,7 +65,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Adapter:
+class LayerPlacement:
     """A member's change of one linear layer, as LoRA has it: `y += x @ down.T @ up`."""
 
     out_features: int
@@ -62,12 +93,12 @@ class Adapter:
                     target[rows, to] = source[:, at].to(target)
 
 
-def find_adapters(
+def place_in_layers(
     weights: Mapping[str, torch.Tensor],
     placements: Iterable[Placement],
     shapes: Mapping[str, tuple[int, ...]],
-) -> dict[str, Adapter]:
-    """Return an adapter for each layer that holds part of a matrix in `shapes`.
+) -> dict[str, LayerPlacement]:
+    """Return a placement for each layer that holds part of a matrix in `shapes`.
 
     `weights` gives each layer's own memory as [out_features, in_features]. A placement that is no
     block of rows and columns is left out, and the start-up probe then names its tensor.
@@ -80,7 +111,7 @@ def find_adapters(
     for layer, weight in weights.items():
         found = (_block(weight, p, shapes[p.name][1]) for p in by_storage[storage_of(weight)])
         if blocks := tuple(filter(None, found)):
-            adapters[layer] = Adapter(weight.shape[0], weight.shape[1], blocks)
+            adapters[layer] = LayerPlacement(weight.shape[0], weight.shape[1], blocks)
     return adapters
 
 

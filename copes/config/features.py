@@ -1,0 +1,172 @@
+"""What each engine can do, and which keys go together.
+
+Every refusal of a combination of method, members and engine comes from the two tables here, before
+a model is fetched. The manual's table of engines and features is generated from the first.
+"""
+
+import importlib.util
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from copes.config.schema import Config
+from copes.engines.protocol import EngineName
+from copes.errors import UserError
+from copes.utils.imports import how_to_install
+
+ENGINES: dict[EngineName, str] = {"transformers": "transformers", "vllm": "vLLM"}
+
+
+@dataclass(frozen=True)
+class Feature:
+    name: str
+    key: str
+    """The key that asks for it."""
+    engines: tuple[EngineName, ...]
+    is_used: Callable[[Config], object]
+    is_for_members: bool = True
+    """If true, an evaluation does not need it."""
+    is_required: bool = True
+    """If false, another engine ignores the key with a warning, as released programs expect."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    is_broken: Callable[[Config], object]
+    message: str
+    """The cause and the fix."""
+    is_fatal: bool = True
+
+
+def _is_es(config: Config) -> bool:
+    return config.method == "es"
+
+
+def has_slots(config: Config) -> bool:
+    """Return whether the members share a batch, each in a LoRA slot."""
+    return _is_es(config) and config.strategy.rank is not None
+
+
+def _is_grpo(config: Config) -> bool:
+    return config.method == "grpo"
+
+
+FEATURES = (
+    Feature("dense members", "strategy.rank", ("transformers", "vllm"), _is_es),
+    Feature("low-rank members", "strategy.rank", ("transformers", "vllm"), has_slots),
+    Feature(
+        "members that act only at forks",
+        "strategy.fork_gap",
+        ("transformers",),
+        lambda config: _is_es(config) and config.strategy.gap,
+    ),
+    Feature(
+        "one reading of the prompt for all members",
+        "strategy.perturb_prompt",
+        ("transformers",),
+        lambda config: _is_es(config) and config.strategy.perturb_prompt is False,
+    ),
+    Feature(
+        "tensor parallelism",
+        "tensor_parallel",
+        ("vllm",),
+        lambda config: config.tensor_parallel > 1,
+        is_for_members=False,
+    ),
+    Feature(
+        "vLLM's own arguments",
+        "vllm",
+        ("vllm",),
+        lambda config: config.vllm,
+        is_for_members=False,
+        is_required=False,
+    ),
+)
+
+RULES = (
+    Rule(
+        lambda config: _is_es(config) and config.strategy.gap and not has_slots(config),
+        "fork_gap needs low-rank members, since a dense one replaces the base: set strategy.rank=1",
+    ),
+    Rule(
+        lambda config: (
+            _is_es(config) and config.strategy.perturb_prompt is False and not has_slots(config)
+        ),
+        "perturb_prompt = false needs low-rank members, since a dense one replaces the base: "
+        "set strategy.rank=1",
+    ),
+    Rule(
+        lambda config: _is_es(config) and config.strategy.gap and config.strategy.perturb_prompt,
+        "with fork_gap the base reads the prompt: unset perturb_prompt",
+    ),
+    Rule(
+        lambda config: _is_grpo(config) and config.rollout,
+        "GRPO needs each episode as one sequence of tokens, and a rollout may rewrite its history: "
+        "set method=es, or write the task as an environment",
+    ),
+    Rule(
+        lambda config: _is_grpo(config) and config.replicas > 1,
+        "GRPO trains on one device, not on several replicas: set replicas=1",
+    ),
+    Rule(
+        lambda config: _is_grpo(config) and config.tensor_parallel > 1,
+        "GRPO trains on one device, not on shards: set tensor_parallel=1",
+    ),
+    Rule(
+        lambda config: _is_grpo(config) and config.cluster.address is not None,
+        "GRPO trains in this process, not on a cluster: unset cluster.address",
+    ),
+    Rule(
+        lambda config: _is_grpo(config) and config.device.partition(":")[2] not in ("", "0"),
+        "GRPO trains on the first visible GPU: set device=cuda, and choose the GPU with "
+        "CUDA_VISIBLE_DEVICES",
+    ),
+    Rule(
+        lambda config: _is_grpo(config) and config.revisits,
+        "revisits is ignored, since GRPO takes fresh problems at each step: unset it",
+        is_fatal=False,
+    ),
+    Rule(
+        lambda config: _is_es(config) and config.strategy.fork_credit and not config.strategy.gap,
+        "strategy.fork_credit is ignored, since this run's members do not act at forks: unset it, "
+        "or set engine=transformers and strategy.fork_gap=3",
+        is_fatal=False,
+    ),
+)
+
+
+def choose_engine(config: Config) -> EngineName:
+    """Return the engine that the config names, or that `auto` comes to."""
+    # Only transformers can let the base read the prompt.
+    base_reads = has_slots(config) and config.strategy.base_reads_prompt
+    suits_auto = config.engine == "auto" and base_reads and config.tensor_parallel == 1
+    if config.engine == "transformers" or suits_auto:
+        return "transformers"
+    if importlib.util.find_spec("vllm") is not None:
+        return "vllm"
+    if config.engine == "vllm" or config.tensor_parallel > 1:
+        raise UserError(
+            f"vLLM is not installed: set engine=transformers, or {how_to_install('vllm')}"
+        )
+    return "transformers"
+
+
+def check_features(config: Config, for_training: bool = True) -> list[str]:
+    """Raise UserError for keys that cannot go together, and return a warning for each ignored."""
+    warnings = []
+    for rule in RULES if for_training else ():
+        if rule.is_broken(config):
+            if rule.is_fatal:
+                raise UserError(rule.message)
+            warnings.append(rule.message)
+    engine = choose_engine(config) if config.engine == "auto" else config.engine
+    for feature in FEATURES:
+        is_needed = feature.is_used(config) and (for_training or not feature.is_for_members)
+        if is_needed and engine not in feature.engines:
+            able = feature.engines[0]
+            fix = f"unset it, or set engine={able}"
+            if feature.is_required:
+                raise UserError(
+                    f"{feature.key} needs {ENGINES[able]}, not {ENGINES[engine]}: {fix}"
+                )
+            warnings.append(f"{feature.key} is ignored on {ENGINES[engine]}: {fix}")
+    return warnings

@@ -1,0 +1,56 @@
+"""What a run trains: its tensors' layout, their first values, and how they are exported."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+from copes.weights.checkpoint import Checkpoint
+from copes.weights.export import write_checkpoint
+from copes.weights.layout import Layout
+from copes.weights.trained import read_base
+
+if TYPE_CHECKING:
+    import torch
+
+    from copes.weights.lora import Shapes
+
+
+class Trainable(Protocol):
+    @property
+    def layout(self) -> Layout:
+        """The tensors that members perturb and updates move."""
+
+    @property
+    def matrices(self) -> Shapes:
+        """The matrices to which an engine's LoRA slots add a term."""
+
+    def first_value(self, base: Checkpoint, name: str) -> torch.Tensor:
+        """Return a new CPU tensor with the values that `name` has before any update."""
+
+    def export_model(
+        self, base: Checkpoint, folder: Path, trained: Callable[[str], torch.Tensor]
+    ) -> None:
+        """Write a whole model, given a function that returns each tensor of the layout."""
+
+
+@dataclass(frozen=True)
+class ModelWeights:
+    """Some or all of the model's own tensors, under the checkpoint's names."""
+
+    layout: Layout
+
+    @property
+    def matrices(self) -> Shapes:
+        return {spec.name: spec.shape for spec in self.layout if len(spec.shape) == 2}
+
+    def first_value(self, base: Checkpoint, name: str) -> torch.Tensor:
+        return read_base(base, tuple(spec for spec in self.layout if spec.name == name))[name]
+
+    def export_model(
+        self, base: Checkpoint, folder: Path, trained: Callable[[str], torch.Tensor]
+    ) -> None:
+        names = {spec.name for spec in self.layout}
+        write_checkpoint(base, folder, lambda n: trained(n) if n in names else None, self.layout)
