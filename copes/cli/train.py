@@ -84,11 +84,14 @@ def play_command(
     "--step", default="last", metavar="N|best|last", show_default=True, help="0 is the base."
 )
 @click.option("--model", metavar="MODEL", help="Where the base checkpoint is now, if it has moved.")
-def export_command(run: Path, destination: Path, step: str, model: str | None) -> None:
-    """Write a step of RUN as a Hugging Face checkpoint."""
+@click.option("--adapter", is_flag=True, help="Write a PEFT adapter, and not a whole model.")
+def export_command(
+    run: Path, destination: Path, step: str, model: str | None, adapter: bool
+) -> None:
+    """Write a step of RUN as a Hugging Face checkpoint or adapter, with a model card."""
     from copes.training.api import export
     from copes.utils.concurrency import sigterm_as_interrupt
 
     with sigterm_as_interrupt():
-        number = export(run, destination, step, model=model)
+        number = export(run, destination, step, model=model, adapter=adapter)
     click.echo(f"step {number} is in {destination}")

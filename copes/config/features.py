@@ -41,9 +41,16 @@ def _is_es(config: Config) -> bool:
     return config.method == "es"
 
 
+def trains_adapter(config: Config) -> bool:
+    """Return whether the config asks for an adapter. A quantised base gets one in any case."""
+    adapter = config.adapter
+    lora_rank = config.strategy.rank if adapter.rank == "auto" else adapter.rank
+    return _is_es(config) and bool(lora_rank or adapter.init)
+
+
 def has_slots(config: Config) -> bool:
     """Return whether the members share a batch, each in a LoRA slot."""
-    return _is_es(config) and config.strategy.rank is not None
+    return trains_adapter(config) or (_is_es(config) and config.strategy.rank is not None)
 
 
 def _is_grpo(config: Config) -> bool:
@@ -54,6 +61,12 @@ FEATURES = (
     Feature("dense members", "strategy.rank", ("transformers", "vllm"), _is_es),
     Feature("low-rank members", "strategy.rank", ("transformers", "vllm"), has_slots),
     Feature(
+        "an adapter, also on a quantised base",
+        "adapter.rank",
+        ("transformers", "vllm"),
+        trains_adapter,
+    ),
+    Feature(
         "members that act only at forks",
         "strategy.fork_gap",
         ("transformers",),
@@ -62,7 +75,7 @@ FEATURES = (
     Feature(
         "one reading of the prompt for all members",
         "strategy.perturb_prompt",
-        ("transformers",),
+        ("transformers", "vllm"),
         lambda config: _is_es(config) and config.strategy.perturb_prompt is False,
     ),
     Feature(
@@ -97,6 +110,22 @@ RULES = (
     Rule(
         lambda config: _is_es(config) and config.strategy.gap and config.strategy.perturb_prompt,
         "with fork_gap the base reads the prompt: unset perturb_prompt",
+    ),
+    Rule(
+        lambda config: (
+            _is_grpo(config) and (isinstance(config.adapter.rank, int) or config.adapter.init)
+        ),
+        "[adapter] is for ES, and GRPO has adapters of its own: set method=es, or unset it and set "
+        "grpo.lora=true",
+    ),
+    Rule(
+        lambda config: (
+            trains_adapter(config)
+            and config.strategy.rank not in (None, 1, config.adapter.rank)
+            and config.adapter.rank != "auto"
+        ),
+        "strategy.rank is ignored, since an adapter's members have the adapter's rank: unset it",
+        is_fatal=False,
     ),
     Rule(
         lambda config: _is_grpo(config) and config.rollout,
@@ -136,9 +165,12 @@ RULES = (
 
 def choose_engine(config: Config) -> EngineName:
     """Return the engine that the config names, or that `auto` comes to."""
-    # Only transformers can let the base read the prompt.
-    base_reads = has_slots(config) and config.strategy.base_reads_prompt
-    suits_auto = config.engine == "auto" and base_reads and config.tensor_parallel == 1
+    # Low-rank members that share the prompt were released on transformers, and stay there.
+    is_low_rank = has_slots(config) and not trains_adapter(config)
+    prefers_transformers = (is_low_rank and config.strategy.base_reads_prompt) or (
+        has_slots(config) and config.strategy.gap
+    )
+    suits_auto = config.engine == "auto" and prefers_transformers and config.tensor_parallel == 1
     if config.engine == "transformers" or suits_auto:
         return "transformers"
     if importlib.util.find_spec("vllm") is not None:

@@ -23,7 +23,7 @@ Tree = dict[str, Any]
 # Keys whose value may be a path, or `path.py:name`.
 _PLACES = re.compile(
     r"model|reward|environment|rollout|agent\.tools|data\.(train|validation)|search\.(index|encoder)"
-    r"|eval\.benchmarks\..+\.data|mcp\..+\.(command|args)"
+    r"|eval\.benchmarks\..+\.data|mcp\..+\.(command|args)|adapter\.init"
 )
 _TEXT = (str, str | None)
 _LIST = (tuple[str, ...], tuple[str, ...] | None)
@@ -69,6 +69,8 @@ def _typed(key: str, text: str) -> Any:
     if key == "reward":
         is_list = isinstance(value, str) and value.startswith("[") and value.endswith("]")
         return [item.strip() for item in value[1:-1].split(",")] if is_list else value
+    if key == "agent.stop" and not isinstance(value, list):
+        return [value if isinstance(value, str) else text]  # Its commas and spaces count.
     if key in _LIST_KEYS and not isinstance(value, list):
         return [item.strip() for item in str(value).strip("[]").split(",")]
     if key in _TEXT_KEYS:

@@ -10,17 +10,21 @@ from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
 
-from copes.config.features import check_features, choose_engine, has_slots
+from copes.config.features import check_features, choose_engine, has_slots, trains_adapter
 from copes.config.schema import Config
 from copes.engines.preflight import fit_dtype
 from copes.engines.protocol import EngineSpec, SlotSpec
 from copes.envs.spec import EnvironmentSpec
+from copes.errors import UserError
 from copes.rewards.custom import RewardSpec
+from copes.strategy.settings import StrategySettings
 from copes.utils.user_code import Function, load_function
+from copes.weights.adapter import Adapter
 from copes.weights.checkpoint import Checkpoint
-from copes.weights.layout import Layout, main_dtype
+from copes.weights.layout import Layout, TensorSpec, main_dtype
+from copes.weights.new_adapter import Selection, fresh_adapter, users_adapter
 from copes.weights.trainable import ModelWeights, Trainable
-from copes.weights.trained import suited_to_forks, trained_layout
+from copes.weights.trained import FLOATS, depth_of, trained_layout, upper_layers
 from copes.workers.replica import ReplicaSpec
 
 Functions = Mapping[str, Function]
@@ -43,15 +47,37 @@ class RunPlan:
     """The user's, with a value in the place of each `auto` that a run settles once."""
     base: Checkpoint
     engine: EngineSpec
+    is_sharing_optional: bool = False
+    """Whether members may read the prompt themselves, if the engine cannot share it."""
+
+    @property
+    def adapter(self) -> Adapter | None:
+        trainable = self.engine.trainable
+        return trainable if isinstance(trainable, Adapter) else None
 
     @property
     def member_slots(self) -> int:
         """How many members share the engine's batch, or 0 if they take turns in its weights."""
-        return self.engine.slots.count if self.engine.slots else 0
+        return _member_slots(self.config) if self.engine.slots else 0
+
+    @property
+    def strategy(self) -> StrategySettings:
+        """The settings that make the members. An adapter's have dense noise, which lies on B."""
+        strategy = self.config.strategy
+        return strategy.model_copy(update={"rank": None}) if self.adapter else strategy
 
     def with_member_slots(self, count: int) -> "RunPlan":
-        config = _with(self.config, "speed", member_slots=count)
-        return replace(self, config=config, engine=replace(self.engine, slots=_slots(config)))
+        return self._with_config(_with(self.config, "speed", member_slots=count))
+
+    def without_sharing(self, obstacle: str) -> "RunPlan":
+        """Return the plan for an engine that cannot share the reading of a prompt."""
+        if not self.is_sharing_optional:
+            raise UserError(
+                f"this run's members share the prompt, which this vLLM cannot do ({obstacle}): set "
+                "engine=transformers, or start a run with strategy.perturb_prompt=true"
+            )
+        log.warning("each member reads the prompt, since vLLM cannot share it here (%s)", obstacle)
+        return self._with_config(_with(self.config, "strategy", perturb_prompt=True))
 
     def replica_spec(self, functions: Functions = NO_FUNCTIONS) -> ReplicaSpec:
         return ReplicaSpec(self.engine, environment_spec(self.config, self.base, functions))
@@ -60,13 +86,20 @@ class RunPlan:
         """Return the start-up line of a run whose members share a batch."""
         if (slots := self.engine.slots) is None:
             return None
-        reader = "the base" if slots.shares_prompt else "each member"
-        forks = f"members choose within {slots.fork_gap} logits of the base's best; "
+        kind, model = f"members of rank {slots.lora_rank}", "the base"
+        trained = "embeddings, the head, norms and biases do not train"
+        if self.adapter:
+            kind, model = f"members of an adapter of rank {slots.lora_rank}", "the current model"
+            trained = f"{_describe_layers(self.adapter)} train"
+        reader = model if slots.shares_prompt else "each member"
+        forks = f"members choose within {slots.fork_gap} logits of {model}'s best; "
         return (
-            f"members of rank {slots.lora_rank}, {self.member_slots} at a time; {reader} reads "
-            f"the prompt (perturb_prompt = {str(not slots.shares_prompt).lower()}); "
-            f"{forks if slots.fork_gap else ''}embeddings, the head, norms and biases do not train"
+            f"{kind}, {self.member_slots} at a time; {reader} reads the prompt (perturb_prompt = "
+            f"{str(not slots.shares_prompt).lower()}); {forks if slots.fork_gap else ''}{trained}"
         )
+
+    def _with_config(self, config: Config) -> "RunPlan":
+        return replace(self, config=config, engine=replace(self.engine, slots=_slots(config)))
 
 
 def resolve(
@@ -76,16 +109,29 @@ def resolve(
 
     An evaluation's engine has no slots for members.
     """
+    if trainable is None:
+        base.check_self_contained()
+        if for_training:
+            config = _with_implied_adapter(config, base)
     if for_training and config.strategy.fork_gap == "auto":
         config = _with(config, "strategy", fork_gap=_best_fork_gap(config, base))
     for warning in check_features(config, for_training):
         log.warning("%s", warning)
-    trainable = trainable or ModelWeights(_layout(config, base))
+    trainable = trainable or _new_trainable(config, base, for_training)
+    slots, is_sharing_optional = None, False
+    if isinstance(trainable, Adapter):
+        config, dtype = _with(config, "adapter", rank=trainable.lora_rank), trainable.dtype
+        slots = SlotSpec(trainable.lora_rank, count=1)
+        if is_sharing_optional := config.strategy.perturb_prompt is None:
+            config = _with(config, "strategy", perturb_prompt=False)
+    else:
+        config = _with(config, "adapter", rank=None)
+        dtype = main_dtype(trainable.layout) if trainable.layout else _frozen_dtype(config, base)
     engine = EngineSpec(
         engine=choose_engine(config),
         model=config.model,
         trainable=trainable,
-        dtype=main_dtype(trainable.layout),
+        dtype=dtype,
         context_length=base.context_within(config.context_length),
         device=config.device,
         tensor_parallel=config.tensor_parallel,
@@ -93,16 +139,33 @@ def resolve(
         drafts=config.speed.drafts,
         cut_loops=config.speed.cut_loops,
         vllm=config.vllm,
-        slots=_slots(config) if for_training else None,
+        slots=_slots(config) if for_training else slots,
     )
-    return RunPlan(config, base, engine)
+    return RunPlan(config, base, engine, is_sharing_optional)
 
 
 def as_it_began(config: Config, began: Mapping[str, Any]) -> Config:
     """Return the config with each `auto` as a run settled it, given its ledger's settings."""
     if config.strategy.fork_gap == "auto":
         config = _with(config, "strategy", fork_gap=began.get("strategy.fork_gap"))
+    if config.adapter.rank in ("auto", None):
+        config = _with(config, "adapter", rank=began.get("adapter.rank"))
+    if "adapter.rank" in began and config.strategy.perturb_prompt is None:
+        config = _with(config, "strategy", perturb_prompt=began["strategy.perturb_prompt"])
     return config
+
+
+def read_init(config: Config, base: Checkpoint) -> Adapter:
+    """Return the adapter that `adapter.init` names."""
+    source, lora_rank = config.adapter.init, config.adapter.rank
+    assert source is not None
+    adapter = users_adapter(source, base, _selection(config), _frozen_dtype(config, base))
+    if isinstance(lora_rank, int) and lora_rank != adapter.lora_rank:
+        raise UserError(
+            f"adapter.rank is {lora_rank}, but {source} has rank {adapter.lora_rank}: "
+            f"unset adapter.rank, or set it to {adapter.lora_rank}"
+        )
+    return adapter
 
 
 def environment_spec(
@@ -134,26 +197,86 @@ def _with(config: Config, table: str, **values: Any) -> Config:
     return config.model_copy(update={table: getattr(config, table).model_copy(update=values)})
 
 
-def _layout(config: Config, base: Checkpoint) -> Layout:
-    base.check_self_contained()
-    dtype = None if config.dtype == "auto" else config.dtype
+def _with_implied_adapter(config: Config, base: Checkpoint) -> Config:
+    """Return the config with a number for the rank of a fresh adapter, if one is to train."""
+    if base.quantisation and config.method != "es":
+        raise UserError(
+            f"{config.model} is quantised ({base.quantisation}), which the GRPO baseline cannot "
+            "train: set method=es, or use the model that it was made from"
+        )
+    is_settled = config.adapter.init or isinstance(config.adapter.rank, int)
+    if is_settled or not (base.quantisation or trains_adapter(config)):
+        return config
+    return _with(config, "adapter", rank=config.strategy.rank or 1)
+
+
+def _new_trainable(config: Config, base: Checkpoint, for_training: bool) -> Trainable:
+    lora_rank = config.adapter.rank
+    if config.adapter.init:
+        return read_init(config, base)
+    if for_training and isinstance(lora_rank, int):
+        dtype = _frozen_dtype(config, base)
+        return fresh_adapter(base, _selection(config), lora_rank, config.strategy.seed, dtype)
+    if base.quantisation:
+        return ModelWeights(())
+    dtype_asked = None if config.dtype == "auto" else config.dtype
     include, exclude = config.weights.include, config.weights.exclude
-    layout = trained_layout(base, include, exclude, dtype, low_rank=has_slots(config))
+    layout = trained_layout(base, include, exclude, dtype_asked, low_rank=has_slots(config))
     if has_slots(config) and config.strategy.gap and not include:
-        layout = suited_to_forks(layout)
-    if dtype or config.cluster.address:
+        suited = upper_layers([spec.name for spec in layout])
+        layout = tuple(spec for spec in layout if spec.name in suited)
+    return ModelWeights(_for_the_gpus(layout, config))
+
+
+def _selection(config: Config) -> Selection:
+    return Selection(config.weights.include, config.weights.exclude)
+
+
+def _frozen_dtype(config: Config, base: Checkpoint) -> str:
+    """Return the dtype in which a base computes that is never written."""
+    if config.dtype != "auto":
+        return config.dtype
+    stated = base.setting("dtype") or base.setting("torch_dtype")
+    floats = tuple(spec for spec in base.specs.values() if spec.dtype in FLOATS)
+    # A quantised model's scales may be wider than its activations, and outnumber its embeddings.
+    if (base.quantisation or not floats) and stated in FLOATS:
+        floats = (TensorSpec("", (), stated),)
+    return main_dtype(_for_the_gpus(floats, config)) if floats else "float32"
+
+
+def _for_the_gpus(layout: Layout, config: Config) -> Layout:
+    if config.dtype != "auto" or config.cluster.address:
         return layout
     return fit_dtype(layout, config.device, math.ceil(config.gpus_a_replica * config.replicas))
 
 
+def _member_slots(config: Config) -> int:
+    usual = SLOTS_AT_FORKS if config.strategy.gap else DEFAULT_SLOTS
+    return min(config.speed.member_slots or usual, config.strategy.population)
+
+
 def _slots(config: Config) -> SlotSpec | None:
-    strategy = config.strategy
     if not has_slots(config):
         return None
-    assert strategy.rank is not None
-    usual = SLOTS_AT_FORKS if strategy.gap else DEFAULT_SLOTS
-    count = min(config.speed.member_slots or usual, strategy.population)
-    return SlotSpec(strategy.rank, count, strategy.base_reads_prompt, strategy.gap)
+    strategy, count = config.strategy, _member_slots(config)
+    lora_rank = config.adapter.rank or strategy.rank
+    assert isinstance(lora_rank, int)
+    # The current adapter takes a slot of its own.
+    return SlotSpec(
+        lora_rank, count + trains_adapter(config), strategy.base_reads_prompt, strategy.gap
+    )
+
+
+def _describe_layers(adapter: Adapter) -> str:
+    modules = [layer.module for layer in adapter.layers if layer.module not in adapter.frozen]
+    kinds = dict.fromkeys(module.rpartition(".")[2] for module in modules)
+    depths = sorted({depth_of(module) or 0 for module in modules})
+    where = (
+        f"layer {depths[0]}"
+        if len(depths) == 1
+        else f"{len(depths)} layers, {depths[0]} to {depths[-1]},"
+    )
+    return f"{', '.join(kinds)} of {where}"
 
 
 def _best_fork_gap(config: Config, base: Checkpoint) -> float | None:

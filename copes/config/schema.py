@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, JsonValue, model_validator
 
 from copes.config.tables import (
+    AdapterSettings,
     DataSettings,
     EvalSettings,
     GrpoSettings,
@@ -60,7 +61,8 @@ class Config(Settings):
     function_timeout: float | None = Field(None, gt=0)
     """Seconds after which a call of your code stops the run. Unset: 600."""
     engine: Literal["auto", "vllm", "transformers"] = "auto"
-    """`vllm` or `transformers`. `auto` prefers vLLM, unless the base reads the prompt."""
+    """`vllm` or `transformers`. `auto` prefers vLLM, unless members act at forks, or are
+    low-rank with `strategy.perturb_prompt = false`."""
     dtype: Literal["auto", "bfloat16", "float16", "float32"] = "auto"
     """`bfloat16`, `float16` or `float32`. `auto` keeps the checkpoint's, but a T4 gets float16 for
     bfloat16."""
@@ -87,6 +89,9 @@ class Config(Settings):
     """vLLM's engine arguments, as in `vllm.gpu_memory_utilization=0.8`."""
     data: DataSettings = DataSettings()
     strategy: StrategySettings = StrategySettings()
+    adapter: AdapterSettings = Field(
+        AdapterSettings(), exclude_if=lambda each: each == AdapterSettings()
+    )
     weights: WeightSettings = WeightSettings()
     agent: AgentSettings = AgentSettings()
     python: PythonSettings = PythonSettings()

@@ -1,10 +1,11 @@
 """The tables of the configuration that no lower layer owns. The defaults are the paper's."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from copes.data import ReadOptions
+from copes.strategy.settings import MAX_RANK
 from copes.utils.settings import Settings
 
 Count = Annotated[int, Field(ge=0, strict=True)]
@@ -25,10 +26,19 @@ class DataSettings(ReadOptions):
 
 class WeightSettings(Settings):
     include: tuple[str, ...] = ()
-    """Patterns such as `*.mlp.*` over checkpoint names. Empty: the whole language model, or
-    with `strategy.fork_gap` a part of its upper layers."""
+    """Patterns such as `*.mlp.*` over checkpoint names. Empty: the whole language model, but a
+    part of its upper layers for a fresh adapter or with `strategy.fork_gap`."""
     exclude: tuple[str, ...] = ()
     """Patterns of tensors that do not train."""
+
+
+class AdapterSettings(Settings):
+    rank: Annotated[int, Field(ge=1, le=MAX_RANK, strict=True)] | Literal["auto"] | None = None
+    """Train a LoRA adapter of this rank, from 1 to 512, and leave the base frozen. `auto` takes
+    `strategy.rank`. Unset, the weights train, unless the base is quantised."""
+    init: str | None = None
+    """A PEFT adapter to start from, as a folder or a hub name. Its A stays fixed, and its B trains
+    from where it is."""
 
 
 class SpeedSettings(Settings):
@@ -42,8 +52,8 @@ class SpeedSettings(Settings):
     """Stop an output that repeats itself exactly, which can change its reward. The prefix
     cache, drafts and slots can too, rarely, since an engine's rounding varies with its batch."""
     member_slots: int | None = Field(None, ge=1)
-    """Low-rank members that an engine holds at once. Unset: the population, up to 128, or 1,024
-    with `strategy.fork_gap`, and halved until they fit."""
+    """Low-rank or adapter members that an engine holds at once. Unset: the population, up to 128,
+    or 1,024 with `strategy.fork_gap`, and halved until they fit."""
 
 
 class SnapshotSettings(Settings):

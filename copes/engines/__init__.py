@@ -4,7 +4,7 @@ from copes.engines.protocol import EngineSpec, LocalEngine
 
 
 def start_engine(spec: EngineSpec) -> LocalEngine:
-    """An engine that has shown that its logits follow the weights."""
+    """Return an engine that has shown that its logits follow its weights and its slots."""
     from copes.engines.preflight import check_engine
     from copes.engines.probe import probe, probe_slots
 
@@ -19,7 +19,8 @@ def start_engine(spec: EngineSpec) -> LocalEngine:
 
         engine = TransformersEngine(spec)
     try:
-        probe(engine)
+        if spec.layout:
+            probe(engine)
         if spec.slots:
             probe_slots(engine, spec)
     except BaseException:

@@ -1,6 +1,7 @@
 """The start-up check that an engine's outputs follow the weights that the trainer writes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from copes.engines.protocol import EngineError, EngineSpec, LoraEngine, WeightEngine
@@ -26,11 +27,7 @@ def probe(engine: WeightEngine) -> None:
     """Raise unless a perturbation moves the logits and restore brings them back."""
     tokens = TOKENS[: engine.context_length - 1]
     before = engine.logprobs(tokens)
-    if not all(map(math.isfinite, before)):
-        raise EngineError(
-            "the model's logits are not finite before any training: "
-            "check the checkpoint, or use bfloat16 or float32 as the dtype"
-        )
+    _check_finite(before)
     engine.perturb(MEMBER)
     moved = distance(before, engine.logprobs(tokens))
     engine.restore()
@@ -57,15 +54,15 @@ def probe_slots(engine: LoraEngine, spec: EngineSpec) -> None:
         subsets = [(), (), *([name] for name in tensors)]
         factors = [LoraFactors(member, frozenset(subset)) for subset in subsets]
         base, again, *rows = slots.logprobs(tokens, factors)
+        _check_finite(base)
         noise = 2 * distance(base, again)
         pairs = zip(tensors, rows, strict=True)
         if not (tensors := [name for name, row in pairs if distance(base, row) <= noise]):
             return
     more = f" and {len(tensors) - MOST_NAMED} more" if len(tensors) > MOST_NAMED else ""
     raise UserError(
-        f"a low-rank member's factors for {', '.join(tensors[:MOST_NAMED])}{more} do not move the "
-        f"logits ({engine.description}): leave them out with weights.exclude, or unset "
-        "strategy.rank"
+        f"LoRA factors for {', '.join(tensors[:MOST_NAMED])}{more} do not move the logits "
+        f"({engine.description}): leave them out with weights.exclude, or use the other engine"
     )
 
 
@@ -73,3 +70,11 @@ def distance(first: list[float], second: list[float]) -> float:
     """The largest difference; infinite if a value is not finite."""
     gaps = [abs(one - other) for one, other in zip(first, second, strict=True)]
     return max(gaps) if all(map(math.isfinite, gaps)) else math.inf
+
+
+def _check_finite(logprobs: Sequence[float]) -> None:
+    if not all(map(math.isfinite, logprobs)):
+        raise EngineError(
+            "the model's logits are not finite before any training: "
+            "check the checkpoint, or use bfloat16 or float32 as the dtype"
+        )

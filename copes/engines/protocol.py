@@ -58,7 +58,7 @@ class EngineSpec:
     @property
     def layout(self) -> Layout:
         """The checkpoint's tensors that the engine has to write, however it fuses them."""
-        return self.trainable.layout
+        return self.trainable.base_layout
 
     @property
     def ranks(self) -> int:
@@ -152,6 +152,9 @@ class Engine(Protocol):
 
 class LoraEngine(Engine, Protocol):
     """An engine in whose batch each request may have its own LoRA."""
+
+    sharing_obstacle: str | None
+    """Why it cannot honour a request's `shared_tokens`, or None if it can."""
 
     def load_lora(self, lora: Lora, factors: "LoraFactors") -> None:
         """Fill a slot that no unfinished request uses. Other requests may be running."""

@@ -21,6 +21,7 @@ from copes.tools.protocol import Tool
 class Prompter:
     def __init__(self, model: str, settings: AgentSettings, tools: Sequence[ToolSchema]) -> None:
         self.settings = settings
+        self.schemas = tuple(tools)
         tokenizer = load_tokenizer(model)
         self.codec = Codec(tokenizer)
         chat = settings.chat and tokenizer.chat_template
@@ -89,6 +90,7 @@ class Agent(Prompter):
         if unknown := sorted(set(settings.call_limits) - {"python", "search", *names}):
             raise UserError(f"agent.call_limits names {unknown[0]}, which is no tool: remove it")
         super().__init__(model, settings, schemas)
+        self.own_stop = settings.stop or ()
         self._listed_ends = end_tokens(model, self.codec.tokenizer)
         self._find_endings(bool(schemas))
 
@@ -107,6 +109,7 @@ class Agent(Prompter):
         if completion.finish is Finish.END:
             return decode(completion.tokens[:-1]), decode(completion.tokens[-1:]).strip()
         text = decode(completion.tokens)
+        text = before_first(text, self.own_stop)
         for stop in self.turn_end.stop:
             if (start := text.find(stop)) >= 0:
                 return text[:start], text[start:].lstrip()
@@ -118,4 +121,8 @@ class Agent(Prompter):
             tool_turns = has_tools and self.dialect.name != "tags"
             self.turn_end = find_turn_end(self.template, self.codec, tool_turns)
         self.end_tokens = tuple(sorted({*self._listed_ends, *self.turn_end.tokens}))
-        self.stop = self.dialect.stop + self.turn_end.stop
+        self.stop = self.dialect.stop + self.turn_end.stop + self.own_stop
+
+
+def before_first(text: str, stops: Sequence[str]) -> str:
+    return text[: min((text.index(stop) for stop in stops if stop in text), default=None)]

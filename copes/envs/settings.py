@@ -1,8 +1,8 @@
 """The `[agent]` table."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, model_validator
+from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
 from copes.data.fields import QUESTION as QUESTION
 from copes.data.fields import field_names
@@ -38,6 +38,8 @@ class AgentSettings(Settings):
     """With tags, describe the tools in the system prompt."""
     max_tokens: int | None = Field(None, ge=1)
     """Tokens that the model may write in an episode. Unset: up to the context."""
+    stop: tuple[str, ...] | None = None
+    """Strings that end a turn, such as `["\\n"]`. The turn's text ends before the first of them."""
     return_direct: bool | None = None
     """The first call that works ends the episode, and its output is graded as the answer."""
     format_penalty: float | None = Field(None, ge=0)
@@ -45,6 +47,16 @@ class AgentSettings(Settings):
     partial_credit: float | None = Field(None, gt=0, lt=0.5)
     """Added to the reward, and not to the score: half for an answer block, and half for a valid
     call. A score of 1 gets all of it. It gives a start to a model that never scores."""
+
+    @field_validator("stop", mode="before")
+    @classmethod
+    def _check_stop(cls, given: Any) -> Any:
+        strings = [given] if isinstance(given, str) else given
+        if isinstance(strings, list | tuple) and "" in strings:
+            raise ValueError(
+                "agent.stop holds an empty string, which would end every turn: remove it"
+            )
+        return None if strings in ([], ()) else strings
 
     @model_validator(mode="after")
     def _check_prompt(self) -> Self:

@@ -61,9 +61,9 @@ class EvalTarget:
             config = run.config(**overrides)
         else:
             config = load_config(source, {"model": run.config().model, **overrides})
-        if config.dtype != "auto" and any(
-            spec.dtype != config.dtype for spec in run.ledger.header.layout
-        ):
+        header = run.ledger.header
+        dtypes = {header.adapter["dtype"]} if header.adapter else {s.dtype for s in header.layout}
+        if config.dtype != "auto" and dtypes != {config.dtype}:
             raise UserError(
                 f"{name} was not trained in {config.dtype}: "
                 "unset dtype, or export the step and evaluate the export"
@@ -73,7 +73,8 @@ class EvalTarget:
     @property
     def label(self) -> str:
         if self.run is None:
-            return Path(self.config.model).name
+            names = filter(None, (self.config.model, self.config.adapter.init))
+            return " with ".join(Path(name).name for name in names)
         return f"{self.run.folder.resolve().name}, step {self.step}"
 
     def load(self) -> "LoadedTarget":
@@ -86,6 +87,8 @@ class EvalTarget:
             trainable, history = self.run.trainable(), self.run.history(self.step)
             weights = self.run.ledger.anchor(self.step)
         plan = resolve(self.config, checkpoint, trainable, for_training=False)
+        if self.run is None and plan.adapter:
+            weights += f"+{plan.adapter.initial_checksum}"
         return LoadedTarget(plan.replica_spec(), history, weights)
 
 

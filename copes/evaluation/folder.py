@@ -12,6 +12,7 @@ from copes.errors import UserError
 from copes.evaluation.benchmarks import NAME, Benchmark
 from copes.runs.folder import is_run
 from copes.runs.identity import data_digest
+from copes.runs.ledger import OPTIONAL_KEYS
 from copes.runs.storage import Record, parse, replace_file, write_at, writing
 from copes.utils.files import check_format, check_unchanged
 from copes.utils.textfiles import read_text
@@ -143,7 +144,8 @@ class Evaluation:
                 f"{folder} began with other weights ({earlier.label}) than those of {label}: "
                 "name that model or step, or give a new --out"
             )
-        check_unchanged(folder, earlier.manifest["settings"], settings)
+        unset = dict.fromkeys(OPTIONAL_KEYS)
+        check_unchanged(folder, unset | earlier.manifest["settings"], unset | dict(settings))
         return earlier
 
     @property

@@ -23,7 +23,7 @@ from copes.utils.concurrency import sigterm_as_interrupt
 from copes.utils.seeds import derive_seed
 from copes.workers.pool import start_pool
 
-_OF_TRAINING_ALONE = ("method", "batch_size", "strategy", "grpo", "weights")
+_OF_TRAINING_ALONE = ("method", "batch_size", "strategy", "grpo", "adapter", "weights")
 
 log = logging.getLogger(__name__)
 

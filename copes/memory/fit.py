@@ -6,6 +6,7 @@ from copes.config.plan import RunPlan
 from copes.config.schema import Config
 from copes.memory import machine
 from copes.memory.accounting import ADAMW_BYTES, FP32_BYTES, GB, USABLE_SHARE
+from copes.memory.skeleton import count_parameters
 from copes.memory.slots import factor_count, slot_bytes
 from copes.utils.hardware import Gpu, gpus_for
 from copes.weights.layout import Layout
@@ -18,9 +19,16 @@ def memory_report(plan: RunPlan) -> tuple[str, list[str]]:
     config, checkpoint, layout = plan.config, plan.base, plan.engine.layout
     value_bytes = WIDTHS[plan.engine.dtype]
     trains_all = not (config.weights.include or config.weights.exclude or plan.engine.slots)
-    model = layout if trains_all else trained_layout(checkpoint)
-    parameters = _size(model)
-    state = value_bytes * parameters
+    model: Layout
+    if checkpoint.quantisation:
+        model, parameters = (), 0
+        state = sum(map(byte_size, checkpoint.specs.values()))
+        if plan.engine.engine == "transformers":  # It unpacks the weights.
+            state = value_bytes * count_parameters(str(checkpoint.folder)).trained
+    else:
+        model = layout if trains_all else trained_layout(checkpoint)
+        parameters = _size(model)
+        state = value_bytes * parameters
     context = checkpoint.context_within(config.context_length)
     cache = checkpoint.shape.cache_bytes(context, value_bytes)
     held, base, smaller = "weights", 0, "use a smaller model"
@@ -86,12 +94,18 @@ def _slot_bytes(plan: RunPlan, model: Layout) -> int:
     # At most: vLLM gives slots to every layer of a kind that trains.
     tensors = model if engine.engine == "vllm" else engine.layout
     factors = factor_count(each.shape for each in tensors if takes_low_rank(each.name, each.shape))
+    if plan.adapter:
+        factors = factor_count(plan.adapter.matrices.values())
     return slot_bytes(factors, slots.lora_rank, slots.count, engine.engine, WIDTHS[engine.dtype])
 
 
 def _fewer_slots(plan: RunPlan, size: int, room: float) -> str:
     fitting = int(room / size * (plan.member_slots + 1)) - 1
-    return f"set speed.member_slots = {fitting}" if fitting > 0 else "lower strategy.rank"
+    return (
+        f"set speed.member_slots = {fitting}"
+        if fitting > 0
+        else f"lower {'adapter' if plan.adapter else 'strategy'}.rank"
+    )
 
 
 def _gpu_room(config: Config, gpus: list[Gpu]) -> float:

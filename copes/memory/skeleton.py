@@ -1,6 +1,5 @@
-"""A model built from its config alone, with no memory behind its tensors, to be counted."""
+"""A model's parameters, counted from its config alone."""
 
-import json
 import math
 import os
 import re
@@ -10,9 +9,9 @@ from typing import Any
 
 from copes.errors import UserError, first_line
 from copes.memory.slots import factor_count
-from copes.utils.textfiles import read_text
 from copes.weights.checkpoint import CONFIG
 from copes.weights.shape import Shape
+from copes.weights.skeleton import build_skeleton
 from copes.weights.trained import takes_low_rank
 
 LORA_RANK = 32
@@ -33,7 +32,7 @@ class Count:
 
 def count_parameters(model: str) -> Count:
     path = _config_path(model)
-    skeleton = _build(path)
+    skeleton = build_skeleton(path)
     shape = Shape(skeleton.config.get_text_config().to_dict())
     head = skeleton.get_output_embeddings()
     trained = _size(skeleton.get_decoder(), skeleton.get_input_embeddings(), head)
@@ -63,34 +62,6 @@ def _config_path(model: str) -> Path:
         raise UserError(
             f"{model} is not a folder, and the hub did not give its config ({first_line(error)}): "
             f"check the name and the network, or name a copy of its {CONFIG}"
-        ) from error
-
-
-def _build(path: Path) -> Any:
-    try:
-        values = json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise UserError(f"{path} is not JSON ({first_line(error)}): name a {CONFIG}") from None
-    if not isinstance(values, dict) or not isinstance(kind := values.get("model_type"), str):
-        raise UserError(f"{path} has no model_type: name a Hugging Face model's {CONFIG}")
-    import torch
-    import transformers
-
-    if kind not in transformers.CONFIG_MAPPING:
-        raise UserError(
-            f"transformers {transformers.__version__} has no model_type {kind!r:.60}: upgrade it"
-        )
-    try:
-        config = transformers.CONFIG_MAPPING[kind].from_dict(values)
-        # For a model with other towers, the causal class would leave those out.
-        has_towers = type(config) in transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING
-        auto = "AutoModelForImageTextToText" if has_towers else "AutoModelForCausalLM"
-        with torch.device("meta"):
-            return getattr(transformers, auto).from_config(config)
-    except Exception as error:  # A bad value can fail anywhere in the architecture's code.
-        raise UserError(
-            f"{path} does not describe a language model that generates text "
-            f"({' '.join(str(error).split()):.160}): fix it, or name another model"
         ) from error
 
 

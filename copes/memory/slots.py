@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from copes.engines.vllm.arguments import LORA_RANKS
+from copes.engines.vllm.arguments import padded_rank
 
 
 def factor_count(shapes: Iterable[Sequence[int]]) -> int:
@@ -16,5 +16,5 @@ def slot_bytes(factors: int, rank: int, slots: int, engine: str, value_bytes: in
     vLLM keeps factors in the weights' dtype, and transformers in float32.
     """
     if engine == "vllm":
-        rank = next(listed for listed in LORA_RANKS if listed >= rank)
+        rank = padded_rank(rank)
     return (slots + 1) * rank * factors * (value_bytes if engine == "vllm" else 4)

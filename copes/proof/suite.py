@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 
-from copes.config.features import has_slots
+from copes.config.features import has_slots, trains_adapter
 from copes.config.loading import load_config
 from copes.config.schema import Config
 from copes.errors import CopesError, UserError, first_line
@@ -127,9 +127,9 @@ def prove(overrides: Mapping[str, Any], out: Path) -> Page:
         raise UserError(f"there is no folder {out.parent}: make it, or change --out")
     defaults = SETTINGS | (ON_GPU if torch.cuda.is_available() else ON_CPU)
     config = load_config(defaults, overrides)
-    if not has_slots(config):
+    if not has_slots(config) or trains_adapter(config):
         raise UserError(
-            "a proof trains batched members: leave method and strategy.rank as they are"
+            "a proof trains batched members: leave method, strategy.rank and [adapter] as they are"
         )
     with tempfile.TemporaryDirectory(prefix="copes-proof-") as scratch:
         suite = _Suite(config, Path(scratch))

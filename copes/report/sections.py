@@ -74,7 +74,10 @@ def _method(config: Config) -> str:
     settings = config.strategy
     name = "ES" if settings.subspaces == 1 else f"CoPES, K={settings.subspaces}"
     apart = ", independent z-scores" if settings.standardize == "independent" else ""
-    name += f", rank {settings.rank}" if settings.rank else ""
+    if config.adapter.rank:
+        name += f", adapter of rank {config.adapter.rank}"
+    elif settings.rank:
+        name += f", rank {settings.rank}"
     sigma, alpha = (x if x == "auto" else f"{x:g}" for x in (settings.sigma, settings.alpha))
     return f"{name}, N={settings.population}, σ={sigma}, α={alpha}{apart}"
 

@@ -38,6 +38,8 @@ class Job:
     """Whether every episode's tokens come back."""
     perturb_prompt: bool = True
     """If false, the current model reads the prompt for a member that is in a slot."""
+    shares_batch: bool = False
+    """Whether the member goes into a slot, so that a replica should get several such jobs."""
 
     def only(self, positions: Sequence[int]) -> Self:
         """Return the job of the examples at these ascending positions."""

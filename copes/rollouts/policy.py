@@ -6,10 +6,26 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from copes.engines.protocol import Engine, EngineSpec, LocalEngine, Lora, Request, WeightEngine
+import torch
+
+from copes.engines.protocol import (
+    Engine,
+    EngineSpec,
+    LocalEngine,
+    Lora,
+    LoraEngine,
+    Request,
+    WeightEngine,
+)
 from copes.engines.slots import SlotAllocator
+from copes.kernels.lora import split_factors
+from copes.kernels.placement import whole
 from copes.strategy import Member, Update
+from copes.weights import Weights
+from copes.weights.adapter import Adapter, factor_name
 from copes.weights.lora import LoraFactors
+from copes.weights.replay import checksum_of
+from copes.weights.tensor_file import read_safetensors
 
 
 class Policy(ABC):
@@ -115,6 +131,13 @@ class WeightPolicy(Policy):
         self._written = member
 
 
+class FrozenPolicy(WeightPolicy):
+    """Serves a quantised model that is only evaluated, and so has no trained tensors."""
+
+    def checksum(self) -> str:
+        return checksum_of(())
+
+
 class LowRankPolicy(WeightPolicy):
     """Keeps the current model in the weights, and each low-rank member's term in a slot."""
 
@@ -142,7 +165,80 @@ class LowRankPolicy(WeightPolicy):
             self._slots.unload(self._loras.pop(member))
 
 
+class AdapterPolicy(Policy):
+    """Keeps the current adapter in one slot, and in others that adapter with a member's noise on B.
+
+    The adapter lives here, in float32 on the CPU. The engine only ever sees finished factors.
+    """
+
+    def __init__(self, engine: LoraEngine, adapter: Adapter, slots: int) -> None:
+        super().__init__(engine)
+        self._engine = engine
+        self._slots = SlotAllocator(engine, slots)
+        self._loras: dict[Member | None, Lora] = {}
+        shapes, lora_rank = adapter.matrices, adapter.lora_rank
+        self._values = torch.empty(lora_rank * sum(map(sum, shapes.values())))
+        views = split_factors(shapes, self._values, lora_rank)
+        base = {spec.name: adapter.first_value(None, spec.name) for spec in adapter.layout}
+        placements = []
+        for layer in adapter.layers:
+            (down, up), (left, right) = (
+                adapter.factors(layer, base.__getitem__),
+                views[layer.module],
+            )
+            left.copy_(up.T)
+            right.copy_(down * adapter.scaling)
+            if (name := factor_name(layer.module, "B")) in base:
+                placements.append(whole(name, left.T))
+        # The kernels write each member's B straight into the values that go to a slot.
+        self._weights = Weights.placed(base, placements)
+
+    def route(self, request: Request, member: Member | None, shared_tokens: int) -> Request:
+        lora, current = self._loras[member], self._loras[None]
+        return replace(request, lora=lora, shared_tokens=shared_tokens, shared_lora=current)
+
+    def logprobs(self, tokens: Sequence[int], member: Member | None) -> list[float]:
+        return self._slots.logprobs(tokens, [self._factors(member)])[0]
+
+    def apply(self, update: Update) -> float:
+        self._forget_current()
+        return self._weights.apply(update)
+
+    def load_snapshot(self, path: Path) -> None:
+        self._forget_current()
+        self._weights.load_base(read_safetensors(path))
+
+    def checksum(self) -> str:
+        return self._weights.checksum()
+
+    def _load(self, member: Member | None) -> bool:
+        for each in (None, member):
+            if each not in self._loras:
+                if not self._slots.free:
+                    return False
+                self._loras[each] = self._slots.load(self._factors(each))
+        return True
+
+    def _unload(self, member: Member | None) -> None:
+        if member is not None:
+            self._slots.unload(self._loras.pop(member))
+
+    def _forget_current(self) -> None:
+        if None in self._loras:
+            self._slots.unload(self._loras.pop(None))
+            self._engine.abort()  # Frees what an engine cached under it.
+
+    def _factors(self, member: Member | None) -> LoraFactors:
+        if member is None:
+            self._weights.restore()
+        else:
+            self._weights.perturb(member)
+        return LoraFactors(self._values.numpy().copy())
+
+
 def start_policy(engine: LocalEngine, spec: EngineSpec) -> Policy:
-    if spec.slots:
-        return LowRankPolicy(engine, spec.slots.lora_rank, spec.slots.count)
-    return WeightPolicy(engine)
+    if spec.slots is None:
+        return WeightPolicy(engine) if spec.layout else FrozenPolicy(engine)
+    if isinstance(spec.trainable, Adapter):
+        return AdapterPolicy(engine, spec.trainable, spec.slots.count)
+    return LowRankPolicy(engine, spec.slots.lora_rank, spec.slots.count)

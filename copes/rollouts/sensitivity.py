@@ -4,6 +4,7 @@ import math
 import statistics
 from collections.abc import Sequence
 
+from copes.errors import UserError
 from copes.rollouts.policy import Policy
 from copes.strategy import Member
 
@@ -22,15 +23,20 @@ HIGHEST_LOGPROB = -1e-5
 
 def unit_sigma(policy: Policy, texts: Sequence[Sequence[int]]) -> float:
     """Return the sigma at which a member typically moves the log-odds of these tokens by 1."""
-    base = [_log_odds(policy.logprobs(text, None)) for text in texts]
+    # Where the model is certain of every token, the texts read backwards still have some in doubt.
+    in_doubt = _in_doubt(policy, texts) or _in_doubt(policy, [text[::-1] for text in texts])
+    if not in_doubt:
+        raise UserError(
+            "the model is certain of every token it was probed on: give strategy.sigma a number"
+        )
     scale = FIRST_SCALE
     for members in (FIRST_MEMBERS, *[MEMBERS] * MOST_ROUNDS):
         changes = []
         for seed in range(members):
             member = Member(0, seed, seed, 0, 1, 0, scale, policy.member_rank)
-            moved = _log_odds(policy.logprobs(texts[seed % len(texts)], member))
-            pairs = zip(base[seed % len(texts)], moved, strict=True)
-            changes += [abs(after - before) for before, after in pairs]
+            text, before = in_doubt[seed % len(in_doubt)]
+            after = policy.logprobs(text, member)
+            changes += [abs(_log_odds(after[place]) - odds) for place, odds in before.items()]
         change = statistics.median(each if math.isfinite(each) else math.inf for each in changes)
         jump = MEASURED_CHANGE * NORMAL_MEDIAN / max(change, 1e-12)
         scale *= min(max(jump, 1 / LARGEST_JUMP), LARGEST_JUMP)
@@ -39,6 +45,22 @@ def unit_sigma(policy: Policy, texts: Sequence[Sequence[int]]) -> float:
     return float(f"{scale / MEASURED_CHANGE:.3g}")
 
 
-def _log_odds(logprobs: Sequence[float]) -> list[float]:
-    clamped = (min(each, HIGHEST_LOGPROB) for each in logprobs)
-    return [each - math.log(-math.expm1(each)) for each in clamped]
+def _in_doubt(
+    policy: Policy, texts: Sequence[Sequence[int]]
+) -> list[tuple[Sequence[int], dict[int, float]]]:
+    """Return each text with its tokens' log-odds by position, leaving out those at the clamp.
+
+    A token at the clamp shows no change however far its logit moves, so it would pass for a sign
+    that sigma is too small.
+    """
+    found = []
+    for text in texts:
+        logprobs = enumerate(policy.logprobs(text, None))
+        if odds := {place: _log_odds(each) for place, each in logprobs if each < HIGHEST_LOGPROB}:
+            found.append((text, odds))
+    return found
+
+
+def _log_odds(logprob: float) -> float:
+    clamped = min(logprob, HIGHEST_LOGPROB)
+    return clamped - math.log(-math.expm1(clamped))

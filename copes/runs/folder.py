@@ -16,6 +16,7 @@ from copes.runs.identity import check_base
 from copes.runs.journal import EPISODES, MEMBERS, Journal
 from copes.runs.ledger import Header, Ledger
 from copes.runs.storage import Record, parse, read_lines, replace_file, write_at, writing
+from copes.weights.adapter import Adapter
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.replay import checksum_of
 from copes.weights.tensor_file import read_safetensors, write_safetensors
@@ -30,6 +31,8 @@ METRICS = "metrics.jsonl"
 SNAPSHOTS = "snapshots"
 TRAJECTORIES = "trajectories"
 OPTIMISER = "optimiser"
+INITIAL_ADAPTER = "initial-adapter.safetensors"
+AGENT = "agent.json"
 
 log = logging.getLogger(__name__)
 
@@ -164,7 +167,10 @@ class Run:
         return cls(folder, Ledger.open(folder / LEDGER))
 
     @classmethod
-    def create(cls, folder: Path, header: Header) -> Self:
+    def create(cls, folder: Path, header: Header, adapter: Adapter | None = None) -> Self:
+        if adapter:  # Before the ledger, which promises that it is there.
+            with writing(folder / INITIAL_ADAPTER):
+                adapter.save_initial(folder / INITIAL_ADAPTER)
         return cls(folder, Ledger.create(folder / LEDGER, header))
 
     def config(self, **overrides: object) -> Config:
@@ -215,16 +221,21 @@ class Run:
         return checkpoint
 
     def trainable(self) -> Trainable:
-        return ModelWeights(self.ledger.header.layout)
+        header = self.ledger.header
+        if header.adapter is None:
+            return ModelWeights(header.layout)
+        return Adapter.from_record(header.adapter, self.folder / INITIAL_ADAPTER)
 
     def take_snapshot(self, base: Checkpoint) -> None:
         step = self.ledger.last_step
         self.snapshots.write(step, Replay(base, self.trainable(), self.history(step)))
 
-    def export(self, step: int, destination: Path, model: str | None = None) -> None:
-        history, trainable = self.history(step), self.trainable()
-        base = self.base(model or self.config().model)
-        trainable.export_model(base, destination, Replay(base, trainable, history))
+    def save_agent(self, agent: Record) -> None:
+        """Keep what only the user's code can tell of the agent, for the model card."""
+        replace_file(self.folder / AGENT, json.dumps(agent, default=str) + "\n")
+
+    def agent(self) -> Record | None:
+        return next(map(parse, read_lines(self.folder / AGENT)), None)
 
     def keep_trajectories(
         self, step: int, split: Literal["training", "validation"], episodes: Iterable[Record]

@@ -9,10 +9,10 @@ from typing import Any
 from copes.config.schema import Config
 from copes.data.example import Example
 from copes.errors import UserError
-from copes.runs.ledger import FEATURES, FORMAT_2_KEYS, READING, Header, Ledger
+from copes.runs.ledger import FEATURES, OPTIONAL_KEYS, READING, Header, Ledger
 from copes.utils.files import check_unchanged
 
-# The model and the data are named by content instead, so they may move.
+# The model, `adapter.init` and the data are named by content instead, so they may move.
 FIXED_KEYS = (
     "method",
     "task",
@@ -26,6 +26,7 @@ FIXED_KEYS = (
     "revisits",
     "strategy",
     "grpo",
+    "adapter.rank",
     "weights",
     "agent",
     "mcp",
@@ -49,7 +50,7 @@ def fixed_settings(config: Config) -> dict[str, Any]:
         values[key] = values[key] and values[key].rpartition(":")[2]
     values["mcp"] = [[name, *each.tools] for name, each in config.mcp.items()] or None
     values["agent"]["tools"] = [tool.rpartition(":")[2] for tool in config.agent.tools]
-    if values.get("strategy", {}).get("perturb_prompt"):
+    if values.get("strategy", {}).get("perturb_prompt") and not config.adapter.rank:
         values["strategy"]["perturb_prompt"] = None  # The same as unset.
     if "strategy" in values and not config.strategy.fork_credit:
         values["strategy"]["fork_credit"] = None
@@ -57,12 +58,12 @@ def fixed_settings(config: Config) -> dict[str, Any]:
         key: value
         for key, value in _dotted(values)
         if (key in FIXED_KEYS or key.partition(".")[0] in FIXED_KEYS)
-        and not (key in FORMAT_2_KEYS and value is None)
+        and not (key in OPTIONAL_KEYS and value is None)
     }
 
 
 def check_settings(folder: Path, began: Header, settings: Mapping[str, Any]) -> None:
-    unset = dict.fromkeys(FORMAT_2_KEYS)
+    unset = dict.fromkeys(OPTIONAL_KEYS)
     # The header decides these, and no config.
     reading = {key: began.settings.get(key) for key in (READING, FEATURES)}
     if settings["method"] == "es":

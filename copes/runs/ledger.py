@@ -15,7 +15,7 @@ from copes.strategy.step_size import StepSizes
 from copes.utils.files import check_format
 from copes.weights.layout import Layout, TensorSpec
 
-RUN_FORMAT = 2
+RUN_FORMAT = 3
 """The newest that is read. A run is written in the oldest that can describe it."""
 READING = "data.reading"
 """Not a key of the config. It is 2 for a run whose problems are not those that format 1 read."""
@@ -40,6 +40,8 @@ FORMAT_2_KEYS = (
     READING,
     FEATURES,
 )
+FORMAT_3_KEYS = ("adapter.rank", "agent.stop")
+OPTIONAL_KEYS = FORMAT_2_KEYS + FORMAT_3_KEYS
 """A header has these only if they are set."""
 
 log = logging.getLogger(__name__)
@@ -57,9 +59,13 @@ class Header:
     settings: Mapping[str, Any]
     """By dotted key: those that decide what is learned."""
     layout: Layout
+    adapter: Mapping[str, Any] | None = None
+    """The record of the adapter whose B factors the layout lists, if the base is frozen."""
 
     @property
     def format(self) -> int:
+        if any(key in self.settings for key in FORMAT_3_KEYS):
+            return 3
         return 2 if any(key in self.settings for key in FORMAT_2_KEYS) else 1
 
     @property
@@ -97,9 +103,8 @@ class Ledger:
     def create(cls, path: Path, header: Header) -> Self:
         chain = Chain(path)
         layout = [[spec.name, spec.shape, spec.dtype] for spec in header.layout]
-        chain.append(
-            {"format": header.format, "copes": __version__, **asdict(header), "layout": layout}
-        )
+        values = {key: value for key, value in asdict(header).items() if value is not None}
+        chain.append({"format": header.format, "copes": __version__, **values, "layout": layout})
         return cls(chain, header)
 
     @classmethod
@@ -185,7 +190,12 @@ def _damaged(path: Path, line: int) -> UserError:
 def _header_from(record: Record) -> Header:
     layout = tuple(TensorSpec(name, tuple(shape), dtype) for name, shape, dtype in record["layout"])
     return Header(
-        record["noise_format"], record["base"], record["data"], record["settings"], layout
+        record["noise_format"],
+        record["base"],
+        record["data"],
+        record["settings"],
+        layout,
+        record.get("adapter"),
     )
 
 

@@ -65,14 +65,17 @@ class StrategySettings(Settings):
     alpha_schedule: Schedule | None = None
     """Scales alpha over the steps."""
     rank: int | None = Field(None, ge=1, le=MAX_RANK)
-    """The rank of a member's noise in each matrix. Unset: dense noise."""
+    """The rank of a member's noise in each matrix. Unset: dense noise. An adapter's
+    members have the adapter's rank instead."""
     group_size: int | None = Field(None, ge=2)
     """Members that answer the same problems, among whom rewards are centred. Unset: all."""
     perturb_prompt: bool | None = None
-    """With `rank`: false lets the base read the prompt, once for all members. Unset: true."""
+    """With `rank` or an adapter, false lets the current model read the prompt once for all members.
+    Unset: true, but false with an adapter if the engine passes its check of that."""
     fork_gap: PositiveFloat | Auto | None = None
-    """With `rank`: the base writes for all members, who only choose among tokens whose logits are
-    within this gap of its highest. `auto` is 3 where the engine can do that, and else unset."""
+    """With `rank` or an adapter, the current model writes for all members, who only choose among
+    tokens whose logits are within this gap of its highest. `auto` is 3 where the engine can do
+    that, and else unset."""
     max_distance: PositiveFloat | Auto | None = None
     """In first sigmas. Beyond it the weights decay towards the base. Steps share one partition.
     `auto` grows as the reward does, and gives an automatic alpha a fast start."""

@@ -10,6 +10,7 @@ from copes.config.loading import Source, load_config
 from copes.errors import UserError
 from copes.runs.folder import Run
 from copes.runs.problems import Rows
+from copes.training.export import export_step
 from copes.training.launch import launch, print_dry_run
 from copes.training.preparation import TrainRequest
 from copes.utils.progress import log_to_stderr
@@ -141,7 +142,12 @@ def request_of(
 
 
 def export(
-    run: PathLike, destination: PathLike, step: int | str = "last", *, model: PathLike | None = None
+    run: PathLike,
+    destination: PathLike,
+    step: int | str = "last",
+    *,
+    model: PathLike | None = None,
+    adapter: bool = False,
 ) -> int:
     """Write a step (a number, `best` or `last`) as a Hugging Face folder; return its number.
 
@@ -150,6 +156,7 @@ def export(
         destination: The folder to write.
         step: Step 0 is the base, and `best` is by validation.
         model: Where the base checkpoint is now, if it has moved.
+        adapter: Write a PEFT adapter, and not a whole model. A quantised base always gets one.
 
     Example:
         >>> export("runs/first", "model", step="last")
@@ -157,7 +164,10 @@ def export(
     """
     opened = Run.open(_path(run))
     number = opened.find_step(step)
-    opened.export(number, _path(destination), None if model is None else os.fspath(model))
+    log_to_stderr()
+    export_step(
+        opened, number, _path(destination), None if model is None else os.fspath(model), adapter
+    )
     return number
 
 

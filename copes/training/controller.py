@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from copes.config.schema import Config
 from copes.errors import UserError
 from copes.rollouts.jobs import Job
 from copes.runs.ledger import Ledger
 from copes.runs.problems import Problems
 from copes.strategy import CoPES, Member, Update, step_size
-from copes.strategy.settings import scheduled
+from copes.strategy.settings import StrategySettings, scheduled
 from copes.strategy.step_size import Walk
 from copes.utils import progress
 from copes.utils.seeds import derive_seed
@@ -24,8 +23,8 @@ log = logging.getLogger(__name__)
 
 
 class Controller:
-    def __init__(self, config: Config, ledger: Ledger) -> None:
-        self._settings = config.strategy
+    def __init__(self, settings: StrategySettings, ledger: Ledger) -> None:
+        self._settings = settings
         self._ledger = ledger
         self._walk, self._walked_steps = Walk(), 0
 

@@ -110,6 +110,7 @@ def _plan(
                 seeds=tuple(seeds[problem] for problem in dealt),
                 transcripts=max(config.logging.trajectories - member.index * share, 0),
                 perturb_prompt=not config.strategy.base_reads_prompt,
+                shares_batch=has_slots(config),
             )
             plan.append((member, [dealt[at] for at in missing], job.only(missing)))
     # A group's members share prompts. Dense ones stay in order, which changes the subspace least.
@@ -122,7 +123,7 @@ class Evolution:
         self.run = run
         self.pool = pool
         self.recorder = recorder
-        self.controller = Controller(context.config, run.ledger)
+        self.controller = Controller(context.plan.strategy, run.ledger)
         self.curriculum = Curriculum(context.problems, run.ledger, context.config.revisits)
         self.changed = changed_settings(run.ledger, context.config)
 

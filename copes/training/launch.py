@@ -58,17 +58,19 @@ def launch(request: TrainRequest, folder: Path) -> Run:
 
 
 def _train(context: RunContext, resume_from: Run | None, folder: Path) -> Run:
-    config = context.config
     with progress.waiting("starting the engine"):
-        pool, loop = start_method(context, resume_from, config.replicas)
+        pool, loop = start_method(context, resume_from, context.config.replicas)
     with closing(pool):
+        context = _as_the_pool_can(context, pool)
+        config = context.config
         log.info("%s", describe(context))
         log.info("%s", pool.description)
         if members := context.plan.describe_members():
             log.info("%s", members)
         # Only now, so that a model that does not start leaves no folder behind.
-        run = resume_from or Run.create(folder, context.header)
+        run = resume_from or Run.create(folder, context.header, context.plan.adapter)
         run.save_config(config)
+        run.save_agent(context.agent)
         with Trackers(config, run) as trackers:
             loop(context, run, pool, Recorder(context, run, trackers)).train()
         return run
@@ -86,10 +88,20 @@ def start_method(
     return start_pool(context.spec, history, replicas, context.config.cluster), Evolution
 
 
+def _as_the_pool_can(context: RunContext, pool: Pool) -> RunContext:
+    slots = context.plan.engine.slots
+    if slots and slots.shares_prompt and pool.sharing_obstacle:
+        return context.without_sharing(pool.sharing_obstacle)
+    return context
+
+
 def describe(context: RunContext) -> str:
     parameters = sum(spec.size for spec in context.header.layout)
     is_adapted = context.config.method == "grpo" and context.config.grpo.lora
     role = "under the adapters" if is_adapted else "train"
+    if context.plan.adapter:
+        method = context.plan.base.quantisation
+        role = "train in an adapter" + (f", over a quantised base ({method})" if method else "")
     return (
         f"{context.config.model}: {parameters:,} parameters {role}; context "
         f"{context.spec.engine.context_length:,}; {len(context.problems.train):,} training and "
@@ -122,7 +134,7 @@ def _report(request: TrainRequest, folder: Path | None) -> Generator[str, None, 
         pool, _ = start_method(context, None, replicas=1)
         with closing(pool):
             yield f"engine   {pool.description}"
-            if members := context.plan.describe_members():
+            if members := _as_the_pool_can(context, pool).plan.describe_members():
                 yield f"members  {members}"
             ((_, outcome),) = pool.run([Job((example,), transcripts=1)])
         (result,) = outcome.results

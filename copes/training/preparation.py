@@ -1,11 +1,12 @@
 """All that can be read and checked before an engine starts, the quickest first."""
 
 import logging
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from copes.config.features import check_features
-from copes.config.plan import Functions, RunPlan, as_it_began, resolve
+from copes.config.plan import Functions, RunPlan, as_it_began, read_init, resolve
 from copes.config.schema import Config
 from copes.data.generators import is_generated
 from copes.engines.preflight import check_gpus
@@ -19,7 +20,9 @@ from copes.runs import identity
 from copes.runs.folder import Run, check_unused, is_run
 from copes.runs.ledger import FEATURES, READING, Header
 from copes.runs.problems import Problems, Rows, load_problems, within_context
+from copes.runs.storage import Record
 from copes.tools.search.indexes import index_folder
+from copes.training.export import describe_agent
 from copes.utils.imports import require
 from copes.weights.checkpoint import Checkpoint
 from copes.workers.replica import ReplicaSpec
@@ -45,10 +48,18 @@ class RunContext:
     header: Header
     memory: str
     """One line on what a replica needs."""
+    agent: Record
+    """The tools and how they are called."""
 
     @property
     def config(self) -> Config:
         return self.plan.config
+
+    def without_sharing(self, obstacle: str) -> "RunContext":
+        """Return the context of a new run whose engine cannot share the reading of a prompt."""
+        plan = self.plan.without_sharing(obstacle)
+        settings = {**self.header.settings, **identity.fixed_settings(plan.config)}
+        return replace(self, plan=plan, header=replace(self.header, settings=settings))
 
 
 def run_to_resume(folder: Path) -> Run | None:
@@ -81,7 +92,10 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
         resolve(config, base, resume_from.trainable() if resume_from else None)
     )
     config, spec = plan.config, plan.replica_spec(request.functions)
-    problems = within_context(problems, PromptLengths(spec.environment), as_format_1)
+    if resume_from and config.adapter.init:
+        _check_init(resume_from, plan)
+    lengths = PromptLengths(spec.environment)
+    problems = within_context(problems, lengths, as_format_1)
     _check_groups(config, problems)
     forms = check_reward(spec.environment.task, (*problems.train, *problems.validation))
     memory, warnings = memory_report(plan)
@@ -93,9 +107,27 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
         settings = identity.fixed_settings(config)
         settings |= {} if problems.are_as_format_1 else {READING: 2}
         settings |= {FEATURES: features} if (features := _features(config, forms)) else {}
-        noise = noise_format(config.strategy.rank if config.method == "es" else None)
-        header = Header(noise, base.digest(), data, settings, plan.engine.trainable.layout)
-    return RunContext(plan, problems, spec, header, memory)
+        noise = noise_format(plan.strategy.rank if config.method == "es" else None)
+        header = Header(
+            noise,
+            base.digest(),
+            data,
+            settings,
+            plan.engine.trainable.layout,
+            plan.adapter.record() if plan.adapter else None,
+        )
+    return RunContext(plan, problems, spec, header, memory, describe_agent(lengths.prompter))
+
+
+def _check_init(run: Run, plan: RunPlan) -> None:
+    """Refuse another `adapter.init`. The run has a copy of its own, so that one may be gone."""
+    began, source = plan.adapter and plan.adapter.initial_checksum, plan.config.adapter.init
+    is_there = source is not None and os.path.isdir(source)
+    if not began or (is_there and read_init(plan.config, plan.base).initial_checksum != began):
+        raise UserError(
+            f"{run.folder} did not begin from the adapter in {source}: "
+            "set adapter.init back, or give a new --out"
+        )
 
 
 def _check_search(config: Config) -> None:

@@ -25,7 +25,6 @@ CONFIG = "config.json"
 INDEX = "model.safetensors.index.json"
 ADAPTER_CONFIG = "adapter_config.json"
 _SINGLE_FILE = "model.safetensors"
-_MERGE = "peft.PeftModel.from_pretrained(model, ADAPTER).merge_and_unload().save_pretrained(NEW)"
 
 # What goes with the weights: configs, tokenizer and chat templates.
 COMPANIONS = (
@@ -59,24 +58,18 @@ class Checkpoint:
         has_weights = (folder / _SINGLE_FILE).exists() or (folder / INDEX).exists()
         if (folder / ADAPTER_CONFIG).is_file() and not has_weights:
             raise UserError(
-                f"{model} is an adapter, not a whole model: load its base in transformers, "
-                f"run {_MERGE}, save the tokenizer there too, and name that folder"
+                f"{model} is an adapter, not a whole model: set model to its base, and "
+                f"adapter.init={model} to go on training it"
             )
         if not (folder / CONFIG).is_file():
             raise UserError(f"{model} has no {CONFIG}: name a Hugging Face model's own folder")
-        checkpoint = cls(folder, _read_object(folder / CONFIG), _read_shards(folder, model))
-        if method := checkpoint._quantisation():
-            raise UserError(
-                f"{model} is quantised ({method}), so its weights cannot all be trained: "
-                "use the bfloat16, float16 or float32 model that it was made from"
-            )
-        return checkpoint
+        return cls(folder, read_object(folder / CONFIG), _read_shards(folder, model))
 
     @classmethod
     def without_weights(cls, model: str) -> Checkpoint:
         """Open a model for its config and tokenizer. No weights are fetched or read."""
-        folder = folder_of(model, weights=False)
-        return cls(folder, _read_object(folder / CONFIG) if (folder / CONFIG).exists() else {}, {})
+        folder = folder_of(model, weights=None)
+        return cls(folder, read_object(folder / CONFIG) if (folder / CONFIG).exists() else {}, {})
 
     def check_self_contained(self) -> None:
         """Refuse a folder from which transformers would load other weights than `stored`.
@@ -86,9 +79,8 @@ class Checkpoint:
         if (self.folder / ADAPTER_CONFIG).is_file():
             raise UserError(
                 f"{self.folder} has an adapter beside its weights, which transformers may apply "
-                "and CoPES would not: move the adapter_* files to a folder of their own. That "
-                f"leaves the base alone; to keep the adapter, then load the base, run {_MERGE}, "
-                "save the tokenizer there too, and name that folder"
+                "and CoPES would not: move the adapter_* files to a folder of their own, and to "
+                "go on training that adapter, name the folder as adapter.init"
             )
         if self.other_weights:
             raise UserError(
@@ -145,7 +137,9 @@ class Checkpoint:
             digest.update(block)
         return digest.hexdigest()
 
-    def _quantisation(self) -> str | None:
+    @cached_property
+    def quantisation(self) -> str | None:
+        """How the weights are quantised, or None if they are not."""
         if settings := self.setting("quantization_config") or self.setting("quantization"):
             method = settings.get("quant_method") if isinstance(settings, dict) else None
             return str(method or "as its config says")
@@ -156,8 +150,8 @@ class Checkpoint:
         return None
 
 
-def folder_of(model: str, weights: bool = True) -> Path:
-    """Return a model's folder, fetching a hub model into it with its weights or without."""
+def folder_of(model: str, weights: str | None = "model*.safetensors*") -> Path:
+    """Return a model's folder, fetching a hub model into it with the files that match `weights`."""
     path = Path(os.path.expanduser(model))
     if model and os.path.isdir(path):
         return path.resolve()
@@ -170,7 +164,7 @@ def folder_of(model: str, weights: bool = True) -> Path:
 
 # Once a process: every part of a run then has the same revision, and asks the hub nothing more.
 @cache
-def _download(name: str, weights: bool) -> Path:
+def _download(name: str, weights: str | None) -> Path:
     from huggingface_hub import snapshot_download
     from huggingface_hub.utils.tqdm import tqdm
 
@@ -182,7 +176,7 @@ def _download(name: str, weights: bool) -> Path:
             super().__init__(*arguments, **options)  # type: ignore[no-untyped-call]
 
     try:
-        patterns = ["model*.safetensors*", *COMPANIONS] if weights else list(COMPANIONS)
+        patterns = [weights, *COMPANIONS] if weights else list(COMPANIONS)
         return Path(snapshot_download(name, allow_patterns=patterns, tqdm_class=LateBar))
     # The client raises its own errors, its HTTP library's and the file system's.
     except Exception as error:
@@ -192,7 +186,7 @@ def _download(name: str, weights: bool) -> Path:
         ) from error
 
 
-def _read_object(path: Path) -> dict[str, Any]:
+def read_object(path: Path) -> dict[str, Any]:
     # Strict UTF-8, as the engines will read it.
     try:
         value = json.loads(path.read_text(encoding="utf-8"))
@@ -215,7 +209,7 @@ def _read_shards(folder: Path, model: str | Path) -> dict[str, StoredTensor]:
             f"{model} has neither {_SINGLE_FILE} nor {INDEX}: "
             "load it in transformers and write it again with save_pretrained"
         )
-    homes = _read_object(folder / INDEX).get("weight_map")
+    homes = read_object(folder / INDEX).get("weight_map")
     if not isinstance(homes, dict) or not all(map(_is_file_name, homes.values())):
         raise UserError(f"{folder / INDEX} does not map tensors to files beside it: fetch it again")
     stored: dict[str, StoredTensor] = {}

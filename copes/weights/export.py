@@ -7,7 +7,8 @@ import logging
 import os
 import secrets
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,6 +31,7 @@ def write_checkpoint(
     destination: Path,
     tensor_for: Callable[[str], torch.Tensor | None],
     layout: Layout = (),
+    card: str | None = None,
 ) -> None:
     """Write the base with its trained tensors replaced, whole or not at all.
 
@@ -37,15 +39,24 @@ def write_checkpoint(
     tensor at a time, in any order, and again for an embedding whose tied head is stored too.
     `layout` is needed where trained tensors have another dtype than the checkpoint's.
     """
+    with new_export(destination, card) as folder:
+        _copy_companions(checkpoint, folder)
+        _write_config(checkpoint, folder, layout)
+        _write_tensors(checkpoint, folder, tensor_for, layout)
+
+
+@contextmanager
+def new_export(destination: Path, card: str | None) -> Iterator[Path]:
+    """Yield a folder to fill, which becomes `destination` once it is whole and on the disk."""
     target = Path(os.path.realpath(destination))
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
         if target.exists() and (not target.is_dir() or any(target.iterdir())):
             raise UserError(f"{destination} already exists: export to a new or empty folder")
         partial.mkdir(parents=True)
-        _copy_companions(checkpoint, partial)
-        _write_config(checkpoint, partial, layout)
-        _write_tensors(checkpoint, partial, tensor_for, layout)
+        yield partial
+        if card is not None:
+            (partial / "README.md").write_text(card, encoding="utf-8", errors="backslashreplace")
         for path in (*partial.rglob("*"), partial):
             sync(path)
         partial.replace(target)
@@ -82,7 +93,7 @@ def _write_tensors(
     if list(shards) != ["model.safetensors"]:
         size = sum(byte_size(spec) for specs in shards.values() for spec in specs)
         homes = {name: stored.path.name for name, stored in checkpoint.stored.items()}
-        _write_json(folder / INDEX, {"metadata": {"total_size": size}, "weight_map": homes})
+        write_json(folder / INDEX, {"metadata": {"total_size": size}, "weight_map": homes})
 
 
 def _copy_companions(checkpoint: Checkpoint, folder: Path) -> None:
@@ -109,7 +120,7 @@ def _write_config(checkpoint: Checkpoint, folder: Path, layout: Layout) -> None:
         if stated not in (None, dtype) or any(s != checkpoint.specs[s.name] for s in layout):
             config = {"dtype": dtype} | _with_dtype(config, dtype)
     if config != checkpoint.config:
-        _write_json(folder / CONFIG, config)
+        write_json(folder / CONFIG, config)
 
 
 def _with_dtype(config: dict[str, Any], dtype: str) -> dict[str, Any]:
@@ -122,5 +133,5 @@ def _with_dtype(config: dict[str, Any], dtype: str) -> dict[str, Any]:
     return changed
 
 
-def _write_json(path: Path, value: dict[str, Any]) -> None:
+def write_json(path: Path, value: dict[str, Any]) -> None:
     path.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -71,6 +72,12 @@ class LayerPlacement:
     out_features: int
     in_features: int
     blocks: tuple[Block, ...]
+
+    @classmethod
+    def whole(cls, name: str, outputs: int, inputs: int) -> Self:
+        """Return the placement of a layer that is the matrix `name`, as [outputs, inputs]."""
+        rows, columns = torch.arange(outputs), torch.arange(inputs)
+        return cls(outputs, inputs, (Block(name, (rows, rows), (columns, columns), False),))
 
     def matrices(
         self, factors: Mapping[str, Factors], rank: int

@@ -29,6 +29,7 @@ _DTYPES = {
     "BF16": ("bfloat16", 2),
     "F8_E4M3": ("float8_e4m3fn", 1),
     "F8_E5M2": ("float8_e5m2", 1),
+    "F8_E8M0": ("float8_e8m0fnu", 1),
     "I64": ("int64", 8),
     "I32": ("int32", 4),
     "I16": ("int16", 2),
@@ -97,7 +98,8 @@ def stored_tensors(path: Path) -> dict[str, StoredTensor]:
     for name, entry in sorted(header.items()):
         if entry["dtype"] not in _DTYPES:
             raise UserError(
-                f"{path} holds {name} as {entry['dtype']}: use a model that is not quantised"
+                f"{path} holds {name} as {entry['dtype']}, which CoPES cannot read: "
+                "use a checkpoint that is quantised in another way"
             )
         spec = TensorSpec(name, tuple(entry["shape"]), _DTYPES[entry["dtype"]][0])
         stored[name] = StoredTensor(spec, path, 8 + length + entry["data_offsets"][0])

@@ -24,14 +24,25 @@ class Trainable(Protocol):
         """The tensors that members perturb and updates move."""
 
     @property
+    def base_layout(self) -> Layout:
+        """The checkpoint's tensors that an engine has to write. The others stay frozen."""
+
+    @property
     def matrices(self) -> Shapes:
         """The matrices to which an engine's LoRA slots add a term."""
 
-    def first_value(self, base: Checkpoint, name: str) -> torch.Tensor:
-        """Return a new CPU tensor with the values that `name` has before any update."""
+    def first_value(self, base: Checkpoint | None, name: str) -> torch.Tensor:
+        """Return a new CPU tensor with the values that `name` has before any update.
+
+        `base` may be None if `base_layout` is empty.
+        """
 
     def export_model(
-        self, base: Checkpoint, folder: Path, trained: Callable[[str], torch.Tensor]
+        self,
+        base: Checkpoint,
+        folder: Path,
+        trained: Callable[[str], torch.Tensor],
+        card: str | None,
     ) -> None:
         """Write a whole model, given a function that returns each tensor of the layout."""
 
@@ -43,14 +54,25 @@ class ModelWeights:
     layout: Layout
 
     @property
+    def base_layout(self) -> Layout:
+        return self.layout
+
+    @property
     def matrices(self) -> Shapes:
         return {spec.name: spec.shape for spec in self.layout if len(spec.shape) == 2}
 
-    def first_value(self, base: Checkpoint, name: str) -> torch.Tensor:
+    def first_value(self, base: Checkpoint | None, name: str) -> torch.Tensor:
+        assert base is not None
         return read_base(base, tuple(spec for spec in self.layout if spec.name == name))[name]
 
     def export_model(
-        self, base: Checkpoint, folder: Path, trained: Callable[[str], torch.Tensor]
+        self,
+        base: Checkpoint,
+        folder: Path,
+        trained: Callable[[str], torch.Tensor],
+        card: str | None,
     ) -> None:
         names = {spec.name for spec in self.layout}
-        write_checkpoint(base, folder, lambda n: trained(n) if n in names else None, self.layout)
+        write_checkpoint(
+            base, folder, lambda n: trained(n) if n in names else None, self.layout, card
+        )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING
@@ -15,7 +15,7 @@ from copes.weights.layout import Layout
 if TYPE_CHECKING:
     import torch
 
-_FLOATS = ("bfloat16", "float16", "float32")
+FLOATS = ("bfloat16", "float16", "float32")
 
 # Text never passes through these, so no reward could tell how to move them.
 _OTHER_TOWERS = re.compile(
@@ -35,11 +35,17 @@ _NOT_LINEAR = re.compile(
 )
 _LAYER = re.compile(r"(^|\.)layers\.(\d+)\.")
 _DEPTH = re.compile(r"\.(\d+)\.")
-# A member at a fork changes one token's key and value, but the update changes those of all tokens.
+# Where members share the prompt, they change the keys and values of their own tokens alone, but the
+# update changes those of the prompt too. Leaving out the gate as well measured better.
 _UNSEEN_AT_FORKS = re.compile(r"\.(k|v|gate)_proj\.")
-# As shares of the depth. Noise in lower layers damages the reading of the prompt, which no member's
-# reward sees, and higher ones have less to learn from.
-_LAYERS_AT_FORKS = (0.6, 0.83)
+# The same holds for latent attention's keys and values, and for whatever writes the state of a
+# linear-attention or state-space layer, of which only the output projection is left.
+_WRITES_STATE = re.compile(
+    r"\.kv_[ab]_proj|\.(linear_attn|mamba|mixer|conv)\.(?!(out|o|up|down)_proj\.)"
+)
+# As shares of the depth, tuned on SmolLM2-135M. Noise in lower layers damages the reading of the
+# prompt, which no member's reward sees, and higher ones have less to learn from.
+_UPPER_LAYERS = (0.6, 0.83)
 
 
 def trained_layout(
@@ -54,44 +60,56 @@ def trained_layout(
     An empty `include` takes them all. `dtype` is the base's; None keeps each tensor's own.
     With `low_rank`, only the matrices that such members change are taken.
     """
-    if dtype is not None and dtype not in _FLOATS:
+    if dtype is not None and dtype not in FLOATS:
         raise UserError(f"cannot train in {dtype}: use bfloat16, float16 or float32")
     names = _trainable(checkpoint)
     if not names:
         raise UserError(f"{checkpoint.folder} holds no language model weights: name another model")
-    if low_rank:
-        every, names = names, [n for n in names if takes_low_rank(n, checkpoint.specs[n].shape)]
-        for pattern in include:
-            if (found := _matching(every, [pattern], "include")).isdisjoint(names):
-                raise UserError(
-                    f"include pattern {pattern!r} names {min(found)}, but low-rank members change "
-                    "only the matrices of linear layers: remove it, or unset strategy.rank"
-                )
-        _matching(every, exclude, "exclude")
-        exclude = [each for each in exclude if any(fnmatchcase(name, each) for name in names)]
-    chosen = _matching(names, include, "include") if include else set(names)
-    chosen -= _matching(names, exclude, "exclude")
-    if not chosen:
-        raise UserError("the include and exclude patterns leave no tensor to train: widen them")
+    able = [n for n in names if not low_rank or takes_low_rank(n, checkpoint.specs[n].shape)]
+    chosen = select(names, able, include, exclude)
     specs = [checkpoint.specs[name] for name in sorted(chosen)]
     layout = tuple(replace(spec, dtype=dtype or spec.dtype) for spec in specs)
     for spec in layout:
-        if spec.dtype not in _FLOATS:
+        if spec.dtype not in FLOATS:
             raise UserError(f"{spec.name} is stored as {spec.dtype}: set dtype to float32")
     return layout
 
 
-def suited_to_forks(layout: Layout) -> Layout:
-    """Return those of the tensors that members which act only at forks train best."""
-    depths = {spec.name: int(found[1]) for spec in layout if (found := _DEPTH.search(spec.name))}
+def select(
+    every: Sequence[str], able: Sequence[str], include: Sequence[str], exclude: Sequence[str]
+) -> set[str]:
+    """Return those of the `able` names that the patterns choose. A pattern has to match `every`."""
+    for pattern in include:
+        if (found := _matching(every, [pattern], "include")).isdisjoint(able):
+            raise UserError(
+                f"include pattern {pattern!r} names {min(found)}, but low-rank members and "
+                "adapters change only the matrices of linear layers: remove it, or unset "
+                "strategy.rank and adapter.rank"
+            )
+    chosen = set(able) & _matching(every, include, "include") if include else set(able)
+    if not (chosen := chosen - _matching(every, exclude, "exclude")):
+        raise UserError("the include and exclude patterns leave no tensor to train: widen them")
+    return chosen
+
+
+def depth_of(name: str) -> int | None:
+    """Return the number of the layer in which a tensor or a module lies."""
+    found = _DEPTH.search(name)
+    return int(found[1]) if found else None
+
+
+def upper_layers(names: Collection[str], for_adapter: bool = False) -> set[str]:
+    """Return the matrices that learn best when members share the reading of the prompt."""
+    depths = {name: depth for name in names if (depth := depth_of(name)) is not None}
     layers = max(depths.values(), default=0) + 1
-    first, last = (int(share * layers) for share in _LAYERS_AT_FORKS)
-    suited = tuple(
-        spec
-        for spec in layout
-        if first <= depths.get(spec.name, -1) <= last and not _UNSEEN_AT_FORKS.search(spec.name)
-    )
-    return suited or layout
+    first, last = (int(share * layers) for share in _UPPER_LAYERS)
+    unseen = (_UNSEEN_AT_FORKS, _WRITES_STATE) if for_adapter else (_UNSEEN_AT_FORKS,)
+    suited = {
+        name
+        for name, depth in depths.items()
+        if first <= depth <= last and not any(kind.search(name) for kind in unseen)
+    }
+    return suited or set(names)
 
 
 def takes_low_rank(name: str, shape: Sequence[int]) -> bool:
@@ -120,7 +138,7 @@ def tied_duplicates(checkpoint: Checkpoint) -> dict[str, str]:
     tied = checkpoint.config.get("tie_word_embeddings", checkpoint.setting("tie_word_embeddings"))
     if tied is False:
         return {}
-    specs = {name: spec for name, spec in checkpoint.specs.items() if _is_text(name, checkpoint)}
+    specs = {name: spec for name, spec in checkpoint.specs.items() if is_text(name, checkpoint)}
     duplicates = {}
     for head in filter(_HEAD.search, specs):
         for embedding in filter(_EMBEDDING.search, specs):
@@ -144,13 +162,14 @@ def _trainable(checkpoint: Checkpoint) -> list[str]:
         for name, spec in checkpoint.specs.items()
         if "float" in spec.dtype
         and 0 not in spec.shape
-        and _is_text(name, checkpoint)
+        and is_text(name, checkpoint)
         and not _BUFFERS.search(name)
         and name not in duplicates
     ]
 
 
-def _is_text(name: str, checkpoint: Checkpoint) -> bool:
+def is_text(name: str, checkpoint: Checkpoint) -> bool:
+    """Return whether a tensor or a module belongs to the language model."""
     # DeepSeek and GLM store their multi-token predictor as layers after the last.
     layer, layers = _LAYER.search(name), checkpoint.setting("num_hidden_layers")
     if layer and checkpoint.setting("num_nextn_predict_layers") and int(layer[2]) >= layers:
@@ -158,7 +177,7 @@ def _is_text(name: str, checkpoint: Checkpoint) -> bool:
     return not _OTHER_TOWERS.search(name)
 
 
-def _matching(names: list[str], patterns: Sequence[str], option: str) -> set[str]:
+def _matching(names: Sequence[str], patterns: Sequence[str], option: str) -> set[str]:
     matched: set[str] = set()
     for pattern in patterns:
         found = [name for name in names if fnmatchcase(name, pattern)]

@@ -52,7 +52,7 @@ class History:
 class Replay:
     """One tensor at a time, in flat memory. The last is only given if the whole is right."""
 
-    def __init__(self, base: Checkpoint, trainable: Trainable, history: History) -> None:
+    def __init__(self, base: Checkpoint | None, trainable: Trainable, history: History) -> None:
         self._base, self._trainable, self._layout = base, trainable, trainable.layout
         self._history = history
         snapshot, self._updates = history.route()

@@ -15,6 +15,8 @@ class Pool(Protocol):
     size: int
     description: str
     """One line for start-up."""
+    sharing_obstacle: str | None
+    """Why members cannot share the reading of a prompt, or None if they can."""
 
     @property
     def checksum(self) -> str:
@@ -41,6 +43,7 @@ class LocalPool:
     def __init__(self, replica: Replica) -> None:
         self.replica = replica
         self.description = replica.description
+        self.sharing_obstacle = replica.engine.sharing_obstacle
 
     @property
     def checksum(self) -> str:

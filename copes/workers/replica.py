@@ -23,6 +23,8 @@ class ReplicaSpec:
 
     engine: EngineSpec
     environment: EnvironmentSpec
+    base_digest: str | None = None
+    """For a frozen base on a cluster, which the checksum of the trained tensors does not cover."""
 
 
 class Replica:

@@ -91,7 +91,7 @@ def test_a_cached_token_belongs_to_its_member(start):
 def test_the_probe_names_a_tensor_whose_factors_do_nothing(start, monkeypatch):
     lost = "model.layers.1.self_attn.k_proj"
     monkeypatch.setattr(
-        "copes.engines.transformers.engine.linear_weights",
+        "copes.engines.transformers.loading.linear_weights",
         lambda model: {k: v for k, v in slots.linear_weights(model).items() if k != lost},
     )
     with pytest.raises(UserError, match=rf"factors for {lost}\.weight do not move.*exclude"):

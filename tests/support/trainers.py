@@ -84,7 +84,7 @@ def ending(folder):
     """What a crash must not change: every reward, every checksum and the exported bits."""
     run = Run.open(folder)
     with tempfile.TemporaryDirectory() as scratch:
-        run.export(run.ledger.last_step, Path(scratch) / "model")
+        copes.export(folder, Path(scratch) / "model", adapter=bool(run.ledger.header.adapter))
         files = sorted(Path(scratch).glob("model/*.safetensors"))
         bits = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files]
     return {

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from copes.engines.protocol import Completion, EngineSpec, Lora, Request
+from copes.engines.protocol import Completion, EngineError, EngineSpec, Lora, Request
 from copes.engines.tokenizer import load_tokenizer
 from copes.engines.transformers.forks import ForkedBatch
 from copes.engines.transformers.linear import describe_dtype
@@ -14,10 +14,11 @@ from copes.engines.transformers.loading import load
 from copes.engines.transformers.output import Output
 from copes.engines.transformers.packed import PackedBatch
 from copes.engines.transformers.padded import PaddedBatches
-from copes.engines.transformers.slots import LoraTables, linear_weights
+from copes.engines.transformers.slots import LoraTables
 from copes.errors import UserError
 from copes.strategy import Member, Update
-from copes.weights.lora import LoraFactors, place_in_layers
+from copes.weights import Weights
+from copes.weights.lora import LoraFactors
 from copes.weights.tensor_file import read_safetensors
 
 # Each needs a row of logits.
@@ -25,13 +26,11 @@ PROBE_TOKENS = 256
 
 
 class TransformersEngine:
+    sharing_obstacle: str | None = None
+
     def __init__(self, spec: EngineSpec) -> None:
         self.model: Any
-        self.model, self.weights, placements = load(spec)
-        layers = {}
-        if spec.slots:
-            weights = linear_weights(self.model)
-            layers = place_in_layers(weights, placements, spec.trainable.matrices)
+        self.model, self._weights, layers = load(spec)
         self._loras = LoraTables(self.model, layers, spec)
         self.context_length = spec.context_length
         self._cut_loops = spec.cut_loops
@@ -59,9 +58,15 @@ class TransformersEngine:
         self.max_running = max(batch.max_running for batch in self._batches)
         self.description = (
             f"transformers on {self.model.device} in {describe_dtype(self.model, spec.dtype)}, "
-            "weights written in place"
+            + ("weights written in place" if self._weights else "weights frozen")
             + ("" if packed else "; this architecture has no prefix cache or drafts here")
         )
+
+    @property
+    def weights(self) -> Weights:
+        if self._weights is None:
+            raise EngineError("this engine was started with frozen weights")
+        return self._weights
 
     def submit(self, key: int, request: Request) -> None:
         is_member = request.lora != request.shared_lora

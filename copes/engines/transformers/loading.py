@@ -1,7 +1,8 @@
 """Loads a transformers model, and finds its weights in the checkpoint's coordinates."""
 
+import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 from copy import deepcopy
 from typing import Any
 
@@ -18,12 +19,15 @@ from transformers.utils import logging as transformers_logging
 
 from copes.engines.protocol import EngineSpec
 from copes.engines.transformers.linear import use_cpu_kernel
+from copes.engines.transformers.slots import linear_weights
 from copes.errors import UserError, first_line
 from copes.kernels.cpu_ops import fit_threads_to_quota
 from copes.kernels.placement import Placement
 from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout
+from copes.weights.lora import LayerPlacement, place_in_layers
+from copes.weights.skeleton import by_path_in_stack, path_in_stack
 from copes.weights.tracing import Trace, elements_held, unreached
 from copes.weights.trained import read_base
 
@@ -56,16 +60,28 @@ def converted_tensors(
             yield name, value[0] if isinstance(value, list) else value
 
 
-def load(spec: EngineSpec) -> tuple[Any, Weights, list[Placement]]:
-    """Return the model, the weights through which it is changed, and where it keeps them."""
+def load(spec: EngineSpec) -> tuple[Any, Weights | None, dict[str, LayerPlacement]]:
+    """Return the model, its weights unless they are frozen, and the layers that slots change."""
     checkpoint = Checkpoint.open(spec.model)
     model = load_model(checkpoint, spec.dtype, spec.device)
     use_cpu_kernel(model)
-    placed = placements(model, checkpoint, spec.layout)
-    weights = Weights.placed(read_base(checkpoint, spec.layout), placed)
-    weights.restore()
+    weights, layers = None, {}
+    if spec.layout:
+        placed = placements(model, checkpoint, spec.layout)
+        weights = Weights.placed(read_base(checkpoint, spec.layout), placed)
+        weights.restore()
+        if spec.slots:
+            layers = place_in_layers(linear_weights(model), placed, spec.trainable.matrices)
+    elif spec.slots:
+        modules = by_path_in_stack((name for name, _ in model.named_modules()), checkpoint)
+        # The start-up probe names a layer that is not found.
+        layers = {
+            modules[path]: LayerPlacement.whole(name, *shape)
+            for name, shape in spec.trainable.matrices.items()
+            if (path := path_in_stack(name)) in modules
+        }
     _keep_freed_memory()
-    return model, weights, placed
+    return model, weights, layers
 
 
 def load_model(checkpoint: Checkpoint, dtype: str, device: str = "auto") -> Any:
@@ -80,7 +96,14 @@ def load_model(checkpoint: Checkpoint, dtype: str, device: str = "auto") -> Any:
                 use_kernels=False,  # Later releases would fetch code from the hub and run it.
                 output_loading_info=True,
             )
+            if checkpoint.quantisation:
+                _unpack(model)
     except Exception as error:  # Each architecture raises its own kinds.
+        if checkpoint.quantisation:
+            raise UserError(
+                f"transformers cannot load the quantisation of {checkpoint.folder} "
+                f"({checkpoint.quantisation}: {first_line(error)}): set engine=vllm"
+            ) from error
         raise UserError(
             f"transformers cannot load {checkpoint.folder} ({first_line(error)}): "
             "name a causal language model that the installed transformers supports"
@@ -119,6 +142,17 @@ def placements(model: Any, checkpoint: Checkpoint, layout: Layout) -> list[Place
     return found
 
 
+def _unpack(model: Any) -> None:
+    """Have compressed-tensors unpack its weights now, and leave plain layers where it can."""
+    if hasattr(model, "ct_decompress_hook"):
+        model.hf_quantizer.compressor.decompress_model(model)
+    for layer in model.modules():
+        scheme = getattr(layer, "quantization_scheme", None)
+        if scheme and not scheme.input_activations and not scheme.output_activations:
+            # Its wrapper has nothing left to do, and would keep the layer from the CPU kernel.
+            vars(layer).pop("forward", None)
+
+
 def _keep_freed_memory() -> None:
     """Have malloc reuse a layer's activations: fresh pages for each cost a tenth of a long pass.
 
@@ -151,7 +185,8 @@ def _quiet() -> Iterator[None]:
     transformers_logging.set_verbosity_error()
     transformers_logging.disable_progress_bar()
     try:
-        yield
+        with redirect_stderr(io.StringIO()):  # compressed-tensors has bars of its own.
+            yield
     finally:
         transformers_logging.set_verbosity(verbosity)
         if bars:

@@ -11,7 +11,8 @@ from copes.errors import UserError
 from copes.utils.imports import require
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.shape import Shape
-from copes.weights.tensor_file import WIDTHS
+from copes.weights.tensor_file import WIDTHS, byte_size
+from copes.weights.trained import depth_of
 
 PROPOSER_METHOD = "custom_class"
 
@@ -21,7 +22,7 @@ GIB = 1 << 30
 # Only whole blocks are shared, and the CPU build's own are 128 tokens long.
 CPU_BLOCK_TOKENS = 32
 CPU_CACHE_TOKENS = 16384
-# Low-rank members share no prefix.
+# Each member has blocks of its own, for the whole prompt unless that is shared.
 CPU_CACHE_TOKENS_A_SLOT = 512
 CPU_CACHE_LEAST_BYTES = 1 << 27
 GPU_SHARE = 0.92
@@ -36,7 +37,11 @@ LARGE_GPU_SEQUENCES = 1024
 LARGE_GPU_BYTES = 70 * GIB
 CPU_PASS_TOKENS = 4096
 
-LOAD_FORMAT = "copes"
+LOAD_FORMAT, FROZEN_LOAD_FORMAT = "copes", "copes-frozen"
+# These come with loaders of their own.
+_OWN_LOADERS = ("bitsandbytes", "gguf")
+# The key of `additional_config` that lists the depths at which an adapter has layers.
+DEPTHS_KEY = "copes_depths"
 # The key of `additional_config` that chooses how weights reach vLLM.
 WAY_KEY = "copes_weights"
 WAYS = ("auto", "reload")
@@ -49,17 +54,19 @@ _OWNED = {
     "tensor_parallel_size": "set tensor_parallel instead",
     "data_parallel_size": "set replicas instead",
     "enable_prefix_caching": "set speed.prefix_cache instead",
-    "quantization": "a quantised model's weights cannot all be trained, so remove it",
-    "quantization_config": "a quantised model's weights cannot all be trained, so remove it",
-    "load_format": "the trainer's loader traces the weights, so remove it",
     "worker_extension_cls": "the trainer's extension writes the weights, so remove it",
     "skip_tokenizer_init": "stop strings need the tokenizer, so remove it",
 }
+_OWNED_UNLESS_FROZEN = {
+    "quantization": "a quantised model's weights cannot be trained, so set adapter.rank=1",
+    "quantization_config": "a quantised model's weights cannot be trained, so set adapter.rank=1",
+    "load_format": "the trainer's loader traces the weights, so remove it",
+}
 _OWNED_BY_SLOTS = {
-    "enable_lora": "low-rank members turn it on, so remove it",
+    "enable_lora": "members in slots turn it on, so remove it",
     "max_loras": "set speed.member_slots instead",
     "max_cpu_loras": "set speed.member_slots instead",
-    "max_lora_rank": "set strategy.rank instead",
+    "max_lora_rank": "set adapter.rank or strategy.rank instead",
     "lora_dtype": "set dtype instead",
     "lora_target_modules": "set weights.include instead",
     "fully_sharded_loras": "members are written in vLLM's default sharding, so remove it",
@@ -184,11 +191,12 @@ def _number(spec: EngineSpec, name: str, default: float) -> float:
     return value if isinstance(value, int | float) else default
 
 
-def check_user_arguments(arguments: Mapping[str, Any]) -> None:
-    """What can be refused without importing vLLM."""
+def check_user_arguments(spec: EngineSpec) -> None:
+    """Refuse what can be refused without importing vLLM."""
+    arguments, owned = spec.vllm, _OWNED | (_OWNED_UNLESS_FROZEN if spec.layout else {})
     for name in arguments:
-        if name in _OWNED:
-            raise UserError(f"vllm.{name} cannot be set: {_OWNED[name]}")
+        if name in owned:
+            raise UserError(f"vllm.{name} cannot be set: {owned[name]}")
     additional = arguments.get("additional_config", {})
     if not isinstance(additional, Mapping) or additional.get(WAY_KEY, "auto") not in WAYS:
         raise UserError(
@@ -207,12 +215,17 @@ def check_slots(slots: SlotSpec, arguments: Mapping[str, Any]) -> None:
     for name in arguments:
         if name in _OWNED_BY_SLOTS:
             fix = _OWNED_BY_SLOTS[name]
-            raise UserError(f"vllm.{name} cannot be set with strategy.rank: {fix}")
+            raise UserError(f"vllm.{name} cannot be set with an adapter or strategy.rank: {fix}")
 
 
 def lora_target(tensor: str) -> str:
     """Return LoRA's name for a matrix's kind of layer: `q_proj` for `layers.0.q_proj.weight`."""
     return tensor.removesuffix(".weight").rpartition(".")[2]
+
+
+def padded_rank(lora_rank: int) -> int:
+    """Return the rank of the slots in which vLLM holds an adapter of this rank."""
+    return min(listed for listed in LORA_RANKS if listed >= lora_rank)
 
 
 def lora_id(lora: Lora | None) -> int:
@@ -249,10 +262,18 @@ def engine_arguments(spec: EngineSpec, build: Build) -> dict[str, Any]:
         "dtype": spec.dtype,
         "max_model_len": spec.context_length,
         "tensor_parallel_size": spec.tensor_parallel,
-        "load_format": LOAD_FORMAT,
         "worker_extension_cls": "copes.engines.vllm.worker.Extension",
         "enable_prefix_caching": spec.prefix_cache,
     }
+    if spec.layout:
+        required["load_format"] = LOAD_FORMAT
+    elif spec.slots and checkpoint.quantisation not in _OWN_LOADERS:
+        defaults["load_format"] = FROZEN_LOAD_FORMAT
+        depths = sorted({depth_of(name) or 0 for name in spec.trainable.matrices})
+        required["additional_config"] = {
+            **spec.vllm.get("additional_config", {}),
+            DEPTHS_KEY: depths,
+        }
     if spec.slots:
         _check_build_has_slots(spec, checkpoint, build.on_cpu)
         slots, rank = _slot_sizes(spec.slots)
@@ -270,16 +291,18 @@ def engine_arguments(spec: EngineSpec, build: Build) -> dict[str, Any]:
 def _slot_sizes(slots: SlotSpec) -> tuple[int, int]:
     """Return the number and the rank of the slots that vLLM makes."""
     # The CPU build reads "no adapter" as the last slot, so one more stays zero.
-    return slots.count + 1, min(rank for rank in LORA_RANKS if rank >= slots.lora_rank)
+    return slots.count + 1, padded_rank(slots.lora_rank)
 
 
 def _held_bytes(spec: EngineSpec, checkpoint: Checkpoint) -> int:
     """Return the size of the weights and the slots on all ranks together."""
-    values = sum(tensor.size for tensor in checkpoint.specs.values())
+    held = sum(tensor.size for tensor in checkpoint.specs.values()) * WIDTHS[spec.dtype]
+    if checkpoint.quantisation:
+        held = sum(map(byte_size, checkpoint.specs.values()))
     if spec.slots:
         factors = sum(map(sum, spec.trainable.matrices.values()))
-        values += math.prod(_slot_sizes(spec.slots)) * factors
-    return values * WIDTHS[spec.dtype]
+        held += math.prod(_slot_sizes(spec.slots)) * factors * WIDTHS[spec.dtype]
+    return held
 
 
 def _check_build_takes_proposer(spec: EngineSpec, build: Build) -> None:
@@ -296,7 +319,7 @@ def _check_build_has_slots(spec: EngineSpec, checkpoint: Checkpoint, on_cpu: boo
     if on_cpu and any(".experts." in name for name in checkpoint.specs):
         raise UserError(
             "vLLM's CPU build cannot run a model with experts beside LoRA slots: "
-            "unset strategy.rank, or set engine=transformers"
+            "set engine=transformers"
         )
     if not on_cpu and spec.dtype == "float32":
         raise UserError(

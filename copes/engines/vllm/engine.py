@@ -42,6 +42,8 @@ _Result = TypeVar("_Result")
 
 # Seconds. Compiling a large model at start-up is the longest call that is not a hang.
 TIMEOUT = 1800.0
+# Larger factors go to vLLM one at a time, so that no message holds a whole population's.
+MAX_DEFERRED_BYTES = 1 << 20
 
 
 class HostProcess:
@@ -130,7 +132,7 @@ def _with_cause(error: CopesError, log: str) -> CopesError:
 
 class VllmEngine:
     def __init__(self, spec: EngineSpec, timeout: float = TIMEOUT) -> None:
-        check_user_arguments(spec.vllm)
+        check_user_arguments(spec)
         if spec.slots:
             check_slots(spec.slots, spec.vllm)
         if find_spec("vllm") is None:
@@ -143,6 +145,7 @@ class VllmEngine:
         self._host = HostProcess(timeout, spec.ranks)
         try:
             self.description = self._host.call(Host.start, spec)
+            self.sharing_obstacle = self._host.call(Host.sharing_obstacle)
             self.max_running = self._host.call(Host.max_running)
         except BaseException:
             self.close()
@@ -166,6 +169,8 @@ class VllmEngine:
 
     def load_lora(self, lora: Lora, factors: LoraFactors) -> None:
         self._unwritten[lora.slot] = lora, factors
+        if getattr(factors.source, "nbytes", 0) > MAX_DEFERRED_BYTES:
+            self._host.call(Host.write_slots, self._take_unwritten())
 
     def lora_logprobs(self, tokens: Sequence[int], loras: Sequence[Lora]) -> list[list[float]]:
         self._host.call(Host.write_slots, self._take_unwritten())

@@ -10,10 +10,12 @@ from typing import Any, TypeVar
 
 from copes.engines.probe import TOKENS, distance
 from copes.engines.protocol import Completion, EngineError, EngineSpec, Lora, Request
+from copes.engines.vllm import sharing
 from copes.engines.vllm.arguments import PROPOSER, engine_arguments, installed_build, lora_id
 from copes.engines.vllm.weights import RankWeights, reload_reason
 from copes.errors import CopesError, UserError, first_line
 from copes.utils.imports import require
+from copes.weights.checkpoint import Checkpoint
 from copes.weights.lora import LoraFactors
 
 # With asynchronous scheduling, batches of finished requests are in flight for this many steps.
@@ -45,30 +47,33 @@ class Host:
             )
         except Exception as error:  # vLLM raises every kind.
             raise UserError(
-                f"vLLM cannot start with {spec.model} ({_gist(error)}): fix the vllm arguments "
-                "or use engine=transformers; COPES_DEBUG=1 shows vLLM's log"
+                f"vLLM cannot start with {spec.model} ({_gist(error)}): {_fix(spec)}, or use "
+                "engine=transformers; COPES_DEBUG=1 shows vLLM's log"
             ) from error
         self._requests = Requests(self._llm, spec.cut_loops)
         # Some layers copy their weights in their first pass, which the scan has to see.
         self.logprobs(list(TOKENS[: spec.context_length - 1]))
-        reason = reload_reason(spec, self._ask("copes_scan", spec.layout))
-        self._ask("copes_adopt", reason is None)
-        if reason:
-            self._check_reload(spec, reason)
-        self.change(RankWeights.restore)
+        self._ask("copes_finish_start")
+        weights = self._take_weights(spec) if spec.layout else "weights frozen"
+        self._sharing_obstacle: str | None = "it was not started for that"
         if spec.slots:
             self._ask("copes_open_slots", spec.trainable, spec.slots.lora_rank)
+            if spec.slots.shares_prompt:
+                self._sharing_obstacle = self._share_prompts(spec)
         speculation = self._llm.vllm_config.speculative_config
         self._drafting = speculation is not None and speculation.model == PROPOSER
         is_v2 = getattr(self._llm.vllm_config, "use_v2_model_runner", True)
         return (
             f"vLLM {vllm.__version__} on {current_platform.device_type} in {spec.dtype}"
             + (f", tensor-parallel {spec.tensor_parallel}" if spec.tensor_parallel > 1 else "")
-            + (f", weights reloaded ({reason})" if reason else ", weights written in place")
+            + f", {weights}"
             + (f", {spec.slots.count} LoRA slots" if spec.slots else "")
             + (", with drafts" if self._drafting else "")
             + (", V2 model runner" if is_v2 else "")
         )
+
+    def sharing_obstacle(self) -> str | None:
+        return self._sharing_obstacle
 
     def max_running(self) -> int:
         return int(self._llm.vllm_config.scheduler_config.max_num_seqs)
@@ -79,6 +84,8 @@ class Host:
         """Write the `loaded` factors into their slots, queue the requests, and run one pass."""
         self.write_slots(loaded)
         for key, request in submitted:
+            if request.shared_tokens and self._sharing_obstacle:
+                raise EngineError(f"vLLM cannot share a prompt here: {self._sharing_obstacle}")
             self._requests.add(key, request)
         finished = self._requests.step()
         if self._drafting and finished:
@@ -119,6 +126,24 @@ class Host:
         if self._llm is not None:
             self._llm.engine_core.shutdown()
 
+    def _take_weights(self, spec: EngineSpec) -> str:
+        """Find the way by which weights reach vLLM, and return it in words."""
+        reason = reload_reason(spec, self._ask("copes_scan", spec.layout))
+        self._ask("copes_adopt", reason is None)
+        if reason:
+            self._check_reload(spec, reason)
+        self.change(RankWeights.restore)
+        return f"weights reloaded ({reason})" if reason else "weights written in place"
+
+    def _share_prompts(self, spec: EngineSpec) -> str | None:
+        """Let members share a prompt's cache. Return why they cannot, or None."""
+        if obstacle := sharing.share_blocks() or next(filter(None, self._ask("copes_share")), None):
+            return obstacle
+        block = self._llm.vllm_config.cache_config.block_size
+        return sharing.check_sharing(
+            spec, block, self._requests, self.write_slots, self._drop_cache
+        )
+
     def _check_reload(self, spec: EngineSpec, reason: str) -> None:
         """A reload that garbles the weights the same way each time would pass the probe."""
         tokens = list(TOKENS[: spec.context_length - 1])
@@ -152,6 +177,12 @@ def _check_names(spec: EngineSpec, engine_args: Any) -> None:
             close = difflib.get_close_matches(name, known, n=1)
             fix = f"did you mean {close[0]}?" if close else "see vLLM's EngineArgs"
             raise UserError(f"vllm.{name} is not an argument of the installed vLLM: {fix}")
+
+
+def _fix(spec: EngineSpec) -> str:
+    if method := Checkpoint.open(spec.model).quantisation:
+        return f"check that it serves this quantisation ({method}) with --enable-lora here"
+    return "fix the vllm arguments"
 
 
 def _gist(error: Exception) -> str:

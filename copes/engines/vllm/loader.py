@@ -17,8 +17,8 @@ from vllm.model_executor.model_loader import register_model_loader
 from vllm.model_executor.model_loader.default_loader import DefaultModelLoader
 from vllm.platforms import current_platform
 
-from copes.engines.vllm.arguments import LOAD_FORMAT, wants_reload
-from copes.engines.vllm.lora import prepare_for_lora
+from copes.engines.vllm.arguments import DEPTHS_KEY, FROZEN_LOAD_FORMAT, LOAD_FORMAT, wants_reload
+from copes.engines.vllm.lora import prepare_for_adapter, prepare_for_lora
 from copes.engines.vllm.weights import Derivations
 from copes.errors import first_line
 from copes.weights.checkpoint import Checkpoint
@@ -113,4 +113,20 @@ class TracingLoader(DefaultModelLoader):  # type: ignore[misc]
         super().load_weights(model, model_config)
 
 
+class FrozenLoader(DefaultModelLoader):  # type: ignore[misc]
+    """Loads a base as `vllm serve` does, and gets it ready for an adapter's slots."""
+
+    def __init__(self, load_config: Any) -> None:
+        plain = copy(load_config)
+        plain.load_format = "safetensors"
+        super().__init__(plain)
+
+    def load_model(self, vllm_config: Any, model_config: Any, **options: Any) -> Any:
+        model = super().load_model(vllm_config, model_config, **options)
+        depths = vllm_config.additional_config[DEPTHS_KEY]
+        prepare_for_adapter(model, vllm_config.lora_config, depths)
+        return model
+
+
 register_model_loader(LOAD_FORMAT)(TracingLoader)
+register_model_loader(FROZEN_LOAD_FORMAT)(FrozenLoader)

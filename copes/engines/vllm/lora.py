@@ -4,25 +4,33 @@ vLLM's public interface takes adapters from files only, so every use of its LoRA
 """
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from vllm.lora.lora_model import LoRAModel
 from vllm.lora.lora_weights import LoRALayerWeights
+from vllm.lora.peft_helper import PEFTHelper
+from vllm.lora.utils import is_in_target_modules
 from vllm.model_executor.layers.linear import LinearBase
 from vllm.model_executor.models.interfaces import SupportsLoRA, supports_lora
+from vllm.model_executor.utils import get_packed_modules_mapping
 
 from copes.engines.vllm.arguments import lora_target
 from copes.kernels.lora import split_factors
+from copes.weights.adapter import factor_name
 from copes.weights.lora import Block, LayerPlacement, LoraFactors, Shapes, place_in_layers
 from copes.weights.tracing import Trace
+from copes.weights.trained import depth_of
 
 # What vLLM expects a model to declare before it wraps the model's layers.
 _DECLARATIONS = (
     *("supports_lora", "is_3d_moe_weight", "is_non_gated_moe"),
     *("embedding_modules", "lora_skip_prefixes"),
 )
+# Whole numbers of this many bits are exact in bfloat16.
+_DIGIT_BITS = 8
 
 
 def prepare_for_lora(
@@ -36,16 +44,35 @@ def prepare_for_lora(
     }
     adapters = place_in_layers(weights, trace.placements(weights.values()), shapes)
     if not supports_lora(model):
-        # GPT-2, for one, is made of layers that take LoRA but does not say so. The start-up probe
-        # names any tensor for which this does not work.
-        for name in _DECLARATIONS:
-            setattr(model, name, getattr(model, name, getattr(SupportsLoRA, name)))
-        model.lora_manager = None
+        _declare_lora(model)
         model.packed_modules_mapping = {
             layer.rpartition(".")[2]: sorted({lora_target(block.name) for block in adapter.blocks})
             for layer, adapter in adapters.items()
         }
     return adapters
+
+
+def prepare_for_adapter(model: Any, lora_config: Any, depths: Collection[int]) -> None:
+    """Have vLLM make slots at these depths alone, since each costs memory and time."""
+    layers = [name for name, layer in model.named_modules() if isinstance(layer, LinearBase)]
+    if not supports_lora(model):
+        _declare_lora(model)
+        unfused = {kind: [kind] for kind in map(lora_target, layers)}
+        model.packed_modules_mapping = unfused | getattr(model, "packed_modules_mapping", {})
+    kinds, fused = lora_config.target_modules, get_packed_modules_mapping(model)
+    lora_config.target_modules = [
+        name
+        for name in layers
+        if depth_of(name) in depths and is_in_target_modules(name, kinds, fused)
+    ]
+
+
+def _declare_lora(model: Any) -> None:
+    # GPT-2, for one, is made of layers that take LoRA but does not say so. The start-up probe
+    # names any tensor for which this does not work.
+    for name in _DECLARATIONS:
+        setattr(model, name, getattr(model, name, getattr(SupportsLoRA, name)))
+    model.lora_manager = None
 
 
 class LoraSlots:
@@ -55,8 +82,9 @@ class LoraSlots:
     """
 
     def __init__(
-        self, worker: Any, adapters: Mapping[str, LayerPlacement], shapes: Shapes, rank: int
+        self, worker: Any, placed: Mapping[str, LayerPlacement] | None, shapes: Shapes, rank: int
     ) -> None:
+        """`shapes` has the checkpoint's names if they were `placed` by tracing, and else PEFT's."""
         self._manager = worker.model_runner.lora_manager._adapter_manager
         self._device: torch.device = worker.device
         self._dtype: torch.dtype = worker.vllm_config.lora_config.lora_dtype
@@ -67,12 +95,9 @@ class LoraSlots:
         for name, shape in self._shapes.items():
             self._starts[name] = width, width + shape[0]
             width += sum(shape)
-        self._stacked: list[torch.Tensor] = []
-        columns = [torch.zeros(0, dtype=torch.long)]
-        for name in sorted(adapters.keys() & self._manager.modules.keys()):
-            for stacked, sources in self._matrices_of(self._manager.modules[name], adapters[name]):
-                self._stacked.append(stacked)
-                columns.append(sources)
+        pairs = list(self._found_by_loading(width) if placed is None else self._traced(placed))
+        self._stacked = [stacked for stacked, _ in pairs]
+        columns = [torch.zeros(0, dtype=torch.long), *(sources for _, sources in pairs)]
         self._columns = torch.cat(columns).to(self._device)
         self._features = [stacked.shape[-1] for stacked in self._stacked]
 
@@ -94,6 +119,56 @@ class LoraSlots:
             self._manager.add_adapter(LoRAModel(lora_id, self._rank, {"": nothing}))
             self._manager.pin_adapter(lora_id)
         return int(self._manager.lora_index_to_id.index(lora_id))
+
+    def _found_by_loading(self, width: int) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+        """Yield each stacked matrix as [slots, rank, features], with its columns in the table.
+
+        vLLM loads adapters whose values are the columns' numbers, a digit at a time. So names are
+        mapped, fused and sharded just as they will be when the exported adapter is served.
+        """
+        stacks = [
+            stacked
+            for layer in self._manager.modules.values()
+            if isinstance(getattr(layer, "base_layer", None), LinearBase)
+            for down, up in zip(layer.lora_a_stacked, layer.lora_b_stacked, strict=True)
+            for stacked in (down[:, 0], up[:, 0].mT)
+        ]
+        found = [torch.zeros(stacked.shape[-1], dtype=torch.long) for stacked in stacks]
+        for shift in range(0, width.bit_length(), _DIGIT_BITS):
+            with self._loaded((torch.arange(width) >> shift) % 2**_DIGIT_BITS) as slot:
+                for columns, stacked in zip(found, stacks, strict=True):
+                    columns += stacked[slot, 0].cpu().long() << shift
+        for stacked, columns in zip(stacks, found, strict=True):
+            if columns.any():
+                yield stacked[:, : self._rank], columns
+
+    @contextmanager
+    def _loaded(self, table: torch.Tensor) -> Iterator[int]:
+        """Load a table of rank 1 as vLLM loads a PEFT adapter, and yield its slot."""
+        tensors = {}
+        for name, (outputs, inputs) in self._shapes.items():
+            rows, columns = self._starts[name]
+            tensors[factor_name(name, "A")] = table[None, columns : columns + inputs]
+            tensors[factor_name(name, "B")] = table[rows : rows + outputs, None]
+        mapper = getattr(self._manager.model, "hf_to_vllm_mapper", None)
+        adapter = LoRAModel.from_lora_tensors(
+            1,
+            tensors,
+            PEFTHelper(r=1, lora_alpha=1, target_modules=list(self._shapes)),
+            device="cpu",
+            dtype=self._dtype,
+            weights_mapper=mapper and mapper.get_rename_mapper(),
+        )
+        self._manager.add_adapter(adapter)
+        self._manager.activate_adapter(adapter.id)
+        yield self._manager.lora_index_to_id.index(adapter.id)
+        self._manager.remove_adapter(adapter.id)
+
+    def _traced(
+        self, placed: Mapping[str, LayerPlacement]
+    ) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+        for name in sorted(placed.keys() & self._manager.modules.keys()):
+            yield from self._matrices_of(self._manager.modules[name], placed[name])
 
     def _matrices_of(
         self, layer: Any, adapter: LayerPlacement

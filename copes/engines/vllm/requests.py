@@ -20,10 +20,13 @@ from copes.engines.protocol import (
     Request,
 )
 from copes.engines.vllm.arguments import lora_id
+from copes.engines.vllm.sharing import shared_prompt
 
 _FINISHES = {"length": Finish.LENGTH, "repetition": Finish.LOOP}
 # More tokens than any one step adds to a request.
 _OVERRUN = 128
+# vLLM's default limit on the log-probabilities that it returns for one position.
+_LIKELIEST = 20
 
 
 class Requests:
@@ -55,6 +58,7 @@ class Requests:
             skip_special_tokens=False,
             spaces_between_special_tokens=False,
             repetition_detection=self._loops,
+            extra_args=shared_prompt(request),
         )
         self._unfinished[request_id] = key, request
 
@@ -73,18 +77,32 @@ class Requests:
         self._outputs.clear()
 
     def logprobs(self, tokens: Sequence[int], loras: Iterable[Lora | None]) -> list[list[float]]:
-        sent = [
-            self._send(
-                tokens, lora, max_tokens=1, temperature=0, prompt_logprobs=0, detokenize=False
-            )
-            for lora in loras
-        ]
+        requests = (Request(tuple(tokens), 1, lora=lora) for lora in loras)
+        sent = [self._send_one(request, prompt_logprobs=0) for request in requests]
         return [self._await_logprobs(request_id, tokens) for request_id in sent]
 
-    def _await_logprobs(self, request_id: str, tokens: Sequence[int]) -> list[float]:
+    def prompt_logprobs(self, request: Request) -> list[float]:
+        """Return the log-probabilities of the request's own tokens, which use no cache."""
+        return self._await_logprobs(self._send_one(request, prompt_logprobs=0), request.tokens)
+
+    def next_logprobs(self, request: Request) -> dict[int, float]:
+        """Return the log-probabilities of the likeliest tokens to follow the request's."""
+        (row,) = self._await(self._send_one(request, logprobs=_LIKELIEST)).outputs[0].logprobs
+        return {token: each.logprob for token, each in row.items()}
+
+    def _send_one(self, request: Request, **options: Any) -> str:
+        options |= {"max_tokens": 1, "temperature": 0, "detokenize": False}
+        return self._send(
+            request.tokens, request.lora, extra_args=shared_prompt(request), **options
+        )
+
+    def _await(self, request_id: str) -> Any:
         while request_id not in self._outputs:
             self._advance()
-        rows = self._outputs.pop(request_id).prompt_logprobs
+        return self._outputs.pop(request_id)
+
+    def _await_logprobs(self, request_id: str, tokens: Sequence[int]) -> list[float]:
+        rows = self._await(request_id).prompt_logprobs
         return [row[token].logprob for token, row in zip(tokens[1:], rows[1:], strict=True)]
 
     def _send(self, tokens: Sequence[int], lora: Lora | None, **options: Any) -> str:

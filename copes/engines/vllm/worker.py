@@ -10,6 +10,7 @@ from vllm.config import set_current_vllm_config
 from copes.engines.vllm.loader import LOADINGS
 from copes.engines.vllm.lora import LoraSlots
 from copes.engines.vllm.proposer import Proposer
+from copes.engines.vllm.sharing import share_tokens
 from copes.engines.vllm.weights import (
     PlacementScan,
     RankWeights,
@@ -41,6 +42,8 @@ class Extension:
     def copes_adopt(self, in_place: bool) -> None:
         self._copes_weights = RankWeights(self, self._copes_scan, in_place)
         del self._copes_scan
+
+    def copes_finish_start(self) -> None:
         if isinstance(drafter := getattr(self.model_runner, "drafter", None), Proposer):
             drafter.runner = self.model_runner
         if self.device.type == "cpu" and self.vllm_config.model_config.enforce_eager:
@@ -58,8 +61,11 @@ class Extension:
             return None, error
 
     def copes_open_slots(self, trainable: Trainable, lora_rank: int) -> None:
-        adapters = LOADINGS[self.model_runner.get_model()].adapters
-        self._copes_slots = LoraSlots(self, adapters, trainable.matrices, lora_rank)
+        placed = LOADINGS[self.model_runner.get_model()].adapters if trainable.base_layout else None
+        self._copes_slots = LoraSlots(self, placed, trainable.matrices, lora_rank)
+
+    def copes_share(self) -> str | None:
+        return share_tokens(self.model_runner)
 
     def copes_write_slots(self, writes: Sequence[tuple[int, LoraFactors]]) -> None:
         for lora_id, factors in writes:

@@ -10,7 +10,7 @@ from copes.chat.messages import Message, assistant_message
 from copes.chat.parsers.base import Call
 from copes.chat.parsers.chat import CALL_END
 from copes.engines.protocol import Completion, Finish, Request
-from copes.envs.agent import Agent
+from copes.envs.agent import Agent, before_first
 from copes.envs.protocol import EpisodeLog, Sampling, Stop
 from copes.envs.rollout.openai_api import ApiError, ChatRequest, Reply
 from copes.utils.seeds import derive_seed
@@ -61,7 +61,7 @@ class Turns(EpisodeLog):
         self._note_prompt(turn)
         left = self._budget and self._budget - self.count("model")
         limits = (room, left, chat.max_tokens, chat.max_completion_tokens)
-        stop = turn.agent.stop if chat.functions else turn.agent.turn_end.stop
+        stop = turn.agent.stop if chat.functions else turn.agent.turn_end.stop + turn.agent.own_stop
         if chat.functions and not chat.parallel_tool_calls:
             stop += (CALL_END,)
         return Request(
@@ -80,7 +80,7 @@ class Turns(EpisodeLog):
         self.append_completion(completion)
         self._seen = [*turn.tokens, *completion.tokens]
         text, _ = turn.agent.split_turn(completion)
-        text = text[: min((text.index(s) for s in turn.chat.stop if s in text), default=None)]
+        text = before_first(text, turn.chat.stop)
         self.outputs.append(turn.agent.dialect.own_text(text))
         message: Message = {"role": "assistant", "content": self.outputs[-1]}
         is_cut = completion.finish in (Finish.LENGTH, Finish.LOOP)

@@ -77,6 +77,7 @@ class ReplicaInfo:
     description: str
     host: str
     checksum: str
+    sharing_obstacle: str | None
 
 
 class _Relay(logging.Handler):
@@ -148,15 +149,26 @@ class Actor:
             os.environ["CUDA_VISIBLE_DEVICES"] = ""
         import torch
 
+        from copes.weights.checkpoint import Checkpoint
         from copes.workers.replica import Replica
 
         torch.set_num_threads(resources.threads)
         sys.stdout = _Printed()
         spec = serialized.unpack()
+        if spec.base_digest and Checkpoint.open(spec.engine.model).digest() != spec.base_digest:
+            raise UserError(
+                f"{host} has other weights at {spec.engine.model} than the driver has: "
+                "put the same checkpoint at the same path on every node"
+            )
         takes_turns = resources.is_part_of_a_gpu and spec.engine.engine == "vllm"
         with _alone_on_the_gpu() if takes_turns else nullcontext():
             self.replica = Replica(spec, history)
-        return ReplicaInfo(self.replica.description, host, self.replica.checksum)
+        return ReplicaInfo(
+            self.replica.description,
+            host,
+            self.replica.checksum,
+            self.replica.engine.sharing_obstacle,
+        )
 
     def run(self, jobs: Sequence["Job"]) -> Iterator[Reply]:
         """Stream a reply for each episode as it ends, so that a crash loses none of those."""

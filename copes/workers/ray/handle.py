@@ -30,7 +30,7 @@ _CAUSES = re.compile(r"^\w+Error: .*|node (has died|was terminated)", re.MULTILI
 
 def subspace_of(job: Job) -> Hashable:
     """None for the base. A replica that changes subspace has to restore the old one as well."""
-    if job.member and job.member.rank:
+    if job.member and (job.shares_batch or job.member.rank):
         return LOW_RANK
     return job.member and (job.member.partition_seed, job.member.subspace)
 

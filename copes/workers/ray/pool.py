@@ -75,6 +75,9 @@ class RayPool:
     ) -> None:
         self.size = replicas
         self.description = ""
+        self.sharing_obstacle: str | None = None
+        if cluster.address and not spec.engine.layout:
+            spec = replace(spec, base_digest=Checkpoint.open(spec.engine.model).digest())
         self._settings = cluster
         self._history = history
         self._consensus = ChecksumConsensus(spec.engine, history)
@@ -222,6 +225,7 @@ class RayPool:
             self._fail(handle, answer)
         elif isinstance(answer, ReplicaInfo):
             handle.host, handle.checksum = answer.host, answer.checksum
+            self.sharing_obstacle = self.sharing_obstacle or answer.sharing_obstacle
             replicas = counted(self.size, "replica")
             self.description = (
                 f"{replicas} on Ray, each with {self._resources}: {answer.description}"

@@ -1,0 +1,186 @@
+"""Lets the current model read a prompt once for all members, who act only after it.
+
+vLLM applies one adapter to a whole request, and keys every cached block on that adapter. Two
+patches change this for requests that ask: the scheduler keys the prompt's blocks on its reader, and
+each worker gives the prompt's tokens the reader's slot. Both rest on private interfaces, so they
+are used only if `check_sharing` passes.
+"""
+
+import itertools
+import statistics
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from copes.engines.probe import MEMBER
+from copes.engines.protocol import EngineSpec, Lora, Request
+from copes.engines.vllm.arguments import lora_id
+from copes.errors import first_line
+from copes.weights.lora import LoraFactors
+
+if TYPE_CHECKING:
+    from copes.engines.vllm.requests import Requests
+
+_KEY = "copes_shared_prompt"
+_SCALES = tuple(0.002 * 2**doublings for doublings in range(9))
+# In mean log-probability: enough to stand clear of 16-bit rounding.
+_MIN_EFFECT = 0.5
+# Two runs may differ by this share of a member's effect. A wrong adapter differs by all of it.
+_MAX_GAP = 0.25
+_MIN_CHECKED_TOKENS = 8
+
+
+class _Shared(NamedTuple):
+    tokens: int
+    lora_id: int
+    """vLLM's number for the adapter that reads them."""
+    reader: int
+    """That adapter's name, which unlike its number is never used again."""
+
+
+def shared_prompt(request: Request) -> dict[str, Any] | None:
+    """Return the `extra_args` of a request's sampling parameters, which both patches can see."""
+    if not request.shared_tokens:
+        return None
+    reader = request.shared_lora
+    return {_KEY: [request.shared_tokens, lora_id(reader), reader.name if reader else 0]}
+
+
+def share_blocks() -> str | None:
+    """Patch the scheduler in this process. Return why that cannot be done, or None."""
+    try:
+        from vllm.v1.core import kv_cache_utils
+
+        original = kv_cache_utils.generate_block_hash_extra_keys
+    except (ImportError, AttributeError) as error:
+        return f"this release hashes its cache in another way ({first_line(error)})"
+
+    def extra_keys(request: Any, start: int, end: int, media: int) -> Any:
+        if (shared := _shared(request)) is None:
+            return original(request, start, end, media)
+        # The salt names the member. A block that holds any of its tokens is its alone.
+        member = (request.cache_salt, shared.tokens) if end > shared.tokens else ()
+        return ((_KEY, shared.reader, *member),), media
+
+    kv_cache_utils.generate_block_hash_extra_keys = extra_keys
+    return None
+
+
+def share_tokens(runner: Any) -> str | None:
+    """Patch a worker's model runner, V1 or V2. Return why that cannot be done, or None."""
+    is_v2 = hasattr(runner, "lora_state")
+    batch: Any = runner.lora_state if is_v2 else getattr(runner, "input_batch", None)
+    if not hasattr(batch, "make_lora_inputs"):
+        return "this release maps tokens to adapters in another way"
+    execute, make_inputs, prompts = runner.execute_model, batch.make_lora_inputs, _PromptsInPass()
+
+    def execute_model(scheduled: Any, *arguments: Any, **options: Any) -> Any:
+        prompts.follow(scheduled)
+        return execute(scheduled, *arguments, **options)
+
+    def make_lora_inputs(*arguments: Any, **options: Any) -> Any:
+        by_sample, by_token, requests = make_inputs(*arguments, **options)
+        order = arguments[0] if is_v2 else batch.req_ids
+        return by_sample, prompts.remap(order, by_token), requests
+
+    runner.execute_model, batch.make_lora_inputs = execute_model, make_lora_inputs
+    return None
+
+
+class _PromptsInPass:
+    """Knows, from the scheduler's output alone, which tokens of a pass belong to shared prompts."""
+
+    def __init__(self) -> None:
+        self._shared: dict[str, _Shared] = {}
+        self._counts: Mapping[str, int] = {}
+        self._unread: dict[str, int] = {}
+
+    def follow(self, scheduled: Any) -> None:
+        for name in scheduled.finished_req_ids:
+            self._shared.pop(name, None)
+        cached = scheduled.scheduled_cached_reqs
+        starts = dict(zip(cached.req_ids, cached.num_computed_tokens, strict=True))
+        for request in scheduled.scheduled_new_reqs:
+            starts[request.req_id] = request.num_computed_tokens
+            if shared := _shared(request):
+                self._shared[request.req_id] = shared
+        self._counts = scheduled.num_scheduled_tokens
+        self._unread = {
+            name: shared.tokens - start
+            for name, start in starts.items()
+            if (shared := self._shared.get(name)) and start < shared.tokens
+        }
+
+    def remap(self, order: Iterable[str], by_token: Sequence[int]) -> Sequence[int]:
+        """Return each token's adapter, given the requests in the order of their tokens."""
+        if not self._unread:
+            return by_token
+        mapped, first = list(by_token), 0
+        for name in order:
+            if count := min(self._unread.get(name, 0), self._counts[name]):
+                mapped[first : first + count] = [self._shared[name].lora_id] * count
+            first += self._counts[name]
+        return tuple(mapped)
+
+
+def _shared(request: Any) -> _Shared | None:
+    values = (getattr(request.sampling_params, "extra_args", None) or {}).get(_KEY)
+    return _Shared(*values) if values else None
+
+
+def check_sharing(
+    spec: EngineSpec,
+    block: int,
+    requests: "Requests",
+    write_slots: Callable[[Sequence[tuple[Lora, LoraFactors]]], None],
+    drop_cache: Callable[[], None],
+) -> str | None:
+    """Hold shared prompts to runs with no cache. Return what differs, or None."""
+    assert spec.slots is not None
+    lora_rank, names = spec.slots.lora_rank, itertools.count(-1, -1)  # An allocator's are positive.
+
+    def load(slot: int, seed: int, scale: float) -> Lora:
+        lora, member = (
+            Lora(next(names), slot),
+            replace(MEMBER, seed=seed, scale=scale, rank=lora_rank),
+        )
+        write_slots([(lora, LoraFactors(member))])
+        return lora
+
+    # The first block is shared, and the second holds tokens of both the reader and the member.
+    length = min(2 * block + 2, spec.context_length - 1)
+    if length < _MIN_CHECKED_TOKENS:
+        return "the context is too short for the check"
+    tokens, shared = tuple(1 + 7 * place % 61 for place in range(length)), 5 * length // 8
+    for scale in _SCALES:
+        reader = None if spec.layout else load(1, 1, scale)
+        whole = Request(tokens, 1, lora=load(0, 2, scale))
+        by_reader = requests.prompt_logprobs(replace(whole, lora=reader))
+        if (effect := _gap(by_reader[:shared], requests.prompt_logprobs(whole))) >= _MIN_EFFECT:
+            break
+    request = replace(whole, shared_tokens=shared, shared_lora=reader)
+    found = requests.prompt_logprobs(request)
+    if not (gap := _gap(by_reader[:shared], found)) < _MAX_GAP * effect:
+        return f"a member moves the shared prompt's log-probabilities by {gap:.2g}"
+    if not _gap(by_reader[shared:], found[shared:]) > max(2 * gap, _MAX_GAP**2 * effect):
+        return "a member does not act after the shared prompt"
+
+    drop_cache()
+    cold = requests.next_logprobs(request)
+    drop_cache()
+    another = requests.next_logprobs(replace(request, lora=load(0, 3, scale)))
+    warm = requests.next_logprobs(replace(request, lora=load(0, 2, scale)))
+    drop_cache()
+    if not (gap := _likeliest_gap(cold, warm)) < _MAX_GAP * _likeliest_gap(cold, another):
+        return f"after another member, a member's log-probabilities are off by {gap:.2g}"
+    return None
+
+
+def _gap(first: Sequence[float], second: Sequence[float]) -> float:
+    """Return the mean difference over as many values as `first` has."""
+    return statistics.fmean(abs(one - other) for one, other in zip(first, second, strict=False))
+
+
+def _likeliest_gap(first: Mapping[int, float], second: Mapping[int, float]) -> float:
+    floor = min(second.values())
+    return _gap([*first.values()], [second.get(token, floor) for token in first])
