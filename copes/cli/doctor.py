@@ -165,7 +165,7 @@ def doctor_command() -> None:
     metavar="TOKENS",
     help="Such as 131072 or 128K. Default: 128K, or the model's limit if that is lower.",
 )
-@click.option("--gpu", metavar="[Nx]GB", help="Say whether this is enough, such as 24 or 4x48.")
+@click.option("--gpu", metavar="[Nx]GB", help="Say what fits this memory, such as 24 or 4x48.")
 @click.option(
     "--rank", type=click.IntRange(1, 512), help="Count the slots of members of this rank."
 )
@@ -178,7 +178,8 @@ def plan_command(
 ) -> None:
     """Work out the memory that each method needs.
 
-    MODEL is a folder, its config.json, or a hub name. Only the config is read.
+    MODEL is a folder, its config.json, or a hub name. No weights are fetched. A quantised model is
+    sized by its real bytes.
     """
     from copes import memory
 

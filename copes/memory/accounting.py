@@ -1,13 +1,19 @@
-"""The accounting of the paper's Supplementary B, for any model. As there, a GB is 2^30 bytes."""
+"""The accounting of the paper's Supplementary B for any model, and an estimate for QLoRA beside it.
 
+As in the paper, a GB is 2^30 bytes.
+"""
+
+import bisect
 import logging
 import math
 import re
+from collections.abc import Iterator
 from typing import Any
 
 from copes.config.plan import DEFAULT_SLOTS
+from copes.engines.vllm.arguments import state_bytes
 from copes.errors import UserError
-from copes.memory.skeleton import LORA_RANK, count_parameters
+from copes.memory.skeleton import LORA_RANK, Count, count_parameters
 from copes.memory.slots import slot_bytes
 from copes.weights.shape import Shape
 
@@ -21,6 +27,11 @@ BF16_BYTES = 2
 FP32_BYTES = 4
 ADAMW_BYTES = 16
 """For a trained parameter: its weight, its gradient and two moments, in fp32."""
+# NF4 with double quantisation (Dettmers et al. 2023).
+QLORA_BITS = 4.127
+# With --gpu, the members that fit are also counted for episodes of these lengths.
+USUAL_CONTEXTS = (2 * K, 8 * K)
+MAX_CONTEXT = 2**24
 
 _METHODS = {"es": "CoPES or ES", "lora_grpo": "LoRA GRPO", "full_grpo": "full GRPO"}
 
@@ -34,7 +45,11 @@ def make_plan(
     rank: int | None = None,
     slots: int = DEFAULT_SLOTS,
 ) -> dict[str, Any]:
-    """Return each method's memory. With `rank`, CoPES's includes vLLM's slots for its members."""
+    """Return each method's memory. With `rank`, CoPES's includes vLLM's slots for its members.
+
+    A quantised model is sized as it is stored, with an adapter. The paper's two GRPO methods cannot
+    train it, so their figures are for the model that it was made from.
+    """
     count = count_parameters(model)
     limit = count.shape.get("max_position_embeddings")
     if context is None:
@@ -42,9 +57,13 @@ def make_plan(
     elif limit and context > limit:
         log.warning("%s takes at most %s tokens, and training stops there", model, f"{limit:,}")
     backward = _backward_gb_per_k(count.shape)
-    in_slots = slot_bytes(count.factors, rank, slots, "vllm", BF16_BYTES) if rank else 0
+    weights, trained, factors = BF16_BYTES * count.parameters, count.trained, count.factors
+    if count.quantised:
+        rank, weights, factors = rank or 1, count.quantised.size, count.adapter_factors
+        trained = rank * count.adapter_outputs
+    in_slots = slot_bytes(factors, rank, slots, "vllm", BF16_BYTES) if rank else 0
     fixed = {
-        "es": (BF16_BYTES * count.parameters + in_slots) / GB,
+        "es": (weights + in_slots) / GB,
         "lora_grpo": (FP32_BYTES * count.parameters + ADAMW_BYTES * count.lora) / GB,
         "full_grpo": ADAMW_BYTES * count.parameters / GB,
     }
@@ -54,19 +73,59 @@ def make_plan(
         "model": model,
         "context": context,
         "parameters": count.parameters,
-        "trained_parameters": count.trained,
+        "trained_parameters": trained,
         "lora_parameters": count.lora,
         **{f"{method}_gb": _rounded(total) for method, total in totals.items()},
-        "host_gb": _rounded(BF16_BYTES * count.trained / GB),
+        "host_gb": 0.0 if count.quantised else _rounded(BF16_BYTES * trained / GB),
         "fixed_gb": {method: _rounded(size) for method, size in fixed.items()},
         "gb_per_k_tokens": per_k,
+        "weights_gb": _rounded(weights / GB),
+        "qlora_grpo": _qlora(count, context, gpu_gb),
     }
+    if count.quantised:
+        plan["quantisation"] = count.quantised.method
+        plan["weights_are_estimated"] = count.quantised.is_estimate
     if rank:
         plan |= {"rank": rank, "slots": slots, "slots_gb": _rounded(in_slots / GB)}
     if gpu_gb is not None:
         fits = {method: total <= USABLE_SHARE * gpu_gb for method, total in totals.items()}
         plan |= {"gpu_gb": gpu_gb, "fits": fits}
+        room = USABLE_SHARE * gpu_gb * GB - weights
+        plan |= _capacity(count.shape, context, room, in_slots, in_slots // (slots + 1))
     return plan
+
+
+def _qlora(count: Count, context: int, gpu_gb: float | None) -> dict[str, Any]:
+    """Return an estimate for GRPO on 4-bit weights with gradient checkpointing, in its favour."""
+    others = count.parameters - count.matrices
+    fixed = (QLORA_BITS / 8 * count.matrices + BF16_BYTES * others + ADAMW_BYTES * count.lora) / GB
+    # Sampling and the backward pass take turns, so they can use the same memory.
+    episode = max(count.shape.checkpointed_bytes(context), count.shape.cache_bytes(context)) / GB
+    figures = {
+        "gb": _rounded(fixed + episode),
+        "fixed_gb": _rounded(fixed),
+        "gb_per_k_tokens": float(f"{episode * K / context:.2g}"),
+    }
+    return figures | ({"fits": fixed + episode <= USABLE_SHARE * gpu_gb} if gpu_gb else {})
+
+
+def _capacity(shape: Shape, context: int, room: float, in_slots: int, slot: int) -> dict[str, Any]:
+    """Return the longest episode and the most members that fit in the bytes of `room`."""
+    longest = shape.get("max_position_embeddings") or MAX_CONTEXT
+
+    def members(tokens: int) -> int:
+        episode = shape.cache_bytes(tokens) + state_bytes(shape, BF16_BYTES)
+        return max(0, int((room - slot) / max(slot + episode, 1)))
+
+    def alone_gb(tokens: int) -> float:
+        return in_slots / GB + _cache_gb_per_k(shape, tokens) * tokens / K
+
+    lengths = sorted({context, *(each for each in USUAL_CONTEXTS if each <= longest)})
+    return {
+        "max_context": bisect.bisect(range(1, longest + 1), room / GB, key=alone_gb),
+        "max_members": members(context),
+        "members_by_context": {str(tokens): members(tokens) for tokens in lengths},
+    }
 
 
 def _cache_gb_per_k(shape: Shape, context: int) -> float:
@@ -96,23 +155,50 @@ def describe(plan: dict[str, Any]) -> str:
         + f"{plan['context']:,} tokens".rjust(18)
         + gpu,
     ]
-    for method, name in _METHODS.items():
-        verdict = ("  fits" if plan["fits"][method] else "  does not fit") if gpu else ""
-        lines.append(
-            f"{name:<14}{plan['fixed_gb'][method]:>9.2f}{plan['gb_per_k_tokens'][method]:>12g}"
-            f"{plan[f'{method}_gb']:>18.2f}{verdict}"
+    qlora, fits = plan["qlora_grpo"], plan.get("fits", {})
+    rows = [
+        (
+            name,
+            plan["fixed_gb"][key],
+            plan["gb_per_k_tokens"][key],
+            plan[f"{key}_gb"],
+            fits.get(key),
         )
-    lines.append("")
+        for key, name in _METHODS.items()
+    ]
+    rows.append(("QLoRA GRPO", *map(qlora.get, ("fixed_gb", "gb_per_k_tokens", "gb", "fits"))))
+    for name, fixed, per_k, total, does_fit in rows:
+        verdict = ("  fits" if does_fit else "  does not fit") if gpu else ""
+        lines.append(f"{name:<14}{fixed:>9.2f}{per_k:>12g}{total:>18.2f}{verdict}")
+    return "\n".join([*lines, "", *_notes(plan)])
+
+
+def _notes(plan: dict[str, Any]) -> Iterator[str]:
+    if "quantisation" in plan:
+        source = "by an estimate from the config" if plan["weights_are_estimated"] else "as stored"
+        yield (
+            f"The weights are quantised ({plan['quantisation']}), and take {plan['weights_gb']:g} "
+            f"GB {source}. CoPES trains an adapter on them."
+        )
     if "rank" in plan:
-        lines.append(
+        yield (
             f"CoPES's fixed memory includes {plan['slots_gb']:g} GB for {plan['slots']} slots "
             f"of rank {plan['rank']}."
         )
-    lines += [
-        f"Host memory: {plan['host_gb']:.2f} GB a replica, for the base that its ranks share.",
-        "The figures are for one episode, and for GRPO without checkpointing or offloading.",
-    ]
-    return "\n".join(lines)
+    if "max_context" in plan:
+        kind = "members" if "rank" in plan else "episodes"
+        counts = plan["members_by_context"].items()
+        at_once = ", ".join(f"{count:,} of {int(tokens):,} tokens" for tokens, count in counts)
+        yield f"In {plan['gpu_gb']:g} GB, CoPES takes up to {plan['max_context']:,} tokens."
+        yield f"This many {kind} can run at once, and the others wait: {at_once}."
+    if plan["host_gb"]:
+        yield (
+            f"Host memory: {plan['host_gb']:.2f} GB a replica, for the base that its ranks share. "
+            "An adapter needs none."
+        )
+    yield "The figures are for one episode. LoRA and full GRPO are counted as in the paper:"
+    yield "unquantised, and without checkpointing or offloading. QLoRA GRPO is an estimate, for"
+    yield "4-bit weights with gradient checkpointing."
 
 
 def parse_tokens(text: str) -> int:

@@ -1,5 +1,6 @@
 """A model's parameters, counted from its config alone."""
 
+import json
 import math
 import os
 import re
@@ -8,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from copes.errors import UserError, first_line
+from copes.memory.quantised import QuantisedSize, quantised_size
 from copes.memory.slots import factor_count
+from copes.utils.textfiles import read_text
 from copes.weights.checkpoint import CONFIG
 from copes.weights.shape import Shape
 from copes.weights.skeleton import build_skeleton
-from copes.weights.trained import takes_low_rank
+from copes.weights.trained import depth_of, takes_low_rank, upper_layers
 
 LORA_RANK = 32
 
@@ -28,6 +31,13 @@ class Count:
     shape: Shape
     factors: int
     """The values of one low-rank member of rank 1."""
+    matrices: int
+    """The parameters of the language model's linear layers and experts, without the head."""
+    adapter_outputs: int
+    """The trained values of a default adapter of rank 1."""
+    adapter_factors: int
+    """The values of that adapter's slot in vLLM, which spans every linear layer at its depths."""
+    quantised: QuantisedSize | None
 
 
 def count_parameters(model: str) -> Count:
@@ -37,10 +47,25 @@ def count_parameters(model: str) -> Count:
     head = skeleton.get_output_embeddings()
     trained = _size(skeleton.get_decoder(), skeleton.get_input_embeddings(), head)
     more, more_lora = _predictor(skeleton, shape)
-    decoder = skeleton.get_decoder().named_parameters()
-    factors = factor_count(each.shape for name, each in decoder if takes_low_rank(name, each.shape))
-    lora = _lora(skeleton, head) + more_lora
-    return Count(_size(skeleton) + more, trained, lora, shape, factors)
+    tensors = {name: each.shape for name, each in skeleton.get_decoder().named_parameters()}
+    linear = {name: size for name, size in tensors.items() if takes_low_rank(name, size)}
+    experts = [size for name, size in tensors.items() if ".experts." in name]
+    adapted = upper_layers(linear, for_adapter=True)
+    depths = set(map(depth_of, adapted))
+    parameters, matrices = _size(skeleton) + more, sum(map(math.prod, [*linear.values(), *experts]))
+    return Count(
+        parameters,
+        trained,
+        _lora(skeleton, head) + more_lora,
+        shape,
+        factor_count(linear.values()),
+        matrices,
+        adapter_outputs=sum(linear[name][0] for name in adapted),
+        adapter_factors=factor_count(linear[name] for name in linear if depth_of(name) in depths),
+        quantised=quantised_size(
+            model, path, json.loads(read_text(path)), matrices, parameters - matrices
+        ),
+    )
 
 
 def _config_path(model: str) -> Path:

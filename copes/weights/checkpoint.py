@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 CONFIG = "config.json"
 INDEX = "model.safetensors.index.json"
 ADAPTER_CONFIG = "adapter_config.json"
-_SINGLE_FILE = "model.safetensors"
+SINGLE_FILE = "model.safetensors"
 
 # What goes with the weights: configs, tokenizer and chat templates.
 COMPANIONS = (
@@ -55,7 +55,7 @@ class Checkpoint:
     def open(cls, model: str | Path) -> Checkpoint:
         """Open a folder, or fetch a model from the hub by name."""
         folder = folder_of(str(model))
-        has_weights = (folder / _SINGLE_FILE).exists() or (folder / INDEX).exists()
+        has_weights = (folder / SINGLE_FILE).exists() or (folder / INDEX).exists()
         if (folder / ADAPTER_CONFIG).is_file() and not has_weights:
             raise UserError(
                 f"{model} is an adapter, not a whole model: set model to its base, and "
@@ -92,7 +92,7 @@ class Checkpoint:
     @property
     def other_weights(self) -> str | None:
         """The file that the config names in place of the usual weights, if there is one."""
-        usual = _SINGLE_FILE if (self.folder / _SINGLE_FILE).exists() else INDEX
+        usual = SINGLE_FILE if (self.folder / SINGLE_FILE).exists() else INDEX
         named = self.config.get("transformers_weights")
         return None if named in (None, usual) else str(named)
 
@@ -202,11 +202,11 @@ def read_object(path: Path) -> dict[str, Any]:
 
 
 def _read_shards(folder: Path, model: str | Path) -> dict[str, StoredTensor]:
-    if (folder / _SINGLE_FILE).exists():
-        return stored_tensors(folder / _SINGLE_FILE)
+    if (folder / SINGLE_FILE).exists():
+        return stored_tensors(folder / SINGLE_FILE)
     if not (folder / INDEX).exists():
         raise UserError(
-            f"{model} has neither {_SINGLE_FILE} nor {INDEX}: "
+            f"{model} has neither {SINGLE_FILE} nor {INDEX}: "
             "load it in transformers and write it again with save_pretrained"
         )
     homes = read_object(folder / INDEX).get("weight_map")

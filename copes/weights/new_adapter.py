@@ -111,9 +111,27 @@ def _check_config(source: str, config: Mapping[str, Any]) -> None:
     variant = kind if kind.upper() != "LORA" else next(filter(config.get, _VARIANTS), None)
     if variant or _CHANGES_THE_BASE.match(start):
         raise UserError(f"{source} is not a plain LoRA ({variant or start}): {_MERGE}")
-    for key, kinds in (("r", int), ("lora_alpha", (int, float))):
+    numbers = ("r", "rank_pattern", int), ("lora_alpha", "alpha_pattern", (int, float))
+    for key, name, kinds in numbers:
         if not isinstance(config.get(key), kinds) or not 0 < config[key] < math.inf:
             raise UserError(f"{key} in the {ADAPTER_CONFIG} of {source} is not above 0: fix it")
+        patterns = config.get(name) or {}
+        if not isinstance(patterns, dict) or not all(
+            _is_pattern(end) and isinstance(value, kinds) and 0 < value < math.inf
+            for end, value in patterns.items()
+        ):
+            raise UserError(
+                f"{name} in the {ADAPTER_CONFIG} of {source} does not map patterns of modules to "
+                "numbers above 0: fix it"
+            )
+
+
+def _is_pattern(text: str) -> bool:
+    try:
+        re.compile(f"({text})")
+    except re.error:
+        return False
+    return True
 
 
 def _read_tensors(folder: Path) -> Iterator[tuple[str, torch.Tensor]]:

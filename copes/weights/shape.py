@@ -55,6 +55,13 @@ class Shape:
         activations = ACTIVATION_BYTES_A_UNIT * self.hidden * self.layers
         return tokens * (activations + LOGIT_BYTES_AN_ENTRY * int(self.get("vocab_size") or 0))
 
+    def checkpointed_bytes(self, tokens: int) -> int:
+        """Return what backpropagation keeps with checkpointing, if the loss is taken in chunks.
+
+        That is each layer's input in 16 bits, and the activations of the layer being recomputed.
+        """
+        return tokens * self.hidden * (2 * self.layers + ACTIVATION_BYTES_A_UNIT)
+
     def _caches(self) -> list[str]:
         """The kind of each layer that has a cache of its own."""
         if not (kinds := self.get("layer_types")):

@@ -87,7 +87,7 @@ def has_moved(run):
 
 
 def test_each_preset_differs_from_its_tasks_copes_only_as_its_name_says():
-    ours = {"auto", "gpu-quickstart", "quickstart", "word-problems"}
+    ours = {"auto", "gpu-4bit", "gpu-quickstart", "quickstart", "word-problems"}
     assert set(preset_names()) == {*ours, *CHANGES}
     for name, change in CHANGES.items():
         assert load_config(name) == load_config(f"{name.partition('-')[0]}-copes", change)

@@ -65,7 +65,7 @@ def build(architecture, folder, dtype="float32", *, seed=0, sharded=None) -> Pat
 def build_decoder(kind, folder, **options) -> Path:
     """Write any of transformers' plain decoders, with GPT-2's tokenizer."""
     build_tokenizer("gpt2").save_pretrained(folder)
-    config = transformers.AutoConfig.for_model(kind, **_DECODER, **options)
+    config = transformers.AutoConfig.for_model(kind, **_DECODER | options)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         model = transformers.AutoModelForCausalLM.from_config(config)

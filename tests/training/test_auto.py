@@ -32,9 +32,9 @@ def train(model, out, steps, **keys):
     ("architecture", "keys", "gap"),
     [
         ("gpt2", {}, 3),
-        ("gpt2", {"strategy.fork_credit": True}, 3),
+        ("gpt2", {"strategy.fork_credit": True, "adapter.rank": None}, 3),
         ("llama", {"strategy.fork_gap": None}, None),
-        ("llama", {"strategy.fork_gap": None, "strategy.fork_credit": True}, None),
+        ("llama", {"strategy.fork_gap": None, "adapter.rank": None}, None),
     ],
 )
 def test_auto_learns_with_nothing_tuned(tiny_model, tmp_path, architecture, keys, gap):
@@ -57,7 +57,7 @@ def test_auto_learns_with_nothing_tuned(tiny_model, tmp_path, architecture, keys
 def test_auto_does_without_forks_where_it_must(tiny_model, tmp_path, architecture, keys):
     run = train(tiny_model(architecture), tmp_path, 1, **SMALL, **keys)
     assert "strategy.fork_gap" not in run.ledger.header.settings
-    assert run.ledger.header.format == 2
+    assert run.ledger.header.format == (2 if "strategy.rank" in keys else 3)
     assert train(tiny_model(architecture), tmp_path, 2, **SMALL, **keys).ledger.last_step == 2
 
 
@@ -111,7 +111,9 @@ def tensors_in(folder):
     return {name: tensor for file in files for name, tensor in file.items()}
 
 
-@pytest.mark.parametrize("keys", [{}, {"strategy.rank": None}, {"strategy.subspaces": 2}])
+@pytest.mark.parametrize(
+    "keys", [{}, {"adapter.rank": None}, {"strategy.rank": None}, {"strategy.subspaces": 2}]
+)
 def test_a_decay_holds_the_real_weights_near_the_base_and_replays(tiny_model, tmp_path, keys):
     model = tiny_model("llama")
     keys = keys | SMALL | {"strategy.sigma": 0.05, "strategy.alpha": 0.1}
@@ -119,9 +121,10 @@ def test_a_decay_holds_the_real_weights_near_the_base_and_replays(tiny_model, tm
     def moved(run):
         copes.export(run.folder, out := run.folder / "model")
         base, last = map(tensors_in, (model, out))
-        changes = [
-            (last[each.name] - base[each.name]).flatten() for each in run.ledger.header.layout
-        ]
+        header = run.ledger.header
+        names = [each.name for each in header.layout]
+        names = [layer.weight for layer in run.trainable().layers] if header.adapter else names
+        changes = [(last[name] - base[name]).flatten() for name in names]
         return float(torch.cat(changes).float().square().mean().sqrt())
 
     free = train(model, tmp_path / "free", 8, **keys, **{"strategy.max_distance": None})
@@ -134,7 +137,7 @@ def test_a_decay_holds_the_real_weights_near_the_base_and_replays(tiny_model, tm
 
 
 def test_auto_takes_its_members_in_turns_where_memory_is_short(tiny_model, tmp_path, monkeypatch):
-    model, keys = tiny_model("llama"), SMALL | {"strategy.rank": 8}
+    model, keys = tiny_model("llama"), SMALL | {"strategy.rank": 8, "adapter.rank": None}
     whole = train(model, tmp_path / "whole", 1, **keys)
     layout = whole.ledger.header.layout
     weights = sum(tensor.nbytes for tensor in tensors_in(model).values())
@@ -188,12 +191,14 @@ def test_with_return_direct_the_first_call_that_works_is_the_answer(tiny_model, 
     ("include", "layers", "kinds"),
     [([], {"1"}, {"q", "o", "up", "down"}), (["*.k_proj.*"], {"0", "1"}, {"k"})],
 )
-def test_forks_train_upper_layers_unless_others_are_named(tiny_model, include, layers, kinds):
+@pytest.mark.parametrize("rank", ["auto", None])
+def test_forks_train_upper_layers_unless_others_are_named(tiny_model, include, layers, kinds, rank):
     model = str(tiny_model("llama"))
     keys = {"model": model, "strategy.fork_gap": 3, "weights.include": include}
-    layout = resolve(load_config("auto", keys), Checkpoint.open(model)).engine.layout
-    assert {spec.name.split(".")[2] for spec in layout} == layers
-    assert {spec.name.split(".")[4].removesuffix("_proj") for spec in layout} == kinds
+    config = load_config("auto", keys | {"adapter.rank": rank})
+    names = resolve(config, Checkpoint.open(model)).engine.trainable.matrices
+    assert {name.split(".")[2] for name in names} == layers
+    assert {name.split(".")[4].removesuffix("_proj") for name in names} == kinds
 
 
 def test_the_probe_needs_an_episode_that_calls_the_model(tiny_model, tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.export import write_checkpoint
 from tests.support import tiny_models
+from tests.support.adapters import plan_of
 
 peft = pytest.importorskip("peft", reason="the grpo extra is not installed")
 
@@ -50,13 +52,10 @@ def test_an_adapter_beside_the_weights_is_refused_and_the_advice_keeps_it(base, 
     (adapter := tmp_path / "adapter").mkdir()
     for path in base.glob("adapter_*"):
         shutil.move(path, adapter)
-    advice = str(refusal.value).partition(", run ")[2].partition(", save the")[0]
-    model = AutoModelForCausalLM.from_pretrained(base)
-    exec(advice, {"peft": peft, "model": model, "ADAPTER": adapter, "NEW": tmp_path / "merged"})
-
-    merged = Checkpoint.open(tmp_path / "merged")
-    merged.check_self_contained()
-    write_checkpoint(merged, tmp_path / "export", {}.get)
+    assert "adapter.init" in str(refusal.value)
+    plan = plan_of(base, adapter={"init": str(adapter)})
+    first = partial(plan.adapter.first_value, None)
+    plan.adapter.export_model(plan.base, tmp_path / "export", first, None)
     torch.testing.assert_close(logits(tmp_path / "export"), adapted, rtol=0, atol=1e-4)
 
 
@@ -76,7 +75,7 @@ def test_an_adapter_alone_is_refused_as_one(base, tmp_path, has_config):
     add_adapter(base, tmp_path / "adapter")
     if has_config:
         shutil.copy(base / "config.json", tmp_path / "adapter")
-    with pytest.raises(UserError, match=r"is an adapter.*merge_and_unload"):
+    with pytest.raises(UserError, match=r"is an adapter.*adapter\.init="):
         Checkpoint.open(tmp_path / "adapter")
 
 

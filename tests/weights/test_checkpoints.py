@@ -58,7 +58,6 @@ def test_the_digest_follows_the_content_and_not_the_sharding(qwen3_5, tmp_path):
         ("config.json", None, "has no config.json"),
         ("config.json", b"{", "is not JSON"),
         ("config.json", b"[]", "not a JSON object"),
-        ("config.json", b'{"quantization_config": {"quant_method": "awq"}}', r"quantised \(awq\)"),
         (INDEX, None, "has neither"),
         (INDEX, b'{"weight_map": {"a": "../model.safetensors"}}', "files beside it"),
         (INDEX, json.dumps({"weight_map": {"a": SHARD}}).encode(), "lacks a"),
@@ -84,9 +83,9 @@ def test_a_path_that_is_no_folder_is_not_sent_to_the_hub(qwen3_5, tmp_path):
 
 
 @pytest.mark.parametrize("dtype", [torch.int8, torch.float8_e4m3fn])
-def test_quantised_tensors_are_refused_by_name(tmp_path, dtype):
-    with pytest.raises(UserError, match=r"quantised \(a\.weight is"):
-        Checkpoint.open(small(tmp_path / "model", {"a.weight": torch.ones(2).to(dtype)}))
+def test_quantised_tensors_are_noticed_where_the_config_is_silent(tmp_path, dtype):
+    model = Checkpoint.open(small(tmp_path / "model", {"a.weight": torch.ones(2).to(dtype)}))
+    assert model.quantisation == f"a.weight is {str(dtype).removeprefix('torch.')}"
 
 
 def test_the_vision_tower_and_mtp_do_not_train(qwen3_5):

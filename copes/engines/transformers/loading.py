@@ -23,6 +23,7 @@ from copes.engines.transformers.slots import linear_weights
 from copes.errors import UserError, first_line
 from copes.kernels.cpu_ops import fit_threads_to_quota
 from copes.kernels.placement import Placement
+from copes.utils.imports import require
 from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout
@@ -87,6 +88,8 @@ def load(spec: EngineSpec) -> tuple[Any, Weights | None, dict[str, LayerPlacemen
 def load_model(checkpoint: Checkpoint, dtype: str, device: str = "auto") -> Any:
     target = _device(device)
     fit_threads_to_quota()
+    if checkpoint.quantisation == "compressed-tensors":
+        require("compressed_tensors", "quantised")
     try:
         with _quiet():
             model, report = AutoModelForCausalLM.from_pretrained(

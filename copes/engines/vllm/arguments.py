@@ -137,7 +137,7 @@ def gpu_defaults(spec: EngineSpec, shape: Shape, held: int, build: Build) -> dic
     if any(".experts." in tensor.name for tensor in spec.layout):
         # FlashInfer's kernels reorder the experts, so that each member would need a reload.
         defaults["moe_backend"] = "triton"
-    if total and (state := _state_bytes(shape, WIDTHS[spec.dtype])):
+    if total and (state := state_bytes(shape, WIDTHS[spec.dtype])):
         # vLLM does not start with more sequences than its cache has blocks for their states.
         usable = _number(spec, "gpu_memory_utilization", GPU_SHARE) * total - GPU_RESERVE_BYTES
         cache = _number(spec, "kv_cache_memory_bytes", usable - held / spec.ranks)
@@ -159,7 +159,7 @@ def _without_flashinfer(spec: EngineSpec, shape: Shape, build: Build) -> dict[st
     return defaults
 
 
-def _state_bytes(shape: Shape, bytes_a_value: int) -> int:
+def state_bytes(shape: Shape, bytes_a_value: int) -> int:
     """Return the size of one sequence's states in Qwen's linear-attention layers, or 0."""
     sizes = ("num_value_heads", "value_head_dim", "num_key_heads", "key_head_dim")
     heads, value, key_heads, key = (shape.get(f"linear_{name}") or 0 for name in sizes)

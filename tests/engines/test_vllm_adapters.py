@@ -1,0 +1,140 @@
+"""Adapters on real vLLM, against what PEFT makes of their exports.
+
+COPES_VLLM_MATRIX=1 adds more architectures and quantisations.
+"""
+
+import os
+import statistics
+from contextlib import closing, nullcontext
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import pytest
+
+import copes
+from copes.engines import start_engine
+from copes.engines.protocol import Request
+from copes.rollouts.policy import start_policy
+from copes.runs.folder import Run
+from tests.support import adapters, engines, hashed_task, quantised, tiny_models
+from tests.support.adapters import ADAPTER, TOKENS, export_after, load, logprobs, plan_of
+
+pytestmark = pytest.mark.vllm
+
+
+@dataclass(frozen=True)
+class Case:
+    architecture: str
+    rank: int
+    ranks: int = 1
+    dtype: str = "float32"
+    v2: bool = False
+    method: str | None = None
+
+    def __str__(self):
+        name = f"{self.architecture}-{self.method or self.dtype}-rank{self.rank}-tp{self.ranks}"
+        return name + "-v2" * self.v2
+
+
+CASES = [
+    Case("qwen2", rank=3, v2=True),
+    Case("qwen3_5", rank=1, ranks=2, dtype="bfloat16"),
+    Case("llama", rank=1, dtype="bfloat16", method="w8a8"),
+]
+if os.environ.get("COPES_VLLM_MATRIX"):
+    CASES += [Case("gpt2", rank=2, ranks=2), Case("llama", rank=8, ranks=2)]
+    # The CPU build's 4-bit kernels need AVX-512.
+    CASES += [Case("llama", 1, dtype="bfloat16", method=each) for each in ("w4a16", "awq", "gptq")]
+
+
+@pytest.fixture(scope="module", params=CASES, ids=str)
+def started(request, tmp_path_factory):
+    """An engine whose current adapter has had one update."""
+    case, folder = request.param, tmp_path_factory.mktemp("adapter")
+    model = plain = tiny_models.build(case.architecture, folder / "model", case.dtype)
+    if case.method:
+        model = quantised.quantise(plain, folder / "packed", case.method)
+        plain = quantised.quantise(plain, folder / "plain", case.method, restored=True)
+    keys = {"adapter.rank": case.rank, "tensor_parallel": case.ranks, "engine": "vllm"}
+    plan = plan_of(model, **keys, **{"weights.include": ["*"], "speed.member_slots": 3})
+    strategy = copes.CoPES(8, 2, sigma=0.04, alpha=0.08, seed=5)
+    update = strategy.tell(strategy.ask(0), [0, 1, 0.25, 0.5, 1, 0, 0.75, 0])
+    with engines.v2_runner() if case.v2 else nullcontext():
+        engine = start_engine(plan.engine)
+    with closing(engine):
+        policy = start_policy(engine, plan.engine)
+        policy.apply(update)
+        members = strategy.ask(1)[::2]
+        folders = {
+            member: export_after(plan, [update], folder / str(index), member)
+            for index, member in enumerate([None, *members])
+        }
+        yield SimpleNamespace(
+            case=case,
+            engine=engine,
+            policy=policy,
+            members=members,
+            folders=folders,
+            plain=plain,
+            peft={member: load(plain, path) for member, path in folders.items()},
+            tolerance=1e-4 if case.dtype == "float32" else 0.15,
+        )
+
+
+def mean_gap(first, second):
+    return statistics.fmean(abs(one - other) for one, other in zip(first, second, strict=True))
+
+
+def write(started, members, shared):
+    """Return each member's completion of one prompt, with all of them in one batch."""
+    assert all(started.policy.acquire(member, 1) for member in members)
+    requests = [started.policy.route(Request(TOKENS, 6), member, shared) for member in members]
+    completions, _ = engines.generate(started.engine, requests)
+    for member in members:
+        started.policy.release(member)
+    return completions
+
+
+def test_the_base_is_frozen_and_prompts_can_be_shared(started):
+    assert "weights frozen" in started.engine.description
+    assert started.engine.sharing_obstacle is None
+    assert not started.case.v2 or "V2 model runner" in started.engine.description
+
+
+def test_the_current_adapter_and_a_member_are_what_peft_makes_of_their_exports(started):
+    others = [logprobs(load(started.plain))]
+    for member in (None, started.members[0], started.members[-1]):
+        found = started.policy.logprobs(TOKENS, member)
+        assert mean_gap(found, logprobs(started.peft[member])) < started.tolerance
+        assert all(mean_gap(found, other) > 0.45 for other in others)
+        others.append(found)
+
+
+def test_members_act_after_a_prompt_that_the_current_adapter_read(started):
+    shared, (first, *others) = len(TOKENS) - 1, started.members
+    found = write(started, [first], shared) + write(started, others, shared)
+    (block,) = set(started.engine.on_workers(engines.setting, "cache_config", "block_size"))
+    assert [each.reused_tokens for each in found[1:]] == [shared // block * block] * 3
+    assert len({each.tokens for each in found}) > 1
+    assert [each.tokens for each in found] != [
+        write(started, [member], 0)[0].tokens for member in started.members
+    ]
+    if started.case.dtype == "float32":
+        reader = started.peft[None]
+        assert [each.tokens for each in found] == [
+            adapters.greedy_after(reader, started.peft[member], TOKENS, shared, 6)
+            for member in started.members
+        ]
+
+
+def test_a_run_on_vllm_is_the_run_on_transformers(tiny_model, tmp_path):
+    keys = ADAPTER | {"context_length": 512, "strategy.sigma": "auto", "revisits": 1}
+    ours, theirs = (
+        hashed_task.train(tiny_model("llama"), tmp_path / engine, keys | {"engine": engine}).folder
+        for engine in ("transformers", "vllm")
+    )
+    ours, theirs = Run.open(ours).ledger, Run.open(theirs).ledger
+    assert theirs.header.settings["strategy.perturb_prompt"] is False
+    assert theirs.header.layout == ours.header.layout
+    assert theirs.checksums == ours.checksums
+    assert len(set(ours.checksums.values())) == 4
