@@ -1,6 +1,6 @@
 """Runs that are killed with SIGKILL at seeded moments, against one that is never killed.
 
-python -m benchmarks.crashes [--kills 50] [--seed 0] [--low-rank]
+python -m benchmarks.crashes [--kills 50] [--seed 0] [--low-rank | --adapter]
 """
 
 import argparse
@@ -10,18 +10,20 @@ from pathlib import Path
 
 from tests.support import tiny_models
 from tests.support.kills import Killer
-from tests.support.trainers import LOW_RANK, write_config
+from tests.support.trainers import ADAPTER, LOW_RANK, write_config
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--low-rank", action="store_true")
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument("--low-rank", dest="members", action="store_const", const=LOW_RANK)
+    kind.add_argument("--adapter", dest="members", action="store_const", const=ADAPTER)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         model = tiny_models.build("gpt2", Path(scratch) / "model", "bfloat16")
-        members = LOW_RANK if options.low_rank else {}
+        members = options.members or {}
         killer = Killer(write_config(Path(scratch), model, steps=10, **members), options.seed)
         same = [ending == killer.reference for ending in killer.endings(options.kills)]
     print("| killed during | kills |\n| --- | ---: |")

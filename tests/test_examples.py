@@ -11,6 +11,7 @@ import copes
 from copes.cli import main
 from copes.runs.folder import Run
 from copes.utils.user_code import load_function
+from tests.support import hashed_task
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 COUNTDOWN = EXAMPLES / "countdown"
@@ -116,3 +117,48 @@ def test_the_mcp_servers_tool_is_described_and_called(tiny_model):
     played = copes.play([call, "<answer>42</answer>"], row, config, model=tiny_model())
     assert "left plus right" in played.prompt and "42" in played.transcript[2][1]
     assert (played.tool_calls, played.score) == ({"calculate": 1}, 1)
+
+
+TOOLS = ("balance", "routing", "payday")
+REQUESTS = [(f"Request {n}: {{{TOOLS[n % 3]}}}?", TOOLS[n % 3]) for n in range(48)]
+
+
+@pytest.mark.parametrize("source", ["files", "hub"])
+def test_the_routing_example_trains_an_adapter(source, tiny_model, tmp_path, monkeypatch):
+    splits = {"train": REQUESTS[:30], "validation": REQUESTS[30:39], "test": REQUESTS[39:]}
+    monkeypatch.chdir(tmp_path)
+    options = ["--files", *(f"{name}.jsonl" for name in splits)]
+    for name, requests in splits.items():
+        rows = (json.dumps({"question": text, "answer": tool}) + "\n" for text, tool in requests)
+        Path(f"{name}.jsonl").write_text("".join(rows))
+    if source == "hub":
+        write_as_on_the_hub(Path("clinc/clinc_oos"), splits)
+        options = ["--tools", *TOOLS[:2]]
+    run("routing/prepare.py", "task", *options, monkeypatch=monkeypatch)
+
+    tools, model = TOOLS[: 2 if source == "hub" else 3], tiny_model()
+    row = {"question": "How much?", "answer": "balance"}
+    played = copes.play([" balance\n"], row, "task/task.toml", model=model)
+    assert played.reward == 1
+    assert sorted(re.findall(r"Tool: (\w+)", played.prompt)) == sorted(tools)
+    trained_on = [row["question"] for row in hashed_task.lines(Path("task/train.jsonl"))]
+    assert len(trained_on) == 9 * len(tools)
+    assert not any(text in played.prompt for text in trained_on)
+    keys = {"steps": 1, "strategy.population": 8, "strategy.group_size": 4}
+    copes.train("task/task.toml", "run", model=model, engine="transformers", **keys)
+    assert Run.open(Path("run")).ledger.header.adapter
+    assert main(["eval", "run", "--out", "eval"]) == 0
+    assert Path("eval/generations/test.jsonl").read_text().count("\n") == 3 * len(tools)
+
+
+def write_as_on_the_hub(folder, splits):
+    """A local folder takes the place of the hub's data set of the same name."""
+    import datasets
+
+    intents = datasets.ClassLabel(names=sorted(TOOLS))
+    features = datasets.Features({"text": datasets.Value("string"), "intent": intents})
+    for name, requests in splits.items():
+        rows = [{"text": text, "intent": intents.str2int(tool)} for text, tool in requests]
+        datasets.Dataset.from_list(rows, features).to_parquet(folder / "plus" / f"{name}.parquet")
+    configs = [{"config_name": "plus", "data_dir": "plus"}]
+    (folder / "README.md").write_text(f"---\nconfigs: {json.dumps(configs)}\n---\n")

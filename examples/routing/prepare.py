@@ -77,7 +77,6 @@ def write_task(folder: Path, splits: Sequence[Sequence[Request]], per_tool: int 
     config = {
         "extends": "auto",
         "model": "HuggingFaceTB/SmolLM2-135M-Instruct",
-        "dtype": "float32",
         "context_length": 2048,
         "reward": "reward.py:right_tool",
         "data": {"train": "train.jsonl", "validation": "validation.jsonl"},

@@ -18,6 +18,7 @@ from copes.rollouts.policy import start_policy
 from copes.runs.folder import Run
 from tests.support import adapters, engines, hashed_task, quantised, tiny_models
 from tests.support.adapters import ADAPTER, TOKENS, export_after, load, logprobs, plan_of
+from tests.support.served import serving
 
 pytestmark = pytest.mark.vllm
 
@@ -72,6 +73,7 @@ def started(request, tmp_path_factory):
         yield SimpleNamespace(
             case=case,
             engine=engine,
+            spec=plan.engine,
             policy=policy,
             members=members,
             folders=folders,
@@ -125,6 +127,31 @@ def test_members_act_after_a_prompt_that_the_current_adapter_read(started):
             adapters.greedy_after(reader, started.peft[member], TOKENS, shared, 6)
             for member in started.members
         ]
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [("tokens", "moves the shared prompt"), ("blocks", "after another member")],
+)
+def test_the_check_of_sharing_fails_if_either_patch_does(started, fault, message):
+    started.policy._forget_current()  # The check writes over the slots.
+    if started.case.ranks == 1 or fault == "blocks":  # Other ranks are in other processes.
+        found = started.engine._host.call(engines.check_broken_sharing, started.spec, fault)
+        assert message in found
+    assert started.engine._host.call(engines.check_broken_sharing, started.spec, None) is None
+
+
+def test_a_stock_server_loads_the_export_by_its_model_cards_command(tiny_model, tmp_path):
+    base, keys = tiny_model("llama"), ADAPTER | {"weights.include": ["*"]}
+    copes.export(
+        hashed_task.train(base, tmp_path / "run", keys).folder,
+        out := tmp_path / "out",
+        adapter=True,
+    )
+    with serving(out) as complete:
+        (choice,) = complete(prompt=TOKENS, max_tokens=0, echo=True, logprobs=0)
+    found = choice["logprobs"]["token_logprobs"][1:]
+    assert mean_gap(found, logprobs(load(base, out))) < 0.1 * mean_gap(found, logprobs(load(base)))
 
 
 def test_a_run_on_vllm_is_the_run_on_transformers(tiny_model, tmp_path):

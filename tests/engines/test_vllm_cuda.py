@@ -20,18 +20,22 @@ from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import TensorSpec
 from copes.weights.tensor_file import _header, byte_size
 from scripts.fetch_vllm_cuda import FOLDER, RELEASES
-from tests.support import tiny_models
+from tests.support import quantised, tiny_models
 from tests.support.meta_gpu import PLANNED
 
 pytestmark = pytest.mark.vllm
 
 # Compute capability and memory.
 T4, A4000, L4 = (75, 15 * GIB), (86, 16 * GIB), (89, 22 * GIB)
-GPUS = {"paper": L4, "members": A4000, "quickstart": T4}
+GPUS = {"paper": L4, "members": A4000, "quickstart": T4, "4bit": L4}
+# The 4-bit preset's model is AWQ. The other formats are built at the quickstart's size.
+GPUS |= dict.fromkeys(("gptq", "fp8", "w4a16", "w8a8"), L4)
+ADAPTERS = [case for case in GPUS if case not in ("paper", "members")]
 # An estimate, with the tool's description.
 QUICKSTART_PROMPT_TOKENS = 300
 QWEN3_5 = json.loads((Path(__file__).parents[1] / "memory" / "qwen3_5_4b.json").read_text())
 QWEN3_5["text_config"]["mamba_ssm_dtype"] = "float32"
+QWEN3_14B = json.loads((Path(__file__).parents[1] / "memory" / "qwen3_14b.json").read_text())
 QWEN3 = {
     "architectures": ["Qwen3ForCausalLM"],
     "model_type": "qwen3",
@@ -47,15 +51,22 @@ QWEN3 = {
 }
 
 
-def hollow(values, folder):
+def hollow(values, folder, method=None):
     """Write a checkpoint of this architecture whose weights are a hole in the file."""
     config = transformers.CONFIG_MAPPING[values["model_type"]].from_dict(values)
     config.dtype = torch.bfloat16
-    config.save_pretrained(folder)
     tiny_models.build_tokenizer(values["model_type"]).save_pretrained(folder)
     with torch.device("meta"):
         model = getattr(transformers, values["architectures"][0])(config)
-    specs = [TensorSpec(name, tuple(p.shape), "bfloat16") for name, p in model.named_parameters()]
+    tensors = {name: each.detach().bfloat16() for name, each in model.named_parameters()}
+    if method:
+        config.quantization_config = quantised.settings_of(method, 128)
+        tensors = quantised.stored(tensors, method, 128)
+    config.save_pretrained(folder)
+    specs = [
+        TensorSpec(name, tuple(each.shape), str(each.dtype).removeprefix("torch."))
+        for name, each in tensors.items()
+    ]
     with (folder / "model.safetensors").open("wb") as file:
         file.truncate(file.write(_header(specs)) + sum(map(byte_size, specs)))
     return folder
@@ -69,14 +80,16 @@ def spec_of(preset, model, **settings):
 
 @pytest.fixture(scope="module")
 def specs(tmp_path_factory):
-    large, small = (hollow(each, tmp_path_factory.mktemp("hollow")) for each in (QWEN3_5, QWEN3))
+    root = tmp_path_factory.mktemp("hollow")
+    large, small = hollow(QWEN3_5, root / "large"), hollow(QWEN3, root / "small")
     yield {
         "paper": spec_of("math-copes", large),
         "members": spec_of("math-copes", large, context_length=8192, strategy={"rank": 1}),
         "quickstart": spec_of("gpu-quickstart", small),
+        "4bit": spec_of("gpu-4bit", hollow(QWEN3_14B, root / "awq", "awq")),
+        **{each: spec_of("gpu-4bit", hollow(QWEN3, root / each, each)) for each in ADAPTERS[2:]},
     }
-    for folder in large, small:
-        shutil.rmtree(folder)
+    shutil.rmtree(root)
 
 
 @pytest.fixture(scope="module", params=RELEASES)
@@ -100,16 +113,29 @@ def test_the_papers_es_presets_all_start_the_same_engine(specs):
     assert started == [specs["paper"]] * 10
 
 
-@pytest.mark.parametrize("case", GPUS)
+@pytest.mark.parametrize("case", ["paper", "members"])
 def test_every_trained_element_lies_in_place_and_nothing_is_derived(found, specs, case):
     assert (found[case]["failure"], found[case]["unplaced"]) == (None, [])
     assert found[case]["derived"] == []
-    assert found[case]["placed"] == (596_049_920 if case == "quickstart" else 4_205_751_296)
+    assert found[case]["placed"] == 4_205_751_296
 
 
-@pytest.mark.parametrize("case", ["members", "quickstart"])
+@pytest.mark.parametrize("case", ["members", *ADAPTERS])
 def test_every_factor_of_a_member_reaches_a_slot(found, case):
     assert found[case]["unslotted"] == []
+
+
+@pytest.mark.parametrize("case", ADAPTERS)
+def test_a_quantised_base_stays_packed(found, case):
+    (method,) = found[case]["methods"]
+    assert ("Unquantized" in method) == (case == "quickstart")
+
+
+def test_the_4_bit_preset_has_room_for_an_episode_in_each_slot(found, specs):
+    if found["version"] == PLANNED:
+        cache, config = found["4bit"]["cache"], load_config("gpu-4bit")
+        room = cache["blocks"] * cache["block_tokens"]
+        assert room > config.speed.member_slots * config.agent.max_tokens
 
 
 def test_a_gpu_takes_the_v2_runner_and_newer_releases_no_proposer(found):

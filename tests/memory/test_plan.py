@@ -10,12 +10,15 @@ from copes import UserError
 from copes.config.loading import load_config
 from copes.config.plan import resolve
 from copes.memory import machine, make_plan, memory_report, parse_gpus, parse_tokens
+from copes.memory.skeleton import count_parameters
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.shape import Shape
+from tests.support import quantised
 from tests.support.gpus import A100, pretend
 from tests.support.tiny_models import ARCHITECTURES
 
 QWEN = Path(__file__).with_name("qwen3_5_4b.json")
+QWEN3_14B = json.loads(QWEN.with_name("qwen3_14b.json").read_text())
 
 
 def test_the_papers_figures_come_from_the_config_alone(copes_cli):
@@ -200,3 +203,54 @@ def test_slots_that_do_not_fit_get_a_number_that_does(report):
     fitting = int(warning.partition("speed.member_slots = ")[2])
     assert report([8], **members, speed={"member_slots": fitting})[1] == []
     assert report([8], **members, speed={"member_slots": fitting + 1})[1] != []
+
+
+@pytest.mark.parametrize("method", quantised.METHODS)
+def test_a_quantised_model_is_sized_by_its_bytes_or_else_estimated(tiny_model, tmp_path, method):
+    folder = quantised.quantise(tiny_model("llama", "bfloat16"), tmp_path / "model", method)
+    size = (folder / "model.safetensors").stat().st_size
+    count, plan = count_parameters(str(folder)), make_plan(str(folder), None)
+    assert count.quantised.size == pytest.approx(size, rel=0.03)
+    assert (plan["weights_are_estimated"], plan["host_gb"]) == (False, 0)
+    adapter = resolve(load_config({"model": str(folder)}), Checkpoint.open(folder)).adapter
+    assert plan["trained_parameters"] == sum(spec.size for spec in adapter.layout)
+    (folder / "model.safetensors").unlink()
+    estimate = count_parameters(str(folder)).quantised
+    assert (estimate.is_estimate, estimate.size) == (True, pytest.approx(size, rel=0.08))
+
+
+def test_a_quantisation_of_unknown_size_is_not_taken_for_16_bits(copes_cli, tmp_path):
+    values = QWEN3_14B | {"quantization_config": {"quant_method": "novel"}}
+    (tmp_path / "config.json").write_text(json.dumps(values))
+    assert "name the folder that holds the weights" in copes_cli("plan", tmp_path, status=2)
+
+
+def test_it_says_what_context_and_how_many_members_fit_a_card(copes_cli, tmp_path):
+    values = QWEN3_14B | {"quantization_config": quantised.settings_of("awq", 128)}
+    (tmp_path / "config.json").write_text(json.dumps(values))
+    plan = make_plan(str(tmp_path), 4096, 16)
+    assert 9 < plan["weights_gb"] < 9.5
+    longest = plan["max_context"]
+    assert [make_plan(str(tmp_path), longest + more, 16)["fits"]["es"] for more in (0, 1)] == [
+        True,
+        False,
+    ]
+    # Keys and values of 8 heads of size 128, in 40 layers and 16 bits.
+    episode_gb = 4096 * 2 * 8 * 128 * 40 * 2 / 2**30
+    assert plan["max_members"] == (0.9 * 16 - plan["weights_gb"]) // episode_gb == 8
+    said = copes_cli("plan", tmp_path, "--gpu", "16", "--context", "4K")
+    assert f"up to {longest:,} tokens" in said and "8 of 4,096 tokens" in said
+    assert "quantised (awq)" in said and "estimate from the config" in said
+    assert make_plan(str(tmp_path), 4096, 8)["max_context"] == 0
+
+
+def test_the_estimate_for_qlora_lets_an_8b_model_train_at_32k_in_24_gb_as_its_users_report(
+    tmp_path,
+):
+    sizes = {"hidden_size": 4096, "intermediate_size": 12288, "num_hidden_layers": 36}
+    (tmp_path / "config.json").write_text(
+        json.dumps(QWEN3_14B | sizes | {"num_attention_heads": 32})
+    )
+    plan = make_plan(str(tmp_path), 32 * 1024, 24)
+    assert plan["qlora_grpo"]["fits"] and not plan["fits"]["lora_grpo"]
+    assert not make_plan(str(tmp_path), 32 * 1024, 16)["qlora_grpo"]["fits"]

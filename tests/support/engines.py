@@ -82,6 +82,23 @@ def survivors(processes, seconds=20):
     return list(filter(runs, processes))
 
 
+def check_broken_sharing(host, spec, fault):
+    """In vLLM's process: the start-up check, with the patch of `tokens` or of `blocks` wrong."""
+    from vllm.v1.core import kv_cache_utils
+
+    from copes.engines.vllm import sharing
+
+    with pytest.MonkeyPatch.context() as patch:
+        if fault == "tokens":
+            patch.setattr(sharing._PromptsInPass, "remap", lambda self, order, by_token: by_token)
+        if fault == "blocks":
+            patch.setattr(kv_cache_utils, "generate_block_hash_extra_keys", lambda *_: (None, 0))
+        block = host._llm.vllm_config.cache_config.block_size
+        return sharing.check_sharing(
+            spec, block, host._requests, host.write_slots, host._drop_cache
+        )
+
+
 # The rest runs inside vLLM's workers.
 
 

@@ -9,9 +9,10 @@ import json
 import os
 import pickle
 import sys
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from types import SimpleNamespace
-from unittest.mock import MagicMock
+from unittest.mock import MagicMock, patch
 
 import torch
 
@@ -77,32 +78,32 @@ def pretend():
 def start(spec):
     from vllm import EngineArgs, __version__
     from vllm.config import set_current_vllm_config
-    from vllm.model_executor.model_loader import get_model_loader
+    from vllm.model_executor.layers.linear import LinearBase
+    from vllm.model_executor.model_loader import base_loader, get_model_loader
     from vllm.usage.usage_lib import UsageContext
 
+    import copes.engines.vllm.loader  # noqa: F401  Importing it registers the loaders.
     from copes.engines.vllm.arguments import engine_arguments, installed_build
-    from copes.engines.vllm.loader import LOADINGS
-    from copes.weights.tracing import elements_held, unreached
 
     build = installed_build()
     arguments = engine_arguments(spec, build)
     config = EngineArgs(**arguments).create_engine_config(UsageContext.LLM_CLASS)
     config.load_config.device = "meta"
     config.device_config.device = torch.device("meta")
-    with set_current_vllm_config(config):
+    # Repacking quantised weights reads their values and calls compiled kernels.
+    unrepacked = patch.object(base_loader, "process_weights_after_loading")
+    is_quantised = config.model_config.quantization is not None
+    with set_current_vllm_config(config), unrepacked if is_quantised else nullcontext():
         loader = get_model_loader(config.load_config)
         model = loader.load_model(vllm_config=config, model_config=config.model_config)
-        loading = LOADINGS[model]
-        placements = loading.trace.placements(model.parameters())
         layers = config.compilation_config.static_forward_context.values()
         attending = [layer for layer in layers if hasattr(layer, "get_attn_backend")]
+        methods = [each.quant_method for each in model.modules() if isinstance(each, LinearBase)]
         return {
             "takes_proposer": build.takes_proposer,
             "is_v2": getattr(config, "use_v2_model_runner", True),
-            "failure": loading.failure,
-            "unplaced": unreached(spec.layout, elements_held(placements)),
-            "placed": sum(each.live.numel() for each in placements),
-            "derived": sorted(loading.derivations.lasting()),
+            **(traced(spec, model) if spec.layout else {}),
+            "methods": sorted({type(each).__name__ for each in methods}),
             "backends": sorted({each.get_attn_backend().get_name() for each in attending}),
             "unslotted": unslotted(spec, config, model) if spec.slots else None,
             "requests": requests_accepted(spec, config),
@@ -113,8 +114,23 @@ def start(spec):
         }
 
 
+def traced(spec, model):
+    from copes.engines.vllm.loader import LOADINGS
+    from copes.weights.tracing import elements_held, unreached
+
+    loading = LOADINGS[model]
+    placements = loading.trace.placements(model.parameters())
+    return {
+        "failure": loading.failure,
+        "unplaced": unreached(spec.layout, elements_held(placements)),
+        "placed": sum(each.live.numel() for each in placements),
+        "derived": sorted(loading.derivations.lasting()),
+    }
+
+
 def unslotted(spec, config, model):
     """The trained tensors of whose factors some value reaches no LoRA slot."""
+    from vllm.lora.layers import base_linear
     from vllm.v1.worker.lora_model_runner_mixin import LoRAModelRunnerMixin
 
     from copes import CoPES
@@ -123,15 +139,27 @@ def unslotted(spec, config, model):
     from copes.weights.lora import LoraFactors
 
     runner, rank = LoRAModelRunnerMixin(), spec.slots.lora_rank
-    runner.load_lora_model(model, config, torch.device("cpu"))
+    with ExitStack() as patched:
+        if not spec.layout:  # An adapter's places are found by reading its slots back.
+            ask = base_linear._get_lora_device
+
+            def on_cpu(layer):
+                assert ask(layer).type == "meta"
+                return torch.device("cpu")
+
+            patched.enter_context(patch.object(base_linear, "_get_lora_device", on_cpu))
+        runner.load_lora_model(model, config, torch.device("cpu"))
     worker = SimpleNamespace(model_runner=runner, device=torch.device("cpu"), vllm_config=config)
-    slots = LoraSlots(worker, LOADINGS[model].adapters, spec.trainable.matrices, rank)
+    shapes = spec.trainable.matrices
+    slots = LoraSlots(worker, LOADINGS[model].adapters if spec.layout else None, shapes, rank)
     slots.write(1, LoraFactors(CoPES(rank=rank).ask(0)[0]))
     assert runner.list_loras() == {1}
-    read = torch.zeros(1 + sum(sum(tensor.shape) for tensor in spec.layout), dtype=torch.bool)
+    sizes = list(map(sum, shapes.values()))
+    read = torch.zeros(1 + sum(sizes), dtype=torch.bool)
     read[slots._columns] = True
-    parts = read[1:].split([sum(tensor.shape) for tensor in spec.layout])
-    return [tensor.name for tensor, part in zip(spec.layout, parts, strict=True) if not part.all()]
+    return [
+        name for name, part in zip(shapes, read[1:].split(sizes), strict=True) if not part.all()
+    ]
 
 
 def requests_accepted(spec, config):

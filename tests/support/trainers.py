@@ -54,6 +54,7 @@ LOW_RANK = {
     },
     "speed": {"drafts": False, "member_slots": 3},
 }
+ADAPTER = LOW_RANK | {"adapter": {"rank": 1}}
 _PACKAGE = str(Path(copes.__file__).parent)
 
 

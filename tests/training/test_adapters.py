@@ -10,6 +10,7 @@ from safetensors.torch import load_file, save_file
 
 import copes
 from copes.engines.probe import distance
+from copes.engines.transformers.engine import TransformersEngine
 from copes.errors import UserError
 from copes.runs.folder import Run
 from tests.support import hashed_task, quantised
@@ -31,7 +32,7 @@ def score(model, tokenizer_folder, run):
         question = episode["question"]
         ids = tokenizer(question, return_tensors="pt")["input_ids"]
         written = model.generate(input_ids=ids, max_new_tokens=4, do_sample=False)[0, len(ids[0]) :]
-        rewards.append(hashed_task.reward(tokenizer.decode(written).strip(), question))
+        rewards.append(hashed_task.reward(tokenizer.decode(written), question))
     return sum(rewards) / len(rewards)
 
 
@@ -54,6 +55,7 @@ def test_peft_loads_the_export_and_the_merged_model_is_the_same(tiny_model, tmp_
 @pytest.mark.parametrize("fork_gap", [None, 3])
 def test_peft_gets_the_runs_validation_score(tiny_model, tmp_path, fork_gap):
     keys = {"agent.chat": False, "agent.prompt": "{question}", "strategy.fork_gap": fork_gap}
+    keys["logging.trajectories"] = 4
     run = train(tiny_model("llama"), tmp_path / "run", **keys)
     copes.export(run.folder, tmp_path / "adapter", adapter=True)
     first, *_, last = (row["validation_score"] for row in run.metrics.rows if "validation" in row)
@@ -103,6 +105,24 @@ def test_the_number_of_slots_changes_no_reward(tiny_model, tmp_path):
         for count in (1, 8)
     )
     assert one.ledger.checksums == every.ledger.checksums
+
+
+def test_where_prompts_cannot_be_shared_the_run_says_so_and_keeps_to_that(
+    tiny_model, tmp_path, monkeypatch, capsys
+):
+    train(tiny_model(), tmp_path / "shared", steps=1)
+    asked = train(tiny_model(), tmp_path / "asked", **{"strategy.perturb_prompt": True})
+    with monkeypatch.context() as patch:
+        patch.setattr(TransformersEngine, "sharing_obstacle", "the check failed")
+        capsys.readouterr()
+        train(tiny_model(), tmp_path / "run", steps=1)
+        assert "cannot share it here (the check failed)" in capsys.readouterr().err
+        with pytest.raises(UserError, match="members share the prompt"):
+            train(tiny_model(), tmp_path / "shared")
+    ledger = train(tiny_model(), tmp_path / "run").ledger
+    assert ledger.header.settings["strategy.perturb_prompt"] is True
+    assert ledger.checksums == asked.ledger.checksums
+    assert ledger.checksums != train(tiny_model(), tmp_path / "shared").ledger.checksums
 
 
 def test_a_run_keeps_its_rank(tiny_model, tmp_path):

@@ -6,12 +6,14 @@ from copes.runs.folder import Run
 from tests.support import tiny_models
 from tests.support.kills import ANY_TIME, Killer
 from tests.support.rewards import callers
-from tests.support.trainers import LOW_RANK, PHASES, Moment, Trainer, write_config
+from tests.support.trainers import ADAPTER, LOW_RANK, PHASES, Moment, Trainer, write_config
 
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(scope="module", params=[{}, LOW_RANK], ids=["dense", "low-rank"])
+@pytest.fixture(
+    scope="module", params=[{}, LOW_RANK, ADAPTER], ids=["dense", "low-rank", "adapter"]
+)
 def config(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("crashes")
     model = tiny_models.build("gpt2", folder / "model")

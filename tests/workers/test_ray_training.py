@@ -15,7 +15,7 @@ pytest.importorskip("ray", reason="the ray extra is not installed")
 from copes.runs.folder import Run
 from tests.support import rewards, tiny_models
 from tests.support.clusters import two_nodes
-from tests.support.trainers import Trainer, survivors, write_config
+from tests.support.trainers import ADAPTER, Trainer, survivors, write_config
 
 pytestmark = pytest.mark.ray
 
@@ -61,6 +61,16 @@ def test_two_replicas_survive_every_signal_and_end_with_the_bits_of_one(tmp_path
         assert trainer.finish() == reference
     assert "replacing replica" in trainer.output("err")
     assert len(trainer.output("out").splitlines()) == 1
+
+
+def test_an_adapter_on_two_replicas_outlives_one_and_ends_with_the_bits_of_one(tmp_path):
+    config = write_config(tmp_path, tiny_models.build("gpt2", tmp_path / "model"), **ADAPTER)
+    with Trainer(config, tmp_path / "one") as trainer:
+        reference = trainer.finish()
+    rewards.order(tmp_path / "post", "die", after=60)
+    with Trainer(config, tmp_path / "two", "replicas=2") as trainer:
+        assert trainer.finish() == reference
+    assert "replacing replica" in trainer.output("err")
 
 
 @pytest.mark.vllm
