@@ -78,6 +78,7 @@ def test_every_command_parses():
         ["tutorial"],
         ["README", "runs", "evaluation", "monitoring"],
         ["configuration"],
+        ["adapters"],
         ["grpo"],
         ["search"],
     ],
