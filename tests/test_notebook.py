@@ -33,7 +33,7 @@ def test_its_commands_train_report_and_export(
     for command in commands:
         copes_cli(*shlex.split(command.format(SETTINGS=shlex.join(["--set", *settings]))))
     ledger = Run.open(Path("runs/gpu")).ledger
-    assert ledger.steps[0].update.rank == 1
+    assert ledger.header.adapter["lora_rank"] == 1
     assert ledger.checksums[0] != ledger.checksums[1]
     assert Path("report.html").is_file()
     assert Checkpoint.open("gpu-model").config["model_type"] == "qwen3"

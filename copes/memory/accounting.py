@@ -166,7 +166,9 @@ def describe(plan: dict[str, Any]) -> str:
         )
         for key, name in _METHODS.items()
     ]
-    rows.append(("QLoRA GRPO", *map(qlora.get, ("fixed_gb", "gb_per_k_tokens", "gb", "fits"))))
+    rows.append(
+        ("QLoRA GRPO", qlora["fixed_gb"], qlora["gb_per_k_tokens"], qlora["gb"], qlora.get("fits"))
+    )
     for name, fixed, per_k, total, does_fit in rows:
         verdict = ("  fits" if does_fit else "  does not fit") if gpu else ""
         lines.append(f"{name:<14}{fixed:>9.2f}{per_k:>12g}{total:>18.2f}{verdict}")

@@ -96,6 +96,8 @@ class CoPES:
         )
         if self.settings.sigma == "auto" or self.settings.alpha == "auto":
             raise UserError("auto needs a model to measure: use copes.train, or give a number")
+        if self.settings.base_reads_prompt and rank is None:
+            raise UserError("dense members replace the base, so they share nothing: set rank = 1")
         self._sigma, self._alpha = self.settings.sigma, self.settings.alpha
 
     def ask(self, step: int) -> list[Member]:

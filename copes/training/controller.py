@@ -82,6 +82,8 @@ class Controller:
 
     def strategy(self, sigma: float, alpha: float = 0.0) -> CoPES:
         settings: dict[str, Any] = {**dict(self._settings), "sigma": sigma, "alpha": alpha}
+        # Who reads the prompt is the engine's concern, and does not change the members.
+        settings |= {"perturb_prompt": None, "fork_gap": None}
         return CoPES(**settings)
 
     def _alpha(self, episodes: int, earlier: float) -> float:

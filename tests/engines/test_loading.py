@@ -98,7 +98,7 @@ def test_the_probe_passes_and_leaves_the_base(gpt2):
 
 def test_the_probe_notices_weights_that_the_model_does_not_use(gpt2):
     engine = TransformersEngine(engines.engine_spec("transformers", gpt2))
-    engine.weights = Weights({"copy": engine.model.lm_head.weight.clone()})
+    engine._weights = Weights({"copy": engine.model.lm_head.weight.clone()})
     with pytest.raises(EngineError, match="does not move the logits"):
         probe(engine)
 

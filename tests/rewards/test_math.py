@@ -25,7 +25,7 @@ def task():
 
 def workers(parent=None):
     children = psutil.Process(parent).children()
-    return {child for child in children if "function_process" in " ".join(child.cmdline())}
+    return {child for child in children if "copes.utils.process" in " ".join(child.cmdline())}
 
 
 def test_plain_integers_need_no_worker():

@@ -19,6 +19,7 @@ from copes.training.grpo.learner import Learner
 from copes.training.grpo.logprobs import Trajectory, Tree, passes
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.export import write_checkpoint
+from copes.weights.trainable import ModelWeights
 from copes.weights.trained import trained_layout
 from tests.support import tiny_models
 
@@ -39,7 +40,12 @@ def base_of(tmp_path_factory):
 
 def learner_of(base, include=(), **settings):
     spec = EngineSpec(
-        "transformers", str(base.folder), trained_layout(base, include), "float32", 256, "cpu"
+        "transformers",
+        str(base.folder),
+        ModelWeights(trained_layout(base, include)),
+        "float32",
+        256,
+        "cpu",
     )
     return Learner(base, spec, GrpoSettings(group=GROUP, lora_rank=4, **settings))
 

@@ -4,8 +4,8 @@ import torch
 from copes import UserError, Weights
 from copes.kernels.check import awkward_values
 from copes.weights.checkpoint import Checkpoint
-from copes.weights.export import write_checkpoint
 from copes.weights.replay import combine_checksums, replay_tensor, tensor_checksum
+from copes.weights.trainable import ModelWeights
 from copes.weights.trained import read_base, trained_layout
 from copes.workers.history import History, Replay
 from tests.support.kernels import assert_same_bits, device_fixture, member, update
@@ -46,8 +46,8 @@ def test_an_export_of_low_rank_updates_holds_the_trained_matrices(
     updates = (update(seed=1, rank=1), update(seed=2, rank=2))
     for step in updates:
         weights.apply(step)
-    replay = Replay(base, layout, History(updates, checksum=weights.checksum()))
-    write_checkpoint(base, tmp_path / "out", replay.if_trained, layout)
+    replay = Replay(base, ModelWeights(layout), History(updates, checksum=weights.checksum()))
+    ModelWeights(layout).export_model(base, tmp_path / "out", replay, None)
     exported = Checkpoint.open(str(tmp_path / "out"))
     for name, tensor in weights.base.items():
         assert_same_bits(exported.read(name), tensor)

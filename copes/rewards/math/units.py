@@ -14,9 +14,11 @@ _TENS = ("twenty", "thirty", "forty", "fifty", "sixty", "seventy", "eighty", "ni
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth")
 
 NUMBER_WORDS = {word: n for n, word in enumerate(_ONES)}
+NUMBER_WORDS |= {word: 10 * n for n, word in enumerate(_TENS, 2)}
 SCALES = {"dozen": 12, "hundred": 100, "thousand": 10**3, "million": 10**6, "billion": 10**9}
 
 _PARTS = {"half": 2, "halve": 2, "quarter": 4, "tenth": 10}
+_PARTS |= {word: n for n, word in enumerate(_ORDINALS[2:], 3)}
 _SMALL = rf"(?:(?:{'|'.join(_TENS)})(?: (?:{'|'.join(_ONES[1:10])}))?|{'|'.join(_ONES)})\b"
 _CARDINAL = re.compile(
     rf"(negative |minus )?(?:({_SMALL}) thousand\b ?)?(?:({_SMALL}) hundred\b ?)?({_SMALL})?"
@@ -86,10 +88,6 @@ _TAIL = re.compile(
 )
 _VARIABLE = re.compile(r"(?<!per)(?<!square)(?<!sq)(?<!cubic) (?:[b-zA-Z](?![\w/'-])|a$)")
 _LABEL = re.compile(r"(.*[\d}]) ?\( ?([^()\\=<>+^]*[a-zA-Z°%])\^?\{?([23]?)\}? ?\)")
-
-
-NUMBER_WORDS |= {word: 10 * n for n, word in enumerate(_TENS, 2)}
-_PARTS |= {word: n for n, word in enumerate(_ORDINALS[2:], 3)}
 
 
 def in_digits(text: str, other: str) -> str:
