@@ -149,8 +149,9 @@ def check_export(folder: Path) -> None:
     config = run.config()
     rows = read_lines(Path(config.data.validation))
     prompts = [config.agent.prompt.replace("{question}", row["question"]) for row in rows]
-    with serving(export) as complete:
-        served = [each["text"] for each in complete(prompt=prompts, max_tokens=12, stop="\n")]
+    with serving(export) as server:
+        choices = server.wait().complete("trained", prompt=prompts, max_tokens=12, stop="\n")
+    served = [choice["text"] for choice in choices]
     loaded = complete_with_peft(config.model, export, run.ledger.header.adapter["dtype"], prompts)
     print(f"{folder}: validation {run.metrics.rows[-1]['validation_score']:.1%}", end="")
     for name, texts in (("PEFT", loaded), ("vLLM", served)):

@@ -81,11 +81,10 @@ def _is_a_run_of_format_1(preset: str | None) -> bool:
 
 
 def _prompter(config: "Config", examples: list["Example"], name: str) -> "Prompter":
-    from copes.config.plan import environment_spec
+    from copes.config.plan import environment_spec, open_base
     from copes.envs.factory import FIX, PromptLengths
-    from copes.weights.checkpoint import Checkpoint
 
-    base = Checkpoint.open(config.model)
+    base = open_base(config)
     unrewarded = config.model_copy(update={"reward": None})
     lengths = PromptLengths(environment_spec(unrewarded, base))
     if places := lengths.too_long(examples):

@@ -13,7 +13,12 @@ from copes.engines.protocol import EngineName
 from copes.errors import UserError
 from copes.utils.imports import how_to_install
 
-ENGINES: dict[EngineName, str] = {"transformers": "transformers", "vllm": "vLLM"}
+ENGINES: dict[EngineName, str] = {
+    "transformers": "transformers",
+    "vllm": "vLLM",
+    "server": "a server",
+}
+LOCAL: tuple[EngineName, ...] = ("transformers", "vllm")
 
 
 @dataclass(frozen=True)
@@ -42,10 +47,10 @@ def _is_es(config: Config) -> bool:
 
 
 def trains_adapter(config: Config) -> bool:
-    """Return whether the config asks for an adapter. A quantised base gets one in any case."""
+    """Return whether the config implies an adapter. A quantised base gets one in any case."""
     adapter = config.adapter
     lora_rank = config.strategy.rank if adapter.rank == "auto" else adapter.rank
-    return _is_es(config) and bool(lora_rank or adapter.init)
+    return _is_es(config) and bool(lora_rank or adapter.init or config.server.urls)
 
 
 def has_slots(config: Config) -> bool:
@@ -58,13 +63,20 @@ def _is_grpo(config: Config) -> bool:
 
 
 FEATURES = (
-    Feature("dense members", "strategy.rank", ("transformers", "vllm"), _is_es),
-    Feature("low-rank members", "strategy.rank", ("transformers", "vllm"), has_slots),
     Feature(
-        "an adapter, also on a quantised base",
-        "adapter.rank",
-        ("transformers", "vllm"),
-        trains_adapter,
+        "dense members",
+        "strategy.rank",
+        LOCAL,
+        lambda config: _is_es(config) and not has_slots(config),
+    ),
+    Feature(
+        "low-rank members",
+        "strategy.rank",
+        LOCAL,
+        lambda config: has_slots(config) and not trains_adapter(config),
+    ),
+    Feature(
+        "an adapter, also on a quantised base", "adapter.rank", (*LOCAL, "server"), trains_adapter
     ),
     Feature(
         "members that act only at forks",
@@ -75,7 +87,7 @@ FEATURES = (
     Feature(
         "one reading of the prompt for all members",
         "strategy.perturb_prompt",
-        ("transformers", "vllm"),
+        LOCAL,
         lambda config: _is_es(config) and config.strategy.perturb_prompt is False,
     ),
     Feature(
@@ -83,6 +95,20 @@ FEATURES = (
         "tensor_parallel",
         ("vllm",),
         lambda config: config.tensor_parallel > 1,
+        is_for_members=False,
+    ),
+    Feature(
+        "several replicas",
+        "replicas",
+        LOCAL,
+        lambda config: config.replicas > 1,
+        is_for_members=False,
+    ),
+    Feature(
+        "a Ray cluster",
+        "cluster.address",
+        LOCAL,
+        lambda config: config.cluster.address,
         is_for_members=False,
     ),
     Feature(
@@ -128,6 +154,27 @@ RULES = (
         is_fatal=False,
     ),
     Rule(
+        lambda config: _is_grpo(config) and config.server.urls,
+        "GRPO needs gradients, which a server does not give: set method=es, or unset server.url",
+    ),
+    Rule(
+        lambda config: config.server.urls and config.engine == "transformers",
+        "engine is ignored, since server.url is set: unset one of them",
+        is_fatal=False,
+    ),
+    Rule(
+        lambda config: config.server.urls and config.dtype != "auto",
+        "dtype does not reach a server: start it with the same --dtype",
+        is_fatal=False,
+    ),
+    Rule(
+        lambda config: (
+            not config.server.urls and (config.server.folder or config.server.api_key_env)
+        ),
+        "[server] is ignored, since server.url is not set: set it, or unset the other keys",
+        is_fatal=False,
+    ),
+    Rule(
         lambda config: _is_grpo(config) and config.rollout,
         "GRPO needs each episode as one sequence of tokens, and a rollout may rewrite its history: "
         "set method=es, or write the task as an environment",
@@ -165,6 +212,8 @@ RULES = (
 
 def choose_engine(config: Config) -> EngineName:
     """Return the engine that the config names, or that `auto` comes to."""
+    if config.server.urls:
+        return "server"
     # Low-rank members that share the prompt were released on transformers, and stay there.
     is_low_rank = has_slots(config) and not trains_adapter(config)
     prefers_transformers = (is_low_rank and config.strategy.base_reads_prompt) or (
@@ -190,12 +239,16 @@ def check_features(config: Config, for_training: bool = True) -> list[str]:
             if rule.is_fatal:
                 raise UserError(rule.message)
             warnings.append(rule.message)
-    engine = choose_engine(config) if config.engine == "auto" else config.engine
+    engine = (
+        choose_engine(config) if config.engine == "auto" or config.server.urls else config.engine
+    )
     for feature in FEATURES:
         is_needed = feature.is_used(config) and (for_training or not feature.is_for_members)
         if is_needed and engine not in feature.engines:
             able = feature.engines[0]
-            fix = f"unset it, or set engine={able}"
+            fix = "unset it, or " + (
+                "unset server.url" if engine == "server" else f"set engine={able}"
+            )
             if feature.is_required:
                 raise UserError(
                     f"{feature.key} needs {ENGINES[able]}, not {ENGINES[engine]}: {fix}"

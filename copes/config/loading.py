@@ -23,7 +23,7 @@ Tree = dict[str, Any]
 # Keys whose value may be a path, or `path.py:name`.
 _PLACES = re.compile(
     r"model|reward|environment|rollout|agent\.tools|data\.(train|validation)|search\.(index|encoder)"
-    r"|eval\.benchmarks\..+\.data|mcp\..+\.(command|args)|adapter\.init"
+    r"|eval\.benchmarks\..+\.data|mcp\..+\.(command|args)|adapter\.init|server\.folder"
 )
 _TEXT = (str, str | None)
 _LIST = (tuple[str, ...], tuple[str, ...] | None)
@@ -167,5 +167,6 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
     if key.startswith("mcp.") and not re.search(r"\w\.\w|/", place):
         return value  # A word such as `run` is no path, even where a folder has that name.
     path = folder / os.path.expanduser(place)
-    # What does not exist may be a hub name.
-    return (os.path.abspath(path) if place and os.path.exists(path) else place) + suffix
+    # What does not exist may be a hub name, but the servers' folder is made on demand.
+    is_path = place and (key == "server.folder" or os.path.exists(path))
+    return (os.path.abspath(path) if is_path else place) + suffix

@@ -91,10 +91,11 @@ class RunPlan:
         if self.adapter:
             kind, model = f"members of an adapter of rank {slots.lora_rank}", "the current model"
             trained = f"{_describe_layers(self.adapter)} train"
+        at_once = "" if self.engine.server else f", {self.member_slots} at a time"
         reader = model if slots.shares_prompt else "each member"
         forks = f"members choose within {slots.fork_gap} logits of {model}'s best; "
         return (
-            f"{kind}, {self.member_slots} at a time; {reader} reads the prompt (perturb_prompt = "
+            f"{kind}{at_once}; {reader} reads the prompt (perturb_prompt = "
             f"{str(not slots.shares_prompt).lower()}); {forks if slots.fork_gap else ''}{trained}"
         )
 
@@ -122,8 +123,14 @@ def resolve(
     if isinstance(trainable, Adapter):
         config, dtype = _with(config, "adapter", rank=trainable.lora_rank), trainable.dtype
         slots = SlotSpec(trainable.lora_rank, count=1)
-        if is_sharing_optional := config.strategy.perturb_prompt is None:
-            config = _with(config, "strategy", perturb_prompt=False)
+        if config.strategy.perturb_prompt is None:
+            is_sharing_optional = not config.server.urls
+            config = _with(config, "strategy", perturb_prompt=not is_sharing_optional)
+    elif config.server.urls and trainable.layout:
+        raise UserError(
+            "this run trained the model's own weights, which a server cannot load: unset "
+            "server.url, or export the step and serve the export"
+        )
     else:
         config = _with(config, "adapter", rank=None)
         dtype = main_dtype(trainable.layout) if trainable.layout else _frozen_dtype(config, base)
@@ -140,12 +147,26 @@ def resolve(
         cut_loops=config.speed.cut_loops,
         vllm=config.vllm,
         slots=_slots(config) if for_training else slots,
+        server=config.server if config.server.urls else None,
     )
     return RunPlan(config, base, engine, is_sharing_optional)
 
 
+def open_base(config: Config) -> Checkpoint:
+    """Open the model. A run through a server fetches no weights, and needs none."""
+    return (Checkpoint.open_if_here if config.server.urls else Checkpoint.open)(config.model)
+
+
 def as_it_began(config: Config, began: Mapping[str, Any]) -> Config:
     """Return the config with each `auto` as a run settled it, given its ledger's settings."""
+    if config.server.urls and not ("adapter.rank" in began and began["strategy.perturb_prompt"]):
+        how = (
+            "shares each prompt among its members" if "adapter.rank" in began else "has no adapter"
+        )
+        raise UserError(
+            f"this run {how}, so a server would run another algorithm: unset server.url, or give "
+            "a new --out"
+        )
     if config.strategy.fork_gap == "auto":
         config = _with(config, "strategy", fork_gap=began.get("strategy.fork_gap"))
     if config.adapter.rank in ("auto", None):
@@ -217,7 +238,7 @@ def _new_trainable(config: Config, base: Checkpoint, for_training: bool) -> Trai
     if for_training and isinstance(lora_rank, int):
         dtype = _frozen_dtype(config, base)
         return fresh_adapter(base, _selection(config), lora_rank, config.strategy.seed, dtype)
-    if base.quantisation:
+    if base.quantisation or config.server.urls:
         return ModelWeights(())
     dtype_asked = None if config.dtype == "auto" else config.dtype
     include, exclude = config.weights.include, config.weights.exclude
@@ -245,7 +266,7 @@ def _frozen_dtype(config: Config, base: Checkpoint) -> str:
 
 
 def _for_the_gpus(layout: Layout, config: Config) -> Layout:
-    if config.dtype != "auto" or config.cluster.address:
+    if config.dtype != "auto" or config.cluster.address or config.server.urls:
         return layout
     return fit_dtype(layout, config.device, math.ceil(config.gpus_a_replica * config.replicas))
 
@@ -281,7 +302,7 @@ def _describe_layers(adapter: Adapter) -> str:
 
 def _best_fork_gap(config: Config, base: Checkpoint) -> float | None:
     """Return the gap, unless vLLM is to run the model or its tokens cannot be packed."""
-    if not has_slots(config) or config.strategy.perturb_prompt:
+    if not has_slots(config) or config.strategy.perturb_prompt or config.server.urls:
         return None
     if choose_engine(config) == "vllm" and _is_vllm_wanted(config):
         return None

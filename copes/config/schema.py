@@ -1,5 +1,6 @@
 """A run's whole configuration. docs/configuration.md is generated from these classes."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -18,6 +19,7 @@ from copes.config.tables import (
 from copes.data.example import WHOLE_ROWS
 from copes.data.generators import is_generated
 from copes.engines.protocol import count_ranks
+from copes.engines.server.settings import SERVER_POPULATION, ServerSettings
 from copes.envs.settings import QUESTION, AgentSettings
 from copes.strategy.settings import StrategySettings
 from copes.tools.settings import McpSettings, PythonSettings, SearchSettings
@@ -25,6 +27,7 @@ from copes.utils.settings import Settings
 from copes.workers.settings import ClusterSettings
 
 DEFAULT_STEPS = 16
+AUTO_POPULATION = 256
 MATH_SEARCHES = 3
 OWN_TASK_KEYS = ("reward", "environment", "rollout")
 
@@ -62,7 +65,7 @@ class Config(Settings):
     """Seconds after which a call of your code stops the run. Unset: 600."""
     engine: Literal["auto", "vllm", "transformers"] = "auto"
     """`vllm` or `transformers`. `auto` prefers vLLM, unless members act at forks, or are
-    low-rank with `strategy.perturb_prompt = false`."""
+    low-rank with `strategy.perturb_prompt = false`. With `server.url`, no engine starts."""
     dtype: Literal["auto", "bfloat16", "float16", "float32"] = "auto"
     """`bfloat16`, `float16` or `float32`. `auto` keeps the checkpoint's, but a T4 gets float16 for
     bfloat16."""
@@ -87,6 +90,9 @@ class Config(Settings):
     """GPUs that share each vLLM engine."""
     vllm: dict[str, JsonValue] = Field(default_factory=dict)
     """vLLM's engine arguments, as in `vllm.gpu_memory_utilization=0.8`."""
+    server: ServerSettings = Field(
+        ServerSettings(), exclude_if=lambda each: each == ServerSettings()
+    )
     data: DataSettings = DataSettings()
     strategy: StrategySettings = StrategySettings()
     adapter: AdapterSettings = Field(
@@ -125,7 +131,9 @@ class Config(Settings):
 
     @property
     def gpus_a_replica(self) -> float:
-        """A replica on the CPU counts as if it had GPUs."""
+        """A replica on the CPU counts as if it had GPUs, and a server counts as one."""
+        if self.server.urls:
+            return len(self.server.urls)
         return self.cluster.gpus_per_replica or count_ranks(self.tensor_parallel, self.vllm)
 
     @model_validator(mode="before")
@@ -143,6 +151,19 @@ class Config(Settings):
         if task == "math" and isinstance(limits := agent.get("call_limits", {}), Mapping):
             agent["call_limits"] = {"search": MATH_SEARCHES, **limits}
         return {**given, "task": task, "agent": agent}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_a_population(cls, given: Any) -> Any:
+        strategy = given.get("strategy") if isinstance(given, Mapping) else None
+        if not isinstance(strategy, Mapping) or strategy.get("population") != "auto":
+            return given
+        population, server = AUTO_POPULATION, given.get("server")
+        if isinstance(server, Mapping) and server.get("url"):
+            sizes = (strategy.get(key) for key in ("group_size", "subspaces"))
+            unit = math.lcm(*(size for size in sizes if isinstance(size, int) and size > 0))
+            population = math.ceil(SERVER_POPULATION / unit) * unit
+        return {**given, "strategy": {**strategy, "population": population}}
 
     @model_validator(mode="after")
     def _check_parts_agree(self) -> Self:

@@ -1,10 +1,19 @@
-"""Inference engines behind one protocol. Neither library is imported until an engine starts."""
+"""Inference engines behind one protocol. No library is imported until an engine starts."""
 
-from copes.engines.protocol import EngineSpec, LocalEngine
+from copes.engines.protocol import EngineSpec, LocalEngine, LoraEngine
+from copes.errors import UserError
 
 
-def start_engine(spec: EngineSpec) -> LocalEngine:
+def start_engine(spec: EngineSpec) -> LoraEngine:
     """Return an engine that has shown that its logits follow its weights and its slots."""
+    if spec.engine == "server":
+        from copes.engines.server.engine import ServerEngine
+
+        return ServerEngine(spec)  # It makes its checks of each server, and again after a failure.
+    return start_local_engine(spec)
+
+
+def start_local_engine(spec: EngineSpec) -> LocalEngine:
     from copes.engines.preflight import check_engine
     from copes.engines.probe import probe, probe_slots
 
@@ -21,9 +30,23 @@ def start_engine(spec: EngineSpec) -> LocalEngine:
     try:
         if spec.layout:
             probe(engine)
+        elif spec.slots:
+            _take_fingerprint(engine, spec)
         if spec.slots:
             probe_slots(engine, spec)
     except BaseException:
         engine.close()
         raise
     return engine
+
+
+def _take_fingerprint(engine: LocalEngine, spec: EngineSpec) -> None:
+    from copes.engines.fingerprint import Fingerprint, fingerprint_tokens
+    from copes.engines.tokenizer import load_tokenizer
+
+    tokens = fingerprint_tokens(spec, load_tokenizer(spec.model))
+    engine.fingerprint = Fingerprint.of(tokens, engine.logprobs(tokens))
+    if spec.fingerprint and (gap := spec.fingerprint.mismatch(engine.fingerprint)):
+        raise UserError(
+            f"{spec.model} is not the base that the run began with ({gap}): name the original"
+        )

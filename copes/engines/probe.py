@@ -27,7 +27,7 @@ def probe(engine: WeightEngine) -> None:
     """Raise unless a perturbation moves the logits and restore brings them back."""
     tokens = TOKENS[: engine.context_length - 1]
     before = engine.logprobs(tokens)
-    _check_finite(before)
+    check_finite(before)
     engine.perturb(MEMBER)
     moved = distance(before, engine.logprobs(tokens))
     engine.restore()
@@ -54,16 +54,20 @@ def probe_slots(engine: LoraEngine, spec: EngineSpec) -> None:
         subsets = [(), (), *([name] for name in tensors)]
         factors = [LoraFactors(member, frozenset(subset)) for subset in subsets]
         base, again, *rows = slots.logprobs(tokens, factors)
-        _check_finite(base)
+        check_finite(base)
         noise = 2 * distance(base, again)
         pairs = zip(tensors, rows, strict=True)
         if not (tensors := [name for name, row in pairs if distance(base, row) <= noise]):
             return
-    more = f" and {len(tensors) - MOST_NAMED} more" if len(tensors) > MOST_NAMED else ""
     raise UserError(
-        f"LoRA factors for {', '.join(tensors[:MOST_NAMED])}{more} do not move the logits "
+        f"LoRA factors for {name_some(tensors)} do not move the logits "
         f"({engine.description}): leave them out with weights.exclude, or use the other engine"
     )
+
+
+def name_some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+    return ", ".join(names[:MOST_NAMED]) + more
 
 
 def distance(first: list[float], second: list[float]) -> float:
@@ -72,7 +76,7 @@ def distance(first: list[float], second: list[float]) -> float:
     return max(gaps) if all(map(math.isfinite, gaps)) else math.inf
 
 
-def _check_finite(logprobs: Sequence[float]) -> None:
+def check_finite(logprobs: Sequence[float]) -> None:
     if not all(map(math.isfinite, logprobs)):
         raise EngineError(
             "the model's logits are not finite before any training: "

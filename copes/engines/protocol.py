@@ -13,9 +13,11 @@ from copes.weights.layout import Layout
 from copes.weights.trainable import Trainable
 
 if TYPE_CHECKING:
+    from copes.engines.fingerprint import Fingerprint
+    from copes.engines.server.settings import ServerSettings
     from copes.weights.lora import LoraFactors
 
-EngineName = Literal["vllm", "transformers"]
+EngineName = Literal["vllm", "transformers", "server"]
 
 # With `cut_loops`, an output is cut once it ends in this many copies of a pattern of this length.
 LOOP_COPIES = 16
@@ -54,6 +56,9 @@ class EngineSpec:
     vllm: Mapping[str, Any] = field(default_factory=dict)
     """The user's own vLLM engine arguments."""
     slots: SlotSpec | None = None
+    server: "ServerSettings | None" = None
+    fingerprint: "Fingerprint | None" = None
+    """What the base has to compute, where its weights cannot show that it is the run's."""
 
     @property
     def layout(self) -> Layout:
@@ -155,9 +160,14 @@ class LoraEngine(Engine, Protocol):
 
     sharing_obstacle: str | None
     """Why it cannot honour a request's `shared_tokens`, or None if it can."""
+    fingerprint: "Fingerprint | None"
+    """The base's, taken at start-up if an adapter is to run on it."""
 
     def load_lora(self, lora: Lora, factors: "LoraFactors") -> None:
         """Fill a slot that no unfinished request uses. Other requests may be running."""
+
+    def unload_lora(self, lora: Lora) -> None:
+        """Let go of a LoRA that has no unfinished request, and will get no other."""
 
     def lora_logprobs(self, tokens: Sequence[int], loras: Sequence[Lora]) -> list[list[float]]:
         """Return `logprobs` under each of the LoRAs."""

@@ -30,6 +30,7 @@ class SlotAllocator:
 
     def unload(self, lora: Lora) -> None:
         """Free the slot of a LoRA that has no unfinished request."""
+        self._engine.unload_lora(lora)
         self._free.append(lora.slot)
 
     def logprobs(self, tokens: Sequence[int], factors: Sequence[LoraFactors]) -> list[list[float]]:

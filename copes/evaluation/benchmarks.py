@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from copes.config.loading import load_config
-from copes.config.plan import resolve
+from copes.config.plan import open_base, resolve
 from copes.config.schema import OWN_TASK_KEYS, Config
 from copes.config.tables import BenchmarkSettings
 from copes.data import ReadOptions, subset
@@ -21,7 +21,6 @@ from copes.errors import UserError
 from copes.runs.folder import Run, is_run
 from copes.runs.identity import data_digest
 from copes.runs.problems import load_problems
-from copes.weights.checkpoint import Checkpoint
 from copes.workers.history import History
 from copes.workers.replica import ReplicaSpec
 
@@ -78,18 +77,16 @@ class EvalTarget:
         return f"{self.run.folder.resolve().name}, step {self.step}"
 
     def load(self) -> "LoadedTarget":
-        if self.run is None:
-            checkpoint = Checkpoint.open(self.config.model)
-            trainable, history = None, History()
-            weights = checkpoint.digest()
-        else:
-            checkpoint = self.run.base(self.config.model)
-            trainable, history = self.run.trainable(), self.run.history(self.step)
-            weights = self.run.ledger.anchor(self.step)
-        plan = resolve(self.config, checkpoint, trainable, for_training=False)
-        if self.run is None and plan.adapter:
+        if self.run:
+            spec = self.run.plan(self.config, for_training=False).replica_spec()
+            return LoadedTarget(
+                spec, self.run.history(self.step), self.run.ledger.anchor(self.step)
+            )
+        plan = resolve(self.config, open_base(self.config), for_training=False)
+        weights = plan.base.digest() if plan.base.stored else f"served {self.config.model}"
+        if plan.adapter:
             weights += f"+{plan.adapter.initial_checksum}"
-        return LoadedTarget(plan.replica_spec(), history, weights)
+        return LoadedTarget(plan.replica_spec(), History(), weights)
 
 
 @dataclass(frozen=True)

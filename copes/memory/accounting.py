@@ -6,11 +6,13 @@ As in the paper, a GB is 2^30 bytes.
 import bisect
 import logging
 import math
+import os
 import re
 from collections.abc import Iterator
 from typing import Any
 
 from copes.config.plan import DEFAULT_SLOTS
+from copes.engines.server.settings import SERVER_POPULATION, serve_command
 from copes.engines.vllm.arguments import state_bytes
 from copes.errors import UserError
 from copes.memory.skeleton import LORA_RANK, Count, count_parameters
@@ -92,7 +94,19 @@ def make_plan(
         plan |= {"gpu_gb": gpu_gb, "fits": fits}
         room = USABLE_SHARE * gpu_gb * GB - weights
         plan |= _capacity(count.shape, context, room, in_slots, in_slots // (slots + 1))
+    if command := _serve_command(plan, count):
+        plan["serve_command"] = command
     return plan
+
+
+def _serve_command(plan: dict[str, Any], count: Count) -> str | None:
+    """Return the command for a server to train through, unless the model does not fit."""
+    if not (context := min(plan["context"], plan.get("max_context", MAX_CONTEXT))):
+        return None
+    model = plan["model"]
+    model = (os.path.dirname(model) or ".") if os.path.isfile(model) else model
+    slots = max(min(plan.get("slots", SERVER_POPULATION), SERVER_POPULATION), 2)
+    return serve_command(model, context, plan.get("rank", 1), slots, count.adapter_modules)
 
 
 def _qlora(count: Count, context: int, gpu_gb: float | None) -> dict[str, Any]:
@@ -201,6 +215,9 @@ def _notes(plan: dict[str, Any]) -> Iterator[str]:
     yield "The figures are for one episode. LoRA and full GRPO are counted as in the paper:"
     yield "unquantised, and without checkpointing or offloading. QLoRA GRPO is an estimate, for"
     yield "4-bit weights with gradient checkpointing."
+    if "serve_command" in plan:
+        yield from ("", "To train through a server (docs/server.md), start it with:")
+        yield plan["serve_command"]
 
 
 def parse_tokens(text: str) -> int:

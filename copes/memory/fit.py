@@ -17,6 +17,8 @@ from copes.weights.trained import takes_low_rank, trained_layout
 def memory_report(plan: RunPlan) -> tuple[str, list[str]]:
     """A line that says what a replica needs at the least, and warnings if that is not here."""
     config, checkpoint, layout = plan.config, plan.base, plan.engine.layout
+    if plan.engine.server:
+        return "the server holds the model, and the trainer only the adapter", []
     value_bytes = WIDTHS[plan.engine.dtype]
     trains_all = not (config.weights.include or config.weights.exclude or plan.engine.slots)
     model: Layout

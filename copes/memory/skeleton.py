@@ -35,6 +35,7 @@ class Count:
     """The parameters of the language model's linear layers and experts, without the head."""
     adapter_outputs: int
     """The trained values of a default adapter of rank 1."""
+    adapter_modules: list[str]
     adapter_factors: int
     """The values of that adapter's slot in vLLM, which spans every linear layer at its depths."""
     quantised: QuantisedSize | None
@@ -61,6 +62,7 @@ def count_parameters(model: str) -> Count:
         factor_count(linear.values()),
         matrices,
         adapter_outputs=sum(linear[name][0] for name in adapted),
+        adapter_modules=[name for name in linear if name in adapted],
         adapter_factors=factor_count(linear[name] for name in linear if depth_of(name) in depths),
         quantised=quantised_size(
             model, path, json.loads(read_text(path)), matrices, parameters - matrices

@@ -11,7 +11,7 @@ from pathlib import Path
 from copes.config.plan import resolve
 from copes.config.schema import Config
 from copes.data.generators import arithmetic_examples
-from copes.engines import start_engine
+from copes.engines import start_local_engine
 from copes.engines.protocol import LocalEngine, Lora, Request
 from copes.engines.slots import SlotAllocator
 from copes.engines.tokenizer import load_tokenizer
@@ -51,7 +51,10 @@ class MemberTrial:
         on_cpu = replace(
             self._spec, engine="transformers", device="cpu", tensor_parallel=1, slots=None
         )
-        with closing(start_engine(self._spec)) as engine, closing(start_engine(on_cpu)) as cpu:
+        with (
+            closing(start_local_engine(self._spec)) as engine,
+            closing(start_local_engine(on_cpu)) as cpu,
+        ):
             try:
                 agreement = self._compare(engine, cpu)
             except CopesError as error:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import torch
 
@@ -132,7 +133,7 @@ class WeightPolicy(Policy):
 
 
 class FrozenPolicy(WeightPolicy):
-    """Serves a quantised model that is only evaluated, and so has no trained tensors."""
+    """Serves a quantised or a served model that is only evaluated, with no trained tensors."""
 
     def checksum(self) -> str:
         return checksum_of(())
@@ -236,9 +237,11 @@ class AdapterPolicy(Policy):
         return LoraFactors(self._values.numpy().copy())
 
 
-def start_policy(engine: LocalEngine, spec: EngineSpec) -> Policy:
-    if spec.slots is None:
-        return WeightPolicy(engine) if spec.layout else FrozenPolicy(engine)
-    if isinstance(spec.trainable, Adapter):
+def start_policy(engine: LoraEngine, spec: EngineSpec) -> Policy:
+    if spec.slots and isinstance(spec.trainable, Adapter):
         return AdapterPolicy(engine, spec.trainable, spec.slots.count)
-    return LowRankPolicy(engine, spec.slots.lora_rank, spec.slots.count)
+    # The plan gives a server no weights to write, and a frozen policy never writes any.
+    local = cast(LocalEngine, engine)
+    if spec.slots is None:
+        return WeightPolicy(local) if spec.layout else FrozenPolicy(local)
+    return LowRankPolicy(local, spec.slots.lora_rank, spec.slots.count)

@@ -4,12 +4,14 @@ import json
 import logging
 import re
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import torch
 
 from copes.config.loading import load_config, to_toml
+from copes.config.plan import RunPlan, open_base, resolve
 from copes.config.schema import Config
 from copes.errors import UserError
 from copes.runs.identity import check_base
@@ -215,10 +217,23 @@ class Run:
         return History(updates, snapshot, start, self.ledger.checksums.get(step))
 
     def base(self, model: str) -> Checkpoint:
-        """`model`, shown to be the checkpoint that the run began from."""
-        checkpoint = Checkpoint.open(model)
-        check_base(self.folder, self.ledger.header, checkpoint.digest(), model)
-        return checkpoint
+        """Return `model`, shown to be the checkpoint that the run began from."""
+        if not self.ledger.header.base:
+            log.warning("the run never read its base's weights: check that %s is that base", model)
+        return self._checked(Checkpoint.open(model), model)
+
+    def plan(self, config: Config, for_training: bool = True) -> RunPlan:
+        """Return the run's plan. Where no digest shows the base, its engine has to."""
+        header, base = self.ledger.header, self._checked(open_base(config), config.model)
+        plan = resolve(config, base, self.trainable(), for_training)
+        if plan.engine.server or not header.base:
+            return replace(plan, engine=replace(plan.engine, fingerprint=header.fingerprint))
+        return plan
+
+    def _checked(self, base: Checkpoint, model: str) -> Checkpoint:
+        if self.ledger.header.base and base.stored:
+            check_base(self.folder, self.ledger.header, base.digest(), model)
+        return base
 
     def trainable(self) -> Trainable:
         header = self.ledger.header

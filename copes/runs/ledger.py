@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from copes import __version__
+from copes.engines.fingerprint import Fingerprint
 from copes.errors import UserError
 from copes.kernels import NOISE_FORMAT
 from copes.runs.storage import Chain, Record, parse
@@ -53,7 +54,7 @@ class Header:
 
     noise_format: int
     base: str
-    """The digest of the base checkpoint's tensors."""
+    """The digest of the base checkpoint's tensors, or empty if only a server had them."""
     data: str
     """The digest of the training and validation examples."""
     settings: Mapping[str, Any]
@@ -61,6 +62,8 @@ class Header:
     layout: Layout
     adapter: Mapping[str, Any] | None = None
     """The record of the adapter whose B factors the layout lists, if the base is frozen."""
+    fingerprint: Fingerprint | None = None
+    """With an adapter, what the base computed at the start."""
 
     @property
     def format(self) -> int:
@@ -196,6 +199,7 @@ def _header_from(record: Record) -> Header:
         record["settings"],
         layout,
         record.get("adapter"),
+        Fingerprint.from_record(record["fingerprint"]) if "fingerprint" in record else None,
     )
 
 

@@ -43,7 +43,8 @@ def scheduled(value: float, schedule: Schedule | None, step: int) -> float:
 
 class StrategySettings(Settings):
     population: int = Field(40, ge=2)
-    """N: members a step. A multiple of `subspaces`."""
+    """N: members a step. A multiple of `subspaces`. In a config, `auto` is 256, or 32 with
+    `server.url`."""
     subspaces: int = Field(4, ge=1)
     """K. With 1 the method is standard ES."""
     sigma: PositiveFloat | Auto = 1e-3

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
@@ -68,7 +69,8 @@ def _train(context: RunContext, resume_from: Run | None, folder: Path) -> Run:
         if members := context.plan.describe_members():
             log.info("%s", members)
         # Only now, so that a model that does not start leaves no folder behind.
-        run = resume_from or Run.create(folder, context.header, context.plan.adapter)
+        header = replace(context.header, fingerprint=pool.fingerprint)
+        run = resume_from or Run.create(folder, header, context.plan.adapter)
         run.save_config(config)
         run.save_agent(context.agent)
         with Trackers(config, run) as trackers:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from copes.config.features import check_features
-from copes.config.plan import Functions, RunPlan, as_it_began, read_init, resolve
+from copes.config.plan import Functions, RunPlan, as_it_began, open_base, read_init, resolve
 from copes.config.schema import Config
 from copes.data.generators import is_generated
 from copes.engines.preflight import check_gpus
@@ -24,7 +24,6 @@ from copes.runs.storage import Record
 from copes.tools.search.indexes import index_folder
 from copes.training.export import describe_agent
 from copes.utils.imports import require
-from copes.weights.checkpoint import Checkpoint
 from copes.workers.replica import ReplicaSpec
 
 log = logging.getLogger(__name__)
@@ -77,7 +76,7 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
     for module in ("trl", "peft") if config.method == "grpo" else ():
         require(module, "grpo")
     _check_search(config)
-    check_gpus("cpu" if config.cluster.address else config.device)
+    check_gpus("cpu" if config.cluster.address or config.server.urls else config.device)
     if resume_from:
         began = resume_from.ledger.header
         config = as_it_began(config, began.settings)
@@ -87,9 +86,8 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
     data = identity.data_digest(problems.train, problems.validation)
     if resume_from:
         identity.check_data(resume_from.folder, resume_from.ledger.header, data)
-    base = resume_from.base(config.model) if resume_from else Checkpoint.open(config.model)
     plan = with_fitting_slots(
-        resolve(config, base, resume_from.trainable() if resume_from else None)
+        resume_from.plan(config) if resume_from else resolve(config, open_base(config))
     )
     config, spec = plan.config, plan.replica_spec(request.functions)
     if resume_from and config.adapter.init:
@@ -110,7 +108,7 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
         noise = noise_format(plan.strategy.rank if config.method == "es" else None)
         header = Header(
             noise,
-            base.digest(),
+            plan.base.digest() if plan.base.stored else "",
             data,
             settings,
             plan.engine.trainable.layout,

@@ -87,7 +87,9 @@ def _start_wandb(config: Config, run: Run) -> Any:
             resume="allow",
             dir=folder,
             # These two may hold a token.
-            config=config.model_dump(mode="json", exclude={"vllm": True, "search": {"url"}}),
+            config=config.model_dump(
+                mode="json", exclude={"vllm": True, "server": True, "search": {"url"}}
+            ),
         )
     except wandb.Error as error:
         raise UserError(

@@ -20,7 +20,7 @@ from copes.weights.export import new_export, write_checkpoint, write_json
 from copes.weights.layout import Layout, TensorSpec
 from copes.weights.lora import Shapes
 from copes.weights.replay import checksum_of, spec_of
-from copes.weights.skeleton import LinearLayer
+from copes.weights.skeleton import LinearLayer, by_path_in_stack, path_in_stack
 from copes.weights.tensor_file import read_safetensors, write_safetensors
 
 ADAPTER_WEIGHTS = "adapter_model.safetensors"
@@ -117,7 +117,16 @@ class Adapter:
         trained: Callable[[str], torch.Tensor],
         card: str | None,
     ) -> None:
-        layers = {layer.weight: layer for layer in self.layers}
+        # A run through a server may not have seen what the checkpoint calls its matrices.
+        stored = by_path_in_stack((name.rpartition(".")[0] for name in base.specs), base)
+        layers = {}
+        for layer in self.layers:
+            name = f"{stored.get(str(path_in_stack(layer.module)))}.weight"
+            if name not in base.specs or base.specs[name].size != layer.outputs * layer.inputs:
+                raise UserError(
+                    f"{base.folder} has no matrix for {layer.module}: export with --adapter"
+                )
+            layers[name] = layer
 
         def merged(name: str) -> torch.Tensor | None:
             if (layer := layers.get(name)) is None:

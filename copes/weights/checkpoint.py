@@ -9,7 +9,7 @@ import re
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -42,6 +42,8 @@ COMPANIONS = (
 )
 
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
+_IN_A_LAYER = re.compile(r"\.\d+\.")
+_FETCHED: dict[tuple[str, str | None], Path] = {}
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,26 @@ class Checkpoint:
         """Open a model for its config and tokenizer. No weights are fetched or read."""
         folder = folder_of(model, weights=None)
         return cls(folder, read_object(folder / CONFIG) if (folder / CONFIG).exists() else {}, {})
+
+    @classmethod
+    def open_if_here(cls, model: str) -> Checkpoint:
+        """Open a model that a server holds: with its weights only if it is a folder with them."""
+        checkpoint = cls.without_weights(model)
+        has_weights = not is_hub_name(model) and any(checkpoint.folder.glob("*.safetensors"))
+        return cls.open(checkpoint.folder) if has_weights or not checkpoint.config else checkpoint
+
+    def differs_from(self, other: Checkpoint) -> bool | None:
+        """Return whether a few of the layers' matrices differ, or None if none can be read."""
+        both = self.specs.keys() & other.specs.keys()
+        names = sorted(n for n in both if _IN_A_LAYER.search(n) and len(self.specs[n].shape) == 2)
+        if not names:
+            return None
+        for name in {names[0], names[len(names) // 2], names[-1]}:
+            ours, theirs = self.read(name).float(), other.read(name).float()
+            # A copy in another dtype differs by its rounding alone.
+            if ours.shape != theirs.shape or not ours.allclose(theirs, rtol=2**-7, atol=1e-6):
+                return True
+        return False
 
     def check_self_contained(self) -> None:
         """Refuse a folder from which transformers would load other weights than `stored`.
@@ -150,6 +172,10 @@ class Checkpoint:
         return None
 
 
+def is_hub_name(model: str) -> bool:
+    return bool(_HUB_NAME.fullmatch(model)) and not os.path.exists(model)
+
+
 def folder_of(model: str, weights: str | None = "model*.safetensors*") -> Path:
     """Return a model's folder, fetching a hub model into it with the files that match `weights`."""
     path = Path(os.path.expanduser(model))
@@ -159,11 +185,12 @@ def folder_of(model: str, weights: str | None = "model*.safetensors*") -> Path:
         raise UserError(f"model {model} is a file: name the folder that holds it and {CONFIG}")
     if not _HUB_NAME.fullmatch(model):
         raise UserError(f"model {model!r} is not a folder: name a model's folder or a hub model")
-    return _download(model, weights)
+    # Once a process: every part of a run then has the same revision, and asks the hub nothing more.
+    if (model, weights) not in _FETCHED:
+        _FETCHED[model, weights] = _FETCHED[model, None] = _download(model, weights)
+    return _FETCHED[model, weights]
 
 
-# Once a process: every part of a run then has the same revision, and asks the hub nothing more.
-@cache
 def _download(name: str, weights: str | None) -> Path:
     from huggingface_hub import snapshot_download
     from huggingface_hub.utils.tqdm import tqdm

@@ -69,7 +69,7 @@ def users_adapter(source: str, base: Checkpoint, selection: Selection, dtype: st
     _check_config(source, config)
     pairs = _pairs(source, _read_tensors(folder), base)
     layers = tuple(pairs)
-    _check_same_base(source, config.get("base_model_name_or_path"), base, layers[0])
+    _check_same_base(source, config.get("base_model_name_or_path"), base)
 
     # Modules with a rank or an alpha of their own are brought to one of each, which vLLM needs.
     lora_rank = max(len(down) for down, _ in pairs.values())
@@ -183,7 +183,7 @@ def _pairs(
     return pairs
 
 
-def _check_same_base(source: str, named: Any, base: Checkpoint, layer: LinearLayer) -> None:
+def _check_same_base(source: str, named: Any, base: Checkpoint) -> None:
     """Refuse a base that has the right shapes, but is known to have other weights."""
     if not named or not isinstance(named, str):
         return
@@ -196,16 +196,14 @@ def _check_same_base(source: str, named: Any, base: Checkpoint, layer: LinearLay
         other = None
     if other and other.folder == base.folder:
         return
-    if other and not other.quantisation and not base.quantisation and layer.weight in base.specs:
-        ours = base.read(layer.weight).float()
-        theirs = other.read(layer.weight).float() if layer.weight in other.specs else ours[:0]
-        # A copy in another dtype differs by its rounding alone.
-        if ours.shape != theirs.shape or not torch.allclose(ours, theirs, rtol=2**-7, atol=1e-6):
-            raise UserError(
-                f"{source} was made for {named}, whose weights are not the model's: set "
-                f"model={named}, or remove base_model_name_or_path from its {ADAPTER_CONFIG}"
-            )
-    else:
+    is_comparable = other and not other.quantisation and not base.quantisation
+    differs = base.differs_from(other) if other and is_comparable else None
+    if differs:
+        raise UserError(
+            f"{source} was made for {named}, whose weights are not the model's: set "
+            f"model={named}, or remove base_model_name_or_path from its {ADAPTER_CONFIG}"
+        )
+    if differs is None:
         log.warning("%s was made for %s: check that model is that one, or a copy", source, named)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
+from copes.engines.fingerprint import Fingerprint
 from copes.rollouts.jobs import Job, JobCollector, JobResult, OnEpisode, UpdateResult
 from copes.strategy import Update
 from copes.utils.imports import check_release
@@ -17,6 +18,8 @@ class Pool(Protocol):
     """One line for start-up."""
     sharing_obstacle: str | None
     """Why members cannot share the reading of a prompt, or None if they can."""
+    fingerprint: Fingerprint | None
+    """The base's, if an adapter runs on it."""
 
     @property
     def checksum(self) -> str:
@@ -44,6 +47,7 @@ class LocalPool:
         self.replica = replica
         self.description = replica.description
         self.sharing_obstacle = replica.engine.sharing_obstacle
+        self.fingerprint = replica.engine.fingerprint
 
     @property
     def checksum(self) -> str:

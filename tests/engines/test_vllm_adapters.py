@@ -148,8 +148,15 @@ def test_a_stock_server_loads_the_export_by_its_model_cards_command(tiny_model, 
         out := tmp_path / "out",
         adapter=True,
     )
-    with serving(out) as complete:
-        (choice,) = complete(prompt=TOKENS, max_tokens=0, echo=True, logprobs=0)
+    with serving(out) as server:
+        (choice,) = server.wait().complete(
+            "trained", prompt=TOKENS, max_tokens=0, echo=True, logprobs=0
+        )
+        # Such a server cannot be trained through, and says how one that can is started.
+        keys = {"server.url": server.url, "server.folder": tmp_path, "context_length": 512}
+        with pytest.raises(copes.UserError, match=r"while it runs: .* VLLM_ALLOW_RUNTIME_LORA"):
+            hashed_task.train(base, tmp_path / "through", keys)
+        assert server.adapters() == ["trained"]
     found = choice["logprobs"]["token_logprobs"][1:]
     assert mean_gap(found, logprobs(load(base, out))) < 0.1 * mean_gap(found, logprobs(load(base)))
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from copes.engines.fingerprint import Fingerprint
 from copes.engines.protocol import Completion, EngineError, EngineSpec, Lora, Request
 from copes.engines.tokenizer import load_tokenizer
 from copes.engines.transformers.forks import ForkedBatch
@@ -27,6 +28,7 @@ PROBE_TOKENS = 256
 
 class TransformersEngine:
     sharing_obstacle: str | None = None
+    fingerprint: Fingerprint | None = None
 
     def __init__(self, spec: EngineSpec) -> None:
         self.model: Any
@@ -85,6 +87,9 @@ class TransformersEngine:
 
     def load_lora(self, lora: Lora, factors: LoraFactors) -> None:
         self._loras.load(lora, factors)
+
+    def unload_lora(self, lora: Lora) -> None:
+        """The slot's next occupant writes over it."""
 
     def lora_logprobs(self, tokens: Sequence[int], loras: Sequence[Lora]) -> list[list[float]]:
         rows: list[list[float]] = []

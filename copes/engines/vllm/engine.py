@@ -17,6 +17,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, TypeVar
 
+from copes.engines.fingerprint import Fingerprint
 from copes.engines.protocol import Completion, EngineError, EngineSpec, Lora, Request
 from copes.engines.vllm.arguments import check_slots, check_user_arguments
 from copes.engines.vllm.host import Host
@@ -131,6 +132,8 @@ def _with_cause(error: CopesError, log: str) -> CopesError:
 
 
 class VllmEngine:
+    fingerprint: Fingerprint | None = None
+
     def __init__(self, spec: EngineSpec, timeout: float = TIMEOUT) -> None:
         check_user_arguments(spec)
         if spec.slots:
@@ -171,6 +174,9 @@ class VllmEngine:
         self._unwritten[lora.slot] = lora, factors
         if getattr(factors.source, "nbytes", 0) > MAX_DEFERRED_BYTES:
             self._host.call(Host.write_slots, self._take_unwritten())
+
+    def unload_lora(self, lora: Lora) -> None:
+        """The slot's next occupant writes over it."""
 
     def lora_logprobs(self, tokens: Sequence[int], loras: Sequence[Lora]) -> list[list[float]]:
         self._host.call(Host.write_slots, self._take_unwritten())

@@ -1,9 +1,8 @@
 """The protocol's requests and completions, in vLLM's terms."""
 
-import bisect
 import itertools
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from vllm.lora.request import LoRARequest
@@ -19,12 +18,11 @@ from copes.engines.protocol import (
     Lora,
     Request,
 )
+from copes.engines.tokenizer import through_first_stop
 from copes.engines.vllm.arguments import lora_id
 from copes.engines.vllm.sharing import shared_prompt
 
 _FINISHES = {"length": Finish.LENGTH, "repetition": Finish.LOOP}
-# More tokens than any one step adds to a request.
-_OVERRUN = 128
 # vLLM's default limit on the log-probabilities that it returns for one position.
 _LIKELIEST = 20
 
@@ -133,17 +131,3 @@ class Requests:
         ended = tokens[-1] in request.end_tokens
         finish = Finish.END if ended else _FINISHES.get(reason, Finish.STOP)
         return Completion(tokens, finish, output.num_cached_tokens or 0)
-
-
-def through_first_stop(
-    tokens: tuple[int, ...], stops: Sequence[str], decode: Callable[..., str]
-) -> tuple[int, ...]:
-    """A step that accepts a draft can run past a stop string, and vLLM trims only the text."""
-    # A token is at least one byte, so a stop string that began before these ended too early.
-    start = max(0, len(tokens) - _OVERRUN - max(len(stop.encode()) for stop in stops))
-
-    def stopped(end: int) -> bool:
-        text = decode(list(tokens[start:end]), skip_special_tokens=False)
-        return any(stop in text for stop in stops)
-
-    return tokens[: bisect.bisect_left(range(len(tokens)), True, lo=start, key=stopped)]

@@ -21,6 +21,7 @@ from copes import __version__
 from copes.errors import CopesError, UserError, first_line
 
 if TYPE_CHECKING:
+    from copes.engines.fingerprint import Fingerprint
     from copes.rollouts.jobs import FinishedEpisode, Job, UpdateResult
     from copes.strategy import Update
     from copes.workers.history import History
@@ -78,6 +79,7 @@ class ReplicaInfo:
     host: str
     checksum: str
     sharing_obstacle: str | None
+    fingerprint: "Fingerprint | None"
 
 
 class _Relay(logging.Handler):
@@ -168,6 +170,7 @@ class Actor:
             host,
             self.replica.checksum,
             self.replica.engine.sharing_obstacle,
+            self.replica.engine.fingerprint,
         )
 
     def run(self, jobs: Sequence["Job"]) -> Iterator[Reply]:

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import ray
 
+from copes.engines.fingerprint import Fingerprint
 from copes.engines.protocol import EngineSpec
 from copes.errors import UserError
 from copes.rewards.protocol import GraderError
@@ -76,6 +77,7 @@ class RayPool:
         self.size = replicas
         self.description = ""
         self.sharing_obstacle: str | None = None
+        self.fingerprint: Fingerprint | None = None
         if cluster.address and not spec.engine.layout:
             spec = replace(spec, base_digest=Checkpoint.open(spec.engine.model).digest())
         self._settings = cluster
@@ -226,6 +228,7 @@ class RayPool:
         elif isinstance(answer, ReplicaInfo):
             handle.host, handle.checksum = answer.host, answer.checksum
             self.sharing_obstacle = self.sharing_obstacle or answer.sharing_obstacle
+            self.fingerprint = self.fingerprint or answer.fingerprint
             replicas = counted(self.size, "replica")
             self.description = (
                 f"{replicas} on Ray, each with {self._resources}: {answer.description}"

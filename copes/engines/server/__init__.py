@@ -1,0 +1,1 @@
+"""The engine that reaches running vLLM servers through their public routes."""

@@ -1,0 +1,226 @@
+"""What a server has to show before it gets an episode, at start-up and after each failure."""
+
+import asyncio
+import itertools
+import logging
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from http import HTTPStatus
+from pathlib import Path
+
+from copes.engines import probe
+from copes.engines.fingerprint import Fingerprint, fingerprint_tokens
+from copes.engines.protocol import EngineSpec
+from copes.engines.server.client import Client, Json, Unavailable
+from copes.engines.server.files import AdapterFiles
+from copes.engines.server.requests import logprobs_body, logprobs_of
+from copes.engines.server.settings import SERVER_POPULATION, serve_command
+from copes.engines.tokenizer import load_tokenizer
+from copes.errors import UserError
+from copes.weights.checkpoint import Checkpoint, is_hub_name
+from copes.weights.lora import LoraFactors
+
+# Tokenizers differ in how they split digits, spaces and other scripts.
+SAMPLE_TEXT = "The 12345 naïve cafés\n\n    return x_y;  東京 🙂"
+SAMPLED_TOKENS = 256
+# vLLM's CPU build gives a request for the bare model the last slot's adapter, while others run.
+BARE_TRIES = 5
+LONG_REQUEST_TOKENS = 256
+_ARCHITECTURE = ("model_type", "hidden_size", "num_hidden_layers", "vocab_size")
+
+log = logging.getLogger(__name__)
+
+
+class Inspector:
+    """Raises UserError if a server was started wrongly, and Unavailable if it fails."""
+
+    def __init__(self, spec: EngineSpec, files: AdapterFiles | None) -> None:
+        self._spec = spec
+        self._files = files
+        self._base = Checkpoint.open_if_here(spec.model)
+        self._labels = itertools.count()
+        self._doubted: set[str] = set()
+        self.tokenizer = load_tokenizer(spec.model)
+        self.fingerprint = spec.fingerprint
+        """The run's, or else that of the first server that passes."""
+        self._tokens = fingerprint_tokens(spec, self.tokenizer)
+        self.wanted_slots = min(spec.slots.count, SERVER_POPULATION) if spec.slots else 0
+
+    def command(self, url: str) -> str:
+        spec = self._spec
+        lora_rank, modules = spec.slots.lora_rank if spec.slots else None, spec.trainable.matrices
+        command = serve_command(
+            spec.model, spec.context_length, lora_rank, self.wanted_slots, modules, url
+        )
+        variable = spec.server.api_key_env if spec.server else None
+        return command + (f' --api-key "${variable}"' if variable else "")
+
+    async def check_model(self, client: Client, cards: Sequence[Json]) -> str:
+        """Return the name of the served model, if it and its tokenizer may be the run's."""
+        card = next((card for card in cards if not card.get("parent")), {})
+        name, context = card.get("id"), card.get("max_model_len")
+        if not isinstance(name, str) or not isinstance(context, int):
+            raise self._wrong(client, "does not describe its model as vLLM does")
+        self._check_source(client, str(card.get("root")))
+        if context < self._spec.context_length:
+            raise self._wrong(
+                client,
+                f"takes {context:,} tokens, and the run's context is {self._spec.context_length:,}",
+                f"set context_length={context}, or ",
+            )
+        count = len(self.tokenizer)
+        tokens = [*range(0, count, count // SAMPLED_TOKENS + 1), count - 1]
+        ours = self.tokenizer.encode(SAMPLE_TEXT, add_special_tokens=False)
+        try:
+            is_same = await client.tokenize(name, SAMPLE_TEXT) == ours
+            is_same = is_same and await client.detokenize(name, tokens) == self.tokenizer.decode(
+                tokens
+            )
+        except Unavailable as error:
+            if error.status == HTTPStatus.NOT_FOUND:
+                raise self._wrong(client, f"does not show its tokenizer ({error})") from None
+            if error.status != HTTPStatus.BAD_REQUEST:
+                raise
+            is_same = False
+        if not is_same:
+            raise self._wrong(client, f"has another tokenizer than {self._spec.model}")
+        return name
+
+    async def check_fingerprint(self, client: Client, model: str) -> None:
+        found = Fingerprint.of(self._tokens, await self._logprobs(client, model, self._tokens))
+        if self.fingerprint and (gap := self.fingerprint.mismatch(found)):
+            raise self._wrong(client, f"serves another base than the run began with ({gap})")
+        self.fingerprint = self.fingerprint or found
+
+    async def load_zero(self, client: Client) -> str:
+        """Load an adapter that changes nothing, and return its name."""
+        assert self._files is not None
+        name = self._files.name(f"zero{next(self._labels)}")
+        await self._load(client, name, self._factors(frozenset()))
+        return name
+
+    async def check_adapters(self, client: Client, model: str, zero: str) -> None:
+        """Show that the `zero` adapter does not move the logits, and that each layer's does."""
+        assert self._files is not None
+        tokens = self._tokens
+        unmoved = await self._logprobs(client, zero, tokens)
+        for tries_left in reversed(range(BARE_TRIES)):
+            bare = Fingerprint.of(tokens, await self._logprobs(client, model, tokens))
+            if not (gap := bare.mismatch(Fingerprint.of(tokens, unmoved))):
+                break
+            if not tries_left:
+                raise self._wrong(client, f"moves its logits for an adapter of zeros ({gap})")
+            await asyncio.sleep(1)
+        # Where others use the server, rounding varies with the batch. That is no effect.
+        noise, moves = 0.0, {}
+        for index, module in enumerate(self._spec.trainable.matrices):
+            if index % 8 == 0:
+                again = await self._logprobs(client, zero, tokens)
+                noise = max(noise, 2 * probe.distance(unmoved, again))
+            name = self._files.name(f"probe{next(self._labels)}")
+            await self._load(client, name, self._factors(frozenset([module])))
+            moves[module] = probe.distance(unmoved, await self._logprobs(client, name, tokens))
+            await client.unload(name)
+            self._files.delete(name)
+        if unused := [module for module, move in moves.items() if move <= noise]:
+            raise self._wrong(
+                client,
+                f"loads adapters for {probe.name_some(unused)}, but they do not move its logits",
+                "leave them out with weights.exclude, or ",
+            )
+
+    async def count_slots(self, client: Client, zero: str) -> int:
+        """Return how many of our adapters may run at once."""
+        slots = await client.max_loras()
+        if self.wanted_slots > 1 and (
+            slots == 1 or not (slots or await self._overlaps(client, zero))
+        ):
+            raise self._wrong(client, "has one LoRA slot, so members would run one at a time")
+        return slots or self.wanted_slots
+
+    async def _overlaps(self, client: Client, zero: str) -> bool:
+        """Return whether a short request can overtake a long one that has another adapter."""
+        assert self._files is not None
+        other, room = await self.load_zero(client), self._spec.context_length - len(self._tokens)
+        short = logprobs_body(self._tokens) | {"prompt_logprobs": None}
+        long = short | {"max_tokens": min(LONG_REQUEST_TOKENS, room), "ignore_eos": True}
+        running = asyncio.ensure_future(client.complete(zero, long))
+        try:
+            # The first may reach the server before the long request has started.
+            await client.complete(zero, short)
+            await client.complete(other, short)
+            has_overtaken = not running.done()
+        finally:
+            await running
+        await client.unload(other)
+        self._files.delete(other)
+        return has_overtaken or room < LONG_REQUEST_TOKENS // 8
+
+    def _check_source(self, client: Client, source: str) -> None:
+        """Compare what the server says that it loaded with the run's model, as far as can be."""
+        ours, model = self._base, self._spec.model
+        theirs = None
+        if os.path.isabs(source):
+            with suppress(UserError):
+                theirs = Checkpoint.open(source)
+        if theirs is not None:
+            differs = any(ours.shape.get(key) != theirs.shape.get(key) for key in _ARCHITECTURE)
+            differs |= ours.quantisation != theirs.quantisation or ours.differs_from(theirs) is True
+        else:
+            differs = is_hub_name(source) and is_hub_name(model) and source.lower() != model.lower()
+        if differs:
+            raise self._wrong(client, f"serves {source!r:.120}, which is not {model}")
+        is_shown = source == model or (theirs and ours.differs_from(theirs) is False)
+        is_named_alike = Path(model).name.lower() in source.lower()
+        if not (is_shown or is_named_alike or self._spec.fingerprint or source in self._doubted):
+            self._doubted.add(source)
+            log.warning(
+                "%s serves %.120r, whose weights cannot be compared here: check that it is %s",
+                *(client.url, source, model),
+            )
+
+    def _factors(self, modules: frozenset[str]) -> LoraFactors:
+        assert self._spec.slots is not None
+        lora_rank = self._spec.slots.lora_rank
+        member = replace(probe.MEMBER, rank=lora_rank, scale=probe.SCALE_FOR_ONE_TENSOR)
+        return LoraFactors(member, modules)
+
+    async def _load(self, client: Client, name: str, factors: LoraFactors) -> None:
+        assert self._files is not None
+        try:
+            await client.load(name, self._files.write(name, factors))
+        except Unavailable as error:
+            self._files.delete(name)
+            if (refusal := self._explain(client, error)) is None:
+                raise
+            raise refusal from None
+
+    def _explain(self, client: Client, error: Unavailable) -> UserError | None:
+        """Return why the server did not load an adapter, unless that may pass."""
+        assert self._files is not None
+        text = str(error)
+        if self._files.owner in text or "Permission denied" in text:
+            return self._wrong(
+                client,
+                f"cannot read server.folder {self._files.shared}",
+                "name a folder that the server's user can read at the same path, or mount it and ",
+            )
+        if error.status in (HTTPStatus.NOT_FOUND, HTTPStatus.METHOD_NOT_ALLOWED):
+            return self._wrong(client, "does not load adapters while it runs")
+        if "max_lora_rank" in text:
+            return self._wrong(client, "has slots of too small a rank for this adapter")
+        if "lora_manager" in text or "not enabled" in text:
+            return self._wrong(client, "was started without LoRA")
+        if error.status in (HTTPStatus.BAD_REQUEST, HTTPStatus.INTERNAL_SERVER_ERROR):
+            return self._wrong(client, f"cannot load an adapter for {self._spec.model} ({text})")
+        return None
+
+    async def _logprobs(self, client: Client, model: str, tokens: Sequence[int]) -> list[float]:
+        return logprobs_of(await client.complete(model, logprobs_body(tokens)), tokens)
+
+    def _wrong(self, client: Client, problem: str, other_fix: str = "") -> UserError:
+        return UserError(
+            f"{client.url} {problem}: {other_fix}start the server with {self.command(client.url)}"
+        )

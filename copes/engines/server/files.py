@@ -1,0 +1,114 @@
+"""The adapters' files in the folder that the trainer shares with its servers.
+
+Each engine has a folder of its own there, whose random name also begins its adapters' names. It
+holds a lock for as long as it lives, so that what a killed one left can be told from what another
+run is using.
+"""
+
+import fcntl
+import json
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from safetensors.torch import save
+
+from copes.errors import UserError, first_line
+from copes.kernels.lora import split_factors
+from copes.weights.adapter import ADAPTER_WEIGHTS, factor_name
+from copes.weights.checkpoint import ADAPTER_CONFIG
+from copes.weights.lora import LoraFactors, Shapes
+
+_OWNER = re.compile(r"copes-[0-9a-f]{16}")
+_ADAPTER = re.compile(rf"({_OWNER.pattern})-\w+")
+
+
+class AdapterFiles:
+    def __init__(self, folder: str, shapes: Shapes, lora_rank: int) -> None:
+        # vLLM takes a relative path that it cannot find for a name on the hub.
+        self.shared = Path(os.path.abspath(os.path.expanduser(folder)))
+        self._shapes = shapes
+        self._lora_rank = lora_rank
+        self.owner = f"copes-{secrets.token_hex(8)}"
+        self._lock = self.shared / f"{self.owner}.lock"
+        try:
+            self.shared.mkdir(parents=True, exist_ok=True)
+            # The lock gets its name only once it is held, or another run could take it for dead.
+            unnamed = self._lock.with_suffix(".new")
+            self._descriptor = os.open(unnamed, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+            try:
+                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                unnamed.rename(self._lock)
+            finally:
+                unnamed.unlink(missing_ok=True)
+        except OSError as error:
+            raise self._unwritable(error) from error
+
+    def name(self, label: object) -> str:
+        return f"{self.owner}-{label}"
+
+    def path(self, name: str) -> Path:
+        return self.shared / self.owner / name
+
+    def write(self, name: str, factors: LoraFactors) -> Path:
+        """Write a PEFT adapter, with only those layers that the factors change."""
+        values, tensors = factors.flat(self._shapes, self._lora_rank), {}
+        modules = [module for module in self._shapes if not factors.only or module in factors.only]
+        pairs = split_factors(self._shapes, values, self._lora_rank)
+        for module in modules:
+            up, down = pairs[module]
+            tensors[factor_name(module, "A")] = down
+            tensors[factor_name(module, "B")] = up.T.contiguous()
+        # The factors already hold the adapter's scale.
+        config = {"peft_type": "LORA", "r": self._lora_rank, "lora_alpha": self._lora_rank}
+        path = self.path(name)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            (path / ADAPTER_CONFIG).write_text(json.dumps(config | {"target_modules": modules}))
+            (path / ADAPTER_WEIGHTS).write_bytes(save(tensors))
+        except OSError as error:
+            raise self._unwritable(error) from error
+        return path
+
+    def delete(self, name: str) -> None:
+        shutil.rmtree(self.path(name), ignore_errors=True)
+
+    def owner_of(self, card: Mapping[str, Any]) -> str | None:
+        """Return the engine that loaded an adapter from this folder, or None for any other."""
+        found = _ADAPTER.fullmatch(str(card.get("id")))
+        is_from_here = found and card.get("root") == str(self.shared / found[1] / found[0])
+        return found[1] if found and is_from_here else None
+
+    def is_dead(self, owner: str) -> bool:
+        """Return whether an engine has ended. If the file system cannot tell, it has not."""
+        try:
+            with (self.shared / f"{owner}.lock").open("r+b") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, FileNotFoundError)
+        return True
+
+    def delete_what_the_dead_left(self) -> None:
+        for lock in self.shared.glob("copes-*.lock"):
+            if _OWNER.fullmatch(lock.stem) and lock.stem != self.owner and self.is_dead(lock.stem):
+                self._delete_all_of(lock.stem)
+
+    def close(self) -> None:
+        self._delete_all_of(self.owner)
+        os.close(self._descriptor)
+
+    def _delete_all_of(self, owner: str) -> None:
+        shutil.rmtree(self.shared / owner, ignore_errors=True)
+        with suppress(OSError):
+            (self.shared / f"{owner}.lock").unlink()
+
+    def _unwritable(self, error: OSError) -> UserError:
+        return UserError(
+            f"cannot write to server.folder {self.shared} ({error.strerror or first_line(error)}): "
+            "name a writable folder that has room and file locks"
+        )

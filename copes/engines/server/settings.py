@@ -1,0 +1,105 @@
+"""The `[server]` table, and the command that starts a server for a run."""
+
+import ipaddress
+import os
+import shlex
+from collections.abc import Iterable
+from typing import Any
+from urllib.parse import urlsplit
+
+from pydantic import field_validator
+
+from copes.engines.vllm.arguments import lora_target, padded_rank
+from copes.errors import UserError
+from copes.utils.settings import Settings
+
+# Each load pauses the server's batch, so `auto` has this many members, with several problems each.
+SERVER_POPULATION = 32
+
+
+class ServerSettings(Settings):
+    url: str | tuple[str, ...] | None = None
+    """The address of a running vLLM server, such as `http://127.0.0.1:8000`, or a list of them.
+    The run then trains an adapter through it, and starts no engine."""
+    folder: str | None = None
+    """A folder for the members' files, which every server can read at the same path."""
+    api_key_env: str | None = None
+    """The name of the environment variable that holds the servers' API key."""
+
+    @property
+    def urls(self) -> tuple[str, ...]:
+        return (self.url,) if isinstance(self.url, str) else self.url or ()
+
+    def api_key(self) -> str | None:
+        if self.api_key_env is None:
+            return None
+        # Neither error quotes the setting, which may be the key itself by mistake.
+        if not (key := os.environ.get(self.api_key_env, "").strip()):
+            raise UserError(
+                "server.api_key_env names no environment variable that is set: export the key, "
+                "and give that variable's name"
+            )
+        if not key.isascii() or not key.isprintable():
+            raise UserError("the variable in server.api_key_env holds more than a key: fix it")
+        return key
+
+    @field_validator("url", mode="before")
+    @classmethod
+    def _check_urls(cls, given: Any) -> Any:
+        listed = given.strip("[]").split(",") if _is_typed_list(given) else given
+        if not isinstance(listed, list | tuple):
+            return given if given is None else _address(given)
+        if not (urls := tuple(map(_address, listed))) or len(set(urls)) < len(urls):
+            raise ValueError("server.url is empty, or names a server twice: list each one once")
+        return urls
+
+
+def _is_typed_list(given: Any) -> bool:
+    return isinstance(given, str) and (given.startswith("[") or given.count("://") > 1)
+
+
+def _address(given: Any) -> str:
+    """Return the root of a server. No error quotes the address, which may hold a secret."""
+    try:
+        parts = urlsplit(given.strip() if isinstance(given, str) else "")
+        is_whole = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        is_whole = False
+    if not is_whole:
+        raise ValueError("server.url is not an address: write it as http://HOST:PORT")
+    if "@" in parts.netloc or parts.query or parts.fragment:
+        raise ValueError(
+            "server.url holds a user or a query, which the run's folder would keep: remove it, "
+            "and name the variable with the key as server.api_key_env"
+        )
+    return parts.geturl().rstrip("/").removesuffix("/v1")
+
+
+def serve_command(
+    model: str,
+    context: int,
+    lora_rank: int | None,
+    slots: int,
+    modules: Iterable[str] = (),
+    url: str = "http://127.0.0.1:8000",
+) -> str:
+    """Return the command for a server at `url` that holds `slots` adapters on these modules."""
+    words = ["vllm", "serve", model, "--max-model-len", str(context), "--generation-config", "vllm"]
+    if lora_rank:
+        words.insert(0, "VLLM_ALLOW_RUNTIME_LORA_UPDATING=1")
+        words += ["--enable-lora", "--max-loras", str(slots)]
+        words += ["--max-lora-rank", str(padded_rank(lora_rank))]
+        if kinds := list(dict.fromkeys(map(lora_target, modules))):
+            words += ["--lora-target-modules", *kinds]
+    parts = urlsplit(url)
+    # Left alone, vLLM listens on every interface.
+    words += ["--host", str(parts.hostname)] if _is_loopback(parts.hostname) else []
+    words += ["--port", str(parts.port)] if parts.port else []
+    return shlex.join(words)
+
+
+def _is_loopback(host: str | None) -> bool:
+    try:
+        return ipaddress.ip_address(host or "").is_loopback
+    except ValueError:
+        return host == "localhost"
