@@ -6,6 +6,8 @@ from copes.errors import CopesError, UserError
 from copes.utils.imports import lazy_names
 
 if TYPE_CHECKING:
+    from copes.evaluation.api import evaluate
+    from copes.runs.verdict import Gain
     from copes.strategy import CoPES, Member, Update
     from copes.training.api import Trained, export, train
     from copes.training.play import Played, play
@@ -15,12 +17,14 @@ __version__ = "0.1.0"
 __all__ = [
     "CoPES",
     "CopesError",
+    "Gain",
     "Member",
     "Played",
     "Trained",
     "Update",
     "UserError",
     "Weights",
+    "evaluate",
     "export",
     "play",
     "train",
@@ -32,7 +36,7 @@ __getattr__ = lazy_names(
     dict.fromkeys(["CoPES", "Member", "Update"], "strategy")
     | dict.fromkeys(["Trained", "export", "train"], "training.api")
     | dict.fromkeys(["Played", "play"], "training.play")
-    | {"Weights": "weights"},
+    | {"Weights": "weights", "evaluate": "evaluation.api", "Gain": "runs.verdict"},
 )
 
 

@@ -25,7 +25,9 @@ REPEATED = {f"eval.benchmarks.NAME.{name}" for name in ReadOptions.model_fields}
     f"strategy.alpha_schedule.{name}" for name in Schedule.model_fields
 }
 FUNCTIONS = (
-    *("train", "play", "export", "CoPES", "CoPES.ask", "CoPES.tell", "Weights", "Weights.perturb"),
+    "train",
+    "evaluate",
+    *("play", "export", "CoPES", "CoPES.ask", "CoPES.tell", "Weights", "Weights.perturb"),
     *("Weights.restore", "Weights.apply", "Weights.load_base", "Weights.checksum"),
 )
 

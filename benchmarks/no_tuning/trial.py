@@ -14,10 +14,11 @@ from copes.config.schema import Config
 from copes.runs.folder import Run
 from copes.runs.storage import Record
 from copes.training.api import request_of
+from copes.training.budget import Budget
 from copes.training.launch import start_method
 from copes.training.measures import peak_memory_mb
 from copes.training.preparation import prepare
-from copes.training.recorder import Budget, Recorder, validate
+from copes.training.recorder import Recorder, validate
 from copes.training.trackers import Trackers
 
 
@@ -52,21 +53,21 @@ def run_trial(
     shutil.rmtree(folder, ignore_errors=True)  # A resumed run would not know the time it had used.
     folder.mkdir(parents=True)
     context = prepare(request_of(config, **settings), None)
-    held_out, seed = context.problems.validation, context.config.eval.seed
+    held_out = context.problems.validation
     context = replace(context, problems=replace(context.problems, validation=()))
     pool, method = start_method(context, None, 1)
     run = Run.create(folder, context.header)
     run.save_config(context.config)
     points, spent = [], 0.0
     with closing(pool), Trackers(context.config, run) as trackers:
-        validate(run, pool, held_out[:2], 0, seed)  # Tools and scorers start, outside the budget.
+        validate(run, pool, held_out[:2], context.config)  # Tools start, outside the budget.
         recorder = Recorder(context, run, trackers)
         loop = method(context, run, pool, recorder)
         for mark in marks:
             recorder.budget = budget = ProcessorBudget(context.config, run, mark, spent)
             loop.train()
             spent, peak = budget.spent(), peak_memory_mb()
-            score = validate(run, pool, held_out, 0, seed)["validation_score"]
+            score = validate(run, pool, held_out, context.config)["validation_score"]
             steps = run.ledger.last_step
             points.append({"seconds": spent, "steps": steps, "score": score, "peak_mb": peak})
     if forgetting:

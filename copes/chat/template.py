@@ -4,10 +4,12 @@ Templates drop and trim earlier text, so only a user's own agent, which may rewr
 its conversation rendered twice.
 """
 
+import itertools
 import json
 import re
 import string
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
 from itertools import groupby
 from typing import Any, Protocol
@@ -84,6 +86,9 @@ def _labelled(turn: Turn) -> str:
     return f"{turn[0].capitalize()}: {turn[1]}"
 
 
+MAX_SCHEMA_VALUES = 20_000
+
+
 class ToolSchema(Protocol):
     name: str
     description: str
@@ -92,10 +97,27 @@ class ToolSchema(Protocol):
 
 
 def inline_refs(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the schema with each `$ref` replaced by its definition, and with no `$defs`."""
-    definitions = parameters.get("$defs", {})
+    """Return the schema with each `$ref` replaced by its definition, and with no `$defs`.
+
+    Types that refer to each other expand factorially. If that is too much, each type that has
+    references is spelled out once, and only named after that.
+    """
+    for spells_once in (False, True):
+        with suppress(OverflowError, RecursionError):
+            return _inlined(parameters, spells_once)
+    raise UserError(
+        f"a tool's parameters are nested too deeply, or have over {MAX_SCHEMA_VALUES:,} values "
+        "once their references are filled in: simplify its types"
+    )
+
+
+def _inlined(parameters: Mapping[str, Any], spells_once: bool) -> dict[str, Any]:
+    definitions, values = parameters.get("$defs", {}), itertools.count(1)
+    spelled: set[str] = set()
 
     def inline(node: Any, inside: tuple[str, ...]) -> Any:
+        if next(values) > MAX_SCHEMA_VALUES:
+            raise OverflowError
         if isinstance(node, list):
             return [inline(item, inside) for item in node]
         if not isinstance(node, dict):
@@ -105,7 +127,9 @@ def inline_refs(parameters: Mapping[str, Any]) -> dict[str, Any]:
         if name not in definitions:
             return rest
         del rest["$ref"]
-        if name in inside:  # A type that holds itself is named, since it is spelled out above.
+        if spells_once:
+            spelled.update(inside[-1:])
+        if name in inside or name in spelled:  # It is named, since it is spelled out above.
             return {"title": name, "type": "object"} | rest
         return inline(definitions[name], (*inside, name)) | rest
 

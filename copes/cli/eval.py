@@ -40,6 +40,12 @@ from copes.cli.lists import ListsCommand
 )
 @click.option("--size", type=click.IntRange(1), metavar="N", help="Take a subset of N problems.")
 @click.option("--temperature", type=click.FloatRange(0), metavar="T", help="Default: 0.3.")
+@click.option(
+    "--against",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Compare with this evaluation on the same problems, paired by problem.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print every figure as JSON, not a table.")
 def eval_command(
     name: str,
@@ -53,6 +59,7 @@ def eval_command(
     samples: int | None,
     size: int | None,
     temperature: float | None,
+    against: Path | None,
     as_json: bool,
 ) -> None:
     """Score a model or a run's step by repeated sampling, or resume the evaluation in DIR."""
@@ -65,7 +72,7 @@ def eval_command(
 
     overrides = parse_overrides(assignments) | ({"task": task} if task else {})
     target = EvalTarget.find(name, source, overrides, step)
-    results = evaluate(target, Choice(data, validation, samples, size, temperature), out)
+    results = evaluate(target, Choice(data, validation, samples, size, temperature), out, against)
     click.echo(json.dumps(results) if as_json else markdown(results))
 
 

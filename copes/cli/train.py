@@ -1,6 +1,7 @@
 """The commands that make a model: `copes train`, `copes play` and `copes export`."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 
 import click
@@ -31,7 +32,7 @@ def train_command(
     if dry_run or out is None:
         print_dry_run(TrainRequest(config), out)
     else:
-        click.echo(json.dumps(vars(summary_of(launch(TrainRequest(config), out))), default=str))
+        click.echo(json.dumps(asdict(summary_of(launch(TrainRequest(config), out))), default=str))
 
 
 @click.command("play", cls=ListsCommand)

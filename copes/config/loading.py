@@ -16,6 +16,9 @@ from copes.utils.settings import dotted_fields, validate
 from copes.utils.textfiles import read_text
 
 PRESETS = Path(__file__).with_name("presets")
+# A run's own config lies between these, since TOML that is cut short still reads as a config.
+FIRST_LINE = "# This is the resolved configuration of a CoPES run."
+LAST_LINE = "# The configuration ends here. Keep this line."
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
 Tree = dict[str, Any]
@@ -111,8 +114,14 @@ def _find(name: str, folder: Path) -> Path:
 
 
 def _read_toml(path: Path) -> Tree:
+    text = read_text(path)
+    is_a_runs = path.with_name("ledger.jsonl").exists() and path.name == "config.toml"
+    if is_a_runs and (not text or (text.startswith(FIRST_LINE) and LAST_LINE not in text)):
+        raise UserError(
+            f"{path} is cut short: run the command that began the run, which rewrites it"
+        )
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise UserError(f"{path} is not valid TOML ({error}): fix that line") from None
     except RecursionError:

@@ -80,7 +80,8 @@ class RunPlan:
         return self._with_config(_with(self.config, "strategy", perturb_prompt=True))
 
     def replica_spec(self, functions: Functions = NO_FUNCTIONS) -> ReplicaSpec:
-        return ReplicaSpec(self.engine, environment_spec(self.config, self.base, functions))
+        environment = environment_spec(self.config, self.base, functions)
+        return ReplicaSpec(self.engine, environment, self.config.failures)
 
     def describe_members(self) -> str | None:
         """Return the start-up line of a run whose members share a batch."""

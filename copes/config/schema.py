@@ -21,6 +21,7 @@ from copes.data.generators import is_generated
 from copes.engines.protocol import count_ranks
 from copes.engines.server.settings import SERVER_POPULATION, ServerSettings
 from copes.envs.settings import QUESTION, AgentSettings
+from copes.rollouts.failures import FailureSettings
 from copes.strategy.settings import StrategySettings
 from copes.tools.settings import McpSettings, PythonSettings, SearchSettings
 from copes.utils.settings import Settings
@@ -62,7 +63,7 @@ class Config(Settings):
     rollout: str | None = None
     """Your agent, as `file.py:name`."""
     function_timeout: float | None = Field(None, gt=0)
-    """Seconds after which a call of your code stops the run. Unset: 600."""
+    """Seconds after which a call of your code counts as failed. Unset: 600."""
     engine: Literal["auto", "vllm", "transformers"] = "auto"
     """`vllm` or `transformers`. `auto` prefers vLLM, unless members act at forks, or are
     low-rank with `strategy.perturb_prompt = false`. With `server.url`, no engine starts."""
@@ -74,9 +75,13 @@ class Config(Settings):
     context_length: int = Field(32768, ge=2)
     """Tokens of a whole episode, capped at the model's limit."""
     steps: int | None = Field(None, ge=0)
-    """Unset: 16, or no limit with `gpu_hours`. It may be raised on resuming."""
+    """Unset: 16, or no limit with `gpu_hours` or `max_hours`. It may be raised on resuming."""
     gpu_hours: float | None = Field(None, gt=0)
     """A budget, without validation. A CPU replica counts as one GPU."""
+    max_hours: float | None = Field(None, gt=0)
+    """Each start of the run stops cleanly before this much wall-clock time has passed."""
+    patience: int | None = Field(None, ge=1)
+    """The run stops after this many validations with no new best."""
     batch_size: int = Field(64, ge=1)
     """Problems a step, dealt among the members' groups."""
     revisits: int | None = Field(None, ge=1)
@@ -104,6 +109,9 @@ class Config(Settings):
     search: SearchSettings = SearchSettings()
     mcp: dict[str, McpSettings] = Field(default_factory=dict, exclude_if=lambda each: not each)
     speed: SpeedSettings = SpeedSettings()
+    failures: FailureSettings = Field(
+        FailureSettings(), exclude_if=lambda each: each == FailureSettings()
+    )
     cluster: ClusterSettings = ClusterSettings()
     snapshots: SnapshotSettings = SnapshotSettings()
     logging: LoggingSettings = LoggingSettings()
@@ -117,7 +125,8 @@ class Config(Settings):
 
     @property
     def step_limit(self) -> int | None:
-        return DEFAULT_STEPS if self.steps is None and self.gpu_hours is None else self.steps
+        is_timed = self.gpu_hours or self.max_hours
+        return DEFAULT_STEPS if self.steps is None and not is_timed else self.steps
 
     @property
     def generator(self) -> str | None:

@@ -136,7 +136,7 @@ class Episode(EpisodeLog):
             return self._refuse(str(error))
         except ToolError as error:
             question = f"the question was {self._example.question!r:.200}"
-            raise ToolError(f"{error} ({question})") from error.__cause__
+            raise error.reworded(f"{error} ({question})") from error.__cause__
         self.calls[tool.name] += 1
         output = result.output.rstrip("\n")
         if result.ok and self._agent.settings.return_direct:

@@ -84,8 +84,8 @@ GREEDY = Sampling()
 class Environment(Protocol):
     """One episode: `reset`, a `step` for each of the model's turns, `grade`, and `close`.
 
-    The engine's thread calls `reset` and `step`, so they never block. A future that raises stops
-    the run.
+    The engine's thread calls `reset` and `step`, so they never block. A future that raises ends
+    this try of the episode.
     """
 
     @property

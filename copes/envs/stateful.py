@@ -73,20 +73,26 @@ class Instances:
         self.global_random = GlobalRandom()
         self._lock = threading.Lock()
         self._loads: dict[Executor, int] = {DaemonExecutor(1): 0 for _ in range(INSTANCE_THREADS)}
+        self._usable = list(self._loads)
 
     def take_thread(self) -> Executor:
         with self._lock:
-            thread = min(self._loads, key=self._loads.__getitem__)
+            thread = min(self._usable, key=self._loads.__getitem__)
             self._loads[thread] += 1
         return thread
 
-    def release_thread(self, thread: Executor) -> None:
+    def release_thread(self, thread: Executor, is_stuck: bool) -> None:
+        """Give a thread back. One that is stuck gets no more instances, and another replaces it."""
         with self._lock:
             self._loads[thread] -= 1
+            if is_stuck and thread in self._usable:
+                self._usable.remove(thread)
+                self._usable.append(fresh := DaemonExecutor(1))
+                self._loads[fresh] = 0
 
     def close(self) -> None:
         self.caller.close()
-        for thread in self._loads:
+        for thread in list(self._loads):
             thread.shutdown()
 
 
@@ -133,7 +139,7 @@ class StatefulEnvironment(ToolUse):
     def _close_instance(self) -> None:
         # A method may still be running. If it hangs, another thread has to do the closing.
         is_stuck = not (self._is_graded or wait([self._thread.submit(int)], STUCK_SECONDS).done)
-        self._instances.release_thread(self._thread)
+        self._instances.release_thread(self._thread, is_stuck)
         if self._instance is not None and self._class.has_close:
             self._instances.caller.call(
                 self._instance.close,
@@ -216,7 +222,7 @@ class _Method:
             if any(kind.__name__ in self._shown_errors for kind in type(cause).__mro__):
                 raise InvalidCall(str(cause) or first_line(cause)) from None
             more = f"or add {type(cause).__name__} to agent.shown_errors"
-            raise ToolError(f"{error}, {more}") from cause
+            raise error.reworded(f"{error}, {more}") from cause
 
     def close(self) -> None:
         """The instance is closed as a whole."""

@@ -4,12 +4,12 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from copes.config.loading import load_config
-from copes.config.plan import open_base, resolve
+from copes.config.loading import Source, load_config
+from copes.config.plan import NO_FUNCTIONS, Functions, open_base, resolve
 from copes.config.schema import OWN_TASK_KEYS, Config
 from copes.config.tables import BenchmarkSettings
 from copes.data import ReadOptions, subset
@@ -18,15 +18,16 @@ from copes.data.generators import BENCHMARK_SEED, with_default_seed
 from copes.data.reading import read
 from copes.envs.protocol import Sampling
 from copes.errors import UserError
-from copes.runs.folder import Run, is_run
+from copes.runs.folder import CONFIG, Run, is_run
 from copes.runs.identity import data_digest
-from copes.runs.problems import load_problems
+from copes.runs.problems import Rows, load_problems
 from copes.workers.history import History
 from copes.workers.replica import ReplicaSpec
 
 SAMPLES = 32
 AIME_SAMPLES = 256
 VALIDATION = "validation"
+FROM_PYTHON = "rows from Python"
 
 # A benchmark's name is also that of its file of generations.
 NAME = re.compile(r"\w[\w.-]{0,59}")
@@ -39,10 +40,18 @@ class EvalTarget:
     config: Config
     run: Run | None = None
     step: int = 0
+    functions: Functions = field(default_factory=dict)
+    held_out_by: Run | None = None
+    """The run whose config this is, which may have kept its validation problems."""
 
     @classmethod
     def find(
-        cls, name: str, source: str | None, overrides: Mapping[str, Any], step: int | str | None
+        cls,
+        name: str,
+        source: Source,
+        overrides: Mapping[str, Any],
+        step: int | str | None,
+        functions: Functions = NO_FUNCTIONS,
     ) -> "EvalTarget":
         """`source` is a preset or TOML file: for a run, in place of the run's own."""
         folder = Path(os.path.expanduser(name))
@@ -54,7 +63,8 @@ class EvalTarget:
                     f"{name} is not a run's folder, so the task is not known: "
                     "add --task math or --task qa, or --config PRESET_OR_TOML"
                 )
-            return cls(load_config(source, {**overrides, "model": name}))
+            config = load_config(source, {**overrides, "model": name})
+            return cls(config, functions=functions, held_out_by=_run_of(source))
         run = Run.open(folder)
         if source is None:
             config = run.config(**overrides)
@@ -67,7 +77,7 @@ class EvalTarget:
                 f"{name} was not trained in {config.dtype}: "
                 "unset dtype, or export the step and evaluate the export"
             )
-        return cls(config, run, run.find_step("last" if step is None else step))
+        return cls(config, run, run.find_step("last" if step is None else step), functions, run)
 
     @property
     def label(self) -> str:
@@ -78,7 +88,7 @@ class EvalTarget:
 
     def load(self) -> "LoadedTarget":
         if self.run:
-            spec = self.run.plan(self.config, for_training=False).replica_spec()
+            spec = self.run.plan(self.config, for_training=False).replica_spec(self.functions)
             return LoadedTarget(
                 spec, self.run.history(self.step), self.run.ledger.anchor(self.step)
             )
@@ -86,7 +96,16 @@ class EvalTarget:
         weights = plan.base.digest() if plan.base.stored else f"served {self.config.model}"
         if plan.adapter:
             weights += f"+{plan.adapter.initial_checksum}"
-        return LoadedTarget(plan.replica_spec(), History(), weights)
+        return LoadedTarget(plan.replica_spec(self.functions), History(), weights)
+
+
+def _run_of(source: Source) -> Run | None:
+    """Return the run that a config names by its folder or by its file there."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    path = Path(os.path.expanduser(source))
+    folder = path.parent if path.name == CONFIG else path
+    return Run.open(folder) if is_run(folder) else None
 
 
 @dataclass(frozen=True)
@@ -125,6 +144,10 @@ class Choice:
     samples: int | None = None
     size: int | None = None
     temperature: float | None = None
+    rows: Mapping[str, Rows] = field(default_factory=dict)
+    """Benchmarks that were passed in Python, by name."""
+    held_out: Rows | str | os.PathLike[str] | None = None
+    """Validation problems that were passed in Python, in place of the config's."""
 
 
 def load_benchmarks(
@@ -145,9 +168,10 @@ def load_benchmarks(
 def _chosen(config: Config, choice: Choice) -> dict[str, BenchmarkSettings]:
     known = config.eval.benchmarks
     named = list(known.items())
-    if choice.data or choice.validation:
+    if choice.data or choice.validation or choice.rows:
         defaults = Counter(map(_name_of, choice.data))
         named = [_named(given, known, defaults[_name_of(given)] > 1) for given in choice.data]
+        named += [(name, BenchmarkSettings(data=FROM_PYTHON)) for name in choice.rows]
     elif not named:
         raise UserError(
             "there is nothing to evaluate on: add --data FILE or --validation, "
@@ -193,7 +217,7 @@ def _benchmark(
     options = {
         key: getattr(table, key) or getattr(config.data, key) for key in ReadOptions.model_fields
     }
-    source = with_default_seed(table.data, BENCHMARK_SEED)
+    source = choice.rows.get(name, with_default_seed(table.data, BENCHMARK_SEED))
     readings = read(source, config.reading, ReadOptions(**options), config.agent.prompt)
     examples = readings.examples(as_format_1)
     examples = subset(examples, choice.size or table.size or settings.size, settings.seed)
@@ -211,27 +235,49 @@ def _benchmark(
 
 def _validation(target: EvalTarget, choice: Choice, as_format_1: bool) -> Benchmark:
     """Return the validation split, asked as training asks it: greedily, once."""
-    config = target.config
-    if target.run:
-        as_format_1 = target.run.ledger.header.reads_as_format_1
-    problems = load_problems(config, as_format_1=as_format_1)
-    if not problems.validation:
-        raise UserError("the config holds no problems out for validation: use --data FILE")
-    digest = data_digest(problems.train, problems.validation)
-    if target.run and digest != target.run.ledger.header.data:
-        raise UserError(
-            f"{target.run.folder} was trained with other data, or another validation split: "
-            "set the data keys back and restore the files, or use --data FILE"
-        )
+    config, (source, examples, is_as_format_1) = (
+        target.config,
+        _held_out(target, choice, as_format_1),
+    )
     temperature = choice.temperature or 0.0
     return Benchmark(
         VALIDATION,
-        config.data.validation or f"held out of {config.data.train}",
-        tuple(subset(problems.validation, choice.size, config.eval.seed)),
+        source,
+        tuple(subset(examples, choice.size, config.eval.seed)),
         choice.samples or _usual_samples(VALIDATION, temperature),
         Sampling(temperature, config.eval.top_p if temperature else 1.0),
-        problems.are_as_format_1,
+        is_as_format_1,
     )
+
+
+def _held_out(
+    target: EvalTarget, choice: Choice, as_format_1: bool
+) -> tuple[str, Sequence[Example], bool]:
+    """Return the validation problems' source, the problems, and whether format 1 read them so."""
+    config, run = target.config, target.run
+    if (given := choice.held_out) is not None:
+        readings = read(given, config.reading, config.data, config.agent.prompt)
+        source = os.fspath(given) if isinstance(given, str | os.PathLike) else FROM_PYTHON
+        return source, readings.examples(as_format_1), as_format_1 or not readings.differ
+    if target.held_out_by and (kept := target.held_out_by.held_out()):
+        return FROM_PYTHON, kept, target.held_out_by.ledger.header.reads_as_format_1
+    if run and config.data.train is None and not config.environment:
+        raise UserError(
+            f"{run.folder} got its data from Python, and has kept no validation problems: run its "
+            "script again, which keeps them and trains no further, or use --data FILE"
+        )
+    problems = load_problems(
+        config, as_format_1=run.ledger.header.reads_as_format_1 if run else as_format_1
+    )
+    if not problems.validation:
+        raise UserError("the config holds no problems out for validation: use --data FILE")
+    if run and data_digest(problems.train, problems.validation) != run.ledger.header.data:
+        raise UserError(
+            f"{run.folder} was trained with other data, or another validation split: "
+            "set the data keys back and restore the files, or use --data FILE"
+        )
+    source = config.data.validation or f"held out of {config.data.train}"
+    return source, problems.validation, problems.are_as_format_1
 
 
 def _usual_samples(name: str, temperature: float) -> int:

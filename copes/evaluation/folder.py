@@ -2,9 +2,11 @@
 
 import json
 import logging
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from statistics import fmean
 from typing import Any, Self
 
 from copes import __version__
@@ -157,6 +159,23 @@ class Evaluation:
         """Return the results of the benchmarks that are finished."""
         entries = self.manifest["benchmarks"].items()
         return {name: entry["results"] for name, entry in entries if "results" in entry}
+
+    def finished_like(self, other: "Evaluation", name: str) -> str | None:
+        """Return the finished benchmark here that has the problems of the other's `name`."""
+        problems, entries = (
+            other.manifest["benchmarks"][name]["problems"],
+            self.manifest["benchmarks"],
+        )
+        alike = [each for each in self.results if entries[each]["problems"] == problems]
+        return name if name in alike else next(iter(alike), None)
+
+    def scores(self, name: str) -> dict[int, float]:
+        """Return each problem's mean score in a finished benchmark."""
+        count, by_problem = self.results[name]["samples"], defaultdict(list)
+        for (problem, sample), each in Generations(self.generations(name)).samples.items():
+            if sample < count:
+                by_problem[problem].append(each.score)
+        return {problem: fmean(scores) for problem, scores in by_problem.items()}
 
     def generations(self, name: str) -> Path:
         return self.folder / GENERATIONS / f"{name}.jsonl"

@@ -7,10 +7,10 @@ from statistics import NormalDist, fmean
 from typing import TypedDict
 
 from copes.evaluation.benchmarks import Benchmark
-from copes.evaluation.folder import Place, Sample
+from copes.evaluation.folder import Evaluation, Place, Sample
 from copes.runs.storage import Record
+from copes.runs.verdict import CONFIDENCE, Comparison, compare
 
-CONFIDENCE = 0.95
 _Z = NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
 
 _HEADINGS = {"accuracy": "Acc", "em": "EM", "f1": "F1"}
@@ -55,14 +55,15 @@ def estimate(values: Sequence[float]) -> Estimate:
 def summarise(benchmark: Benchmark, samples: Mapping[Place, Sample]) -> Record:
     """Every mean is taken over a problem's samples first, and then over the problems."""
     count = benchmark.samples
-    problems = [
-        [samples[problem, sample] for sample in range(count)] for problem in benchmark.problems
-    ]
+    # An episode whose user code failed is missing.
+    asked = ([samples.get((problem, n)) for n in range(count)] for problem in benchmark.problems)
+    problems = [scored for each in asked if (scored := list(filter(None, each)))]
     episodes = [sample for problem in problems for sample in problem]
     names = Counter(name for sample in episodes for name in sample.metrics)
     partial = {name: given for name, given in names.items() if given < len(episodes)}
     unscored = sum(sample.is_unscored for sample in episodes)
-    correct = [sum(sample.is_correct for sample in problem) for problem in problems]
+    failed = len(benchmark.problems) * count - len(episodes)
+    tries = [(len(each), sum(sample.is_correct for sample in each)) for each in problems]
     return {
         "data": benchmark.source,
         "problems": len(problems),
@@ -74,9 +75,10 @@ def summarise(benchmark: Benchmark, samples: Mapping[Place, Sample]) -> Record:
         "metrics": {name: _metric(problems, name) for name in names},
         **({"metric_episodes": partial} if partial else {}),
         **({"unscored": unscored} if unscored else {}),
+        **({"failed": failed} if failed else {}),
         "pass_at_k": {
-            str(k): estimate([pass_at_k(count, each, k) for each in correct])
-            for k in range(1, largest_k(count) + 1)
+            str(k): estimate([pass_at_k(drawn, right, k) for drawn, right in tries if drawn >= k])
+            for k in range(1, min(largest_k(count), max(tries)[0]) + 1)
         },
         "tool_use": fmean(sample.used_tool for sample in episodes),
         "generated_tokens": fmean(sample.tokens for sample in episodes),
@@ -92,6 +94,20 @@ def _metric(problems: Sequence[Sequence[Sample]], name: str) -> Estimate:
     return estimate([fmean(values) for values in given if values])
 
 
+def compare_evaluations(first: Evaluation, second: Evaluation, name: str) -> Comparison | None:
+    """Compare the second's benchmark with the first's that has the same problems, if one does."""
+    if (alike := first.finished_like(second, name)) is None:
+        return None
+    before, after = first.scores(alike), second.scores(name)
+    return compare([before.get(problem) for problem in after], list(after.values()))
+
+
+def has_passes(result: Record) -> bool:
+    """Return False if pass@k means nothing, since episodes score but none reaches 1."""
+    is_graded_apart = "accuracy" in result["metrics"]
+    return is_graded_apart or result["pass_at_k"]["1"]["mean"] > 0 or result["score"]["mean"] == 0
+
+
 def headline(result: Record) -> dict[str, str]:
     """A benchmark's main figures as text, by heading."""
     passes, partial = result["pass_at_k"], result.get("metric_episodes", {})
@@ -100,16 +116,16 @@ def headline(result: Record) -> dict[str, str]:
     # For math the score is pass@1, and for QA it is F1.
     if abs(result["score"]["mean"] - metrics.get("f1", passes["1"])["mean"]) > 1e-9:
         figures = {"score": result["score"]} | figures
-    if "accuracy" not in metrics:
+    if "accuracy" not in metrics and has_passes(result):
         figures["pass@1"] = passes["1"]
-    if len(passes) > 1:
+    if len(passes) > 1 and has_passes(result):
         figures[f"pass@{len(passes)}"] = passes[str(len(passes))]
     shares = {*_HEADINGS.values(), *(f"pass@{k}" for k in passes)}
     return {
         "problems": str(result["problems"]),
         **({"too long": str(result["too_long"])} if "too_long" in result else {}),
         "samples": str(result["samples"]),
-        **({"unscored": str(result["unscored"])} if "unscored" in result else {}),
+        **{key: str(result[key]) for key in ("unscored", "failed") if key in result},
         **{name: _interval(each, name in shares) for name, each in figures.items()},
     }
 
@@ -139,6 +155,7 @@ def markdown(results: Mapping[str, Record]) -> str:
     cells.insert(1, ["-" * width for width in widths])
     table = [f"| {' | '.join(map(str.ljust, line, widths))} |" for line in cells]
     notes = [f"{name}: {note}" for name, each in results.items() for note in _partial_metrics(each)]
+    notes += [f"{name}: {each['verdict']}" for name, each in results.items() if "verdict" in each]
     return "\n".join([*table, "", *notes] if notes else table)
 
 

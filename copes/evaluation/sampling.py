@@ -4,18 +4,20 @@ import logging
 import math
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from copes.config.schema import Config
 from copes.envs.factory import FIX, PromptLengths
 from copes.envs.protocol import Stop
+from copes.errors import UserError
 from copes.evaluation.benchmarks import Benchmark, Choice, EvalTarget, LoadedTarget, load_benchmarks
 from copes.evaluation.folder import Evaluation, Generations, Place, is_evaluation
-from copes.evaluation.results import summarise
+from copes.evaluation.results import compare_evaluations, summarise
 from copes.rewards.custom import check_reward
-from copes.rollouts.jobs import Job
+from copes.rollouts.failures import FailureLimit
+from copes.rollouts.jobs import EpisodeResult, Job
 from copes.runs.identity import fixed_settings
 from copes.runs.storage import Record, locked
 from copes.utils import progress
@@ -45,8 +47,15 @@ class BenchmarkRun:
             )
 
 
-def evaluate(target: EvalTarget, choice: Choice, folder: Path) -> dict[str, Record]:
-    """The results of the chosen benchmarks. Episodes that `folder` holds are not run again."""
+def evaluate(
+    target: EvalTarget, choice: Choice, folder: Path, against: Path | None = None
+) -> dict[str, Record]:
+    """Return the chosen benchmarks' results. Episodes that `folder` holds are not run again.
+
+    Each is compared with its like in the evaluation `against`, if there is one.
+    """
+    if against and not is_evaluation(against):
+        raise UserError(f"{against} is not an evaluation: name the --out of copes eval")
     with sigterm_as_interrupt(), locked(folder):
         as_format_1 = Evaluation.open(folder).read_as_format_1 if is_evaluation(folder) else ()
         benchmarks = load_benchmarks(target, choice, as_format_1)
@@ -56,6 +65,12 @@ def evaluate(target: EvalTarget, choice: Choice, folder: Path) -> dict[str, Reco
         for each in benchmarks:
             evaluation.add(each)
             check_reward(loaded.spec.environment.task, each.examples)
+        other = Evaluation.open(against) if against else None
+        if other and not any(other.finished_like(evaluation, each.name) for each in benchmarks):
+            raise UserError(
+                f"{against} has no finished benchmark with the same problems: evaluate both on "
+                "the same data, with the same --size"
+            )
         lengths = PromptLengths(loaded.spec.environment)
         benchmarks = [_within_context(each, lengths) for each in benchmarks]
         waiting = []
@@ -71,7 +86,20 @@ def evaluate(target: EvalTarget, choice: Choice, folder: Path) -> dict[str, Reco
         except KeyboardInterrupt:
             log.info("stopping: run the same command to go on")
             raise
-        return {each.name: evaluation.results[each.name] for each in benchmarks}
+        return {
+            each.name: evaluation.results[each.name] | _gain(other, evaluation, each.name)
+            for each in benchmarks
+        }
+
+
+def _gain(other: Evaluation | None, evaluation: Evaluation, name: str) -> Record:
+    if other is None:
+        return {}
+    if (comparison := compare_evaluations(other, evaluation, name)) is None:
+        log.warning("%s is not compared, since %s has not scored its problems", name, other.folder)
+        return {}
+    verdict = comparison.describe(f'"{other.label}"', f'"{evaluation.label}"')
+    return {"gain": asdict(comparison.gain), "verdict": verdict}
 
 
 def _within_context(benchmark: Benchmark, lengths: PromptLengths) -> Benchmark:
@@ -108,11 +136,25 @@ def _sample(
         log.info("%s: %s episodes to run", evaluation.label, f"{sum(left.values()):,}")
         # Only now, so that a model that does not start leaves no folder behind.
         evaluation.save()
-        for index, outcome in pool.run(jobs):
+        limits = {
+            work.benchmark.name: FailureLimit(
+                len(work.benchmark.problems) * work.benchmark.samples, config.failures.max_share
+            )
+            for work in works
+        }
+
+        def count(index: int, position: int, result: EpisodeResult) -> None:
+            limits[batches[index][0].benchmark.name].add(result.failure)
+
+        for index, outcome in pool.run(jobs, count):
             work, places = batches[index]
-            pairs = zip(outcome.results, jobs[index].examples, strict=True)
-            records = (result.record(example) for result, example in pairs)
-            work.generations.append(zip(places, records, strict=True))
+            episodes = zip(places, outcome.results, jobs[index].examples, strict=True)
+            # A failed episode is not kept, so the same command tries it again.
+            work.generations.append(
+                (place, result.record(example))
+                for place, result, example in episodes
+                if not result.failure
+            )
             advance(len(places))
             left[work.benchmark.name] -= len(places)
             if not left[work.benchmark.name]:

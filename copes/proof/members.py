@@ -16,7 +16,7 @@ from copes.engines.protocol import LocalEngine, Lora, Request
 from copes.engines.slots import SlotAllocator
 from copes.engines.tokenizer import load_tokenizer
 from copes.errors import CopesError
-from copes.runs.folder import Run
+from copes.runs.folder import Run, is_run
 from copes.strategy import CoPES, Member
 from copes.training.api import export, train
 from copes.weights.checkpoint import Checkpoint
@@ -146,7 +146,7 @@ def hashed_reward(output: str) -> float:
 
 def train_to(steps: int, config: Config, folder: Path, figures: dict[str, str]) -> str:
     """Train or resume. A resumed engine replays the ledger, and stops if its weights differ."""
-    if steps > 1 and not folder.is_dir():
+    if steps > 1 and not _has_trained(folder, steps - 1):
         raise CopesError("there is no run to resume, since training failed")
     rows = [example.row for example in arithmetic_examples()]
     settings = config.model_dump(mode="json", exclude_unset=True, exclude_none=True)
@@ -161,7 +161,7 @@ def train_to(steps: int, config: Config, folder: Path, figures: dict[str, str]) 
 
 
 def check_export(folder: Path, destination: Path) -> str:
-    if not folder.is_dir():
+    if not _has_trained(folder, 2):
         raise CopesError("there is no run to export, since training failed")
     step, ledger = export(folder, destination), Run.open(folder).ledger
     written = Checkpoint.open(destination)
@@ -169,3 +169,11 @@ def check_export(folder: Path, destination: Path) -> str:
     if checksum_of(tensors) != ledger.checksums[step]:
         raise CopesError(f"the export of step {step} differs from the weights that the engine held")
     return f"step {step}, replayed on the CPU and read back, has the bits that the engine held"
+
+
+def _has_trained(folder: Path, steps: int) -> bool:
+    """Return whether the run has exactly these steps, and each of them moved the weights."""
+    if not is_run(folder):
+        return False
+    run = Run.open(folder)
+    return run.metrics.last_step == steps == len(set(run.ledger.checksums.values())) - 1

@@ -17,6 +17,7 @@ from copes.report import sections
 from copes.report.charts import as_image, shortened, visible
 from copes.runs.folder import Run, is_run
 from copes.runs.storage import replace_file
+from copes.runs.verdict import verdict
 from copes.utils.imports import require
 
 
@@ -74,6 +75,8 @@ def _render(trained: Mapping[str, Run], evaluated: Mapping[str, Evaluation]) -> 
     return environment.get_template("page.html").render(
         version=__version__,
         overview=[{"run": label} | sections.overview(run) for label, run in trained.items()],
+        verdicts={label: verdict(run.metrics.rows) for label, run in trained.items()},
+        paired=list(sections.paired(evaluated)),
         comparisons=sections.comparisons(trained),
         runs=[
             (label, sections.details(run), list(sections.run_episodes(run)), to_toml(run.config()))

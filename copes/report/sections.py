@@ -10,10 +10,11 @@ from typing import Literal
 from copes.config.schema import Config
 from copes.envs.protocol import Stop
 from copes.evaluation.folder import Evaluation, lines_of
-from copes.evaluation.results import headline
+from copes.evaluation.results import compare_evaluations, has_passes, headline
 from copes.report.charts import Curve, Figure, curve_chart, range_chart, stack_chart
 from copes.runs.folder import Run
 from copes.runs.storage import Record, parse
+from copes.training.budget import Budget
 
 EPISODES_A_SPLIT = 2
 
@@ -54,7 +55,8 @@ def overview(run: Run) -> dict[str, str]:
     config, rows, best = run.config(), run.metrics.rows, run.metrics.best()
     scores = {row["step"]: row["validation_score"] for row in rows if "validation_score" in row}
     done, limit = run.ledger.last_step, config.step_limit
-    is_unfinished = config.gpu_hours is None and limit is not None and run.metrics.last_step < limit
+    is_unfinished = limit is not None and run.metrics.last_step < limit and config.gpu_hours is None
+    is_unfinished &= not Budget(config, run).is_spent()
     seconds = sum(row.get("seconds", 0) + _validating(row) for row in rows)
     return {
         "method": _method(config),
@@ -175,12 +177,23 @@ def rows(evaluations: Mapping[str, Evaluation]) -> Iterator[dict[str, str]]:
                 yield place | {"problems": "unfinished"}
 
 
+def paired(evaluations: Mapping[str, Evaluation]) -> Iterator[tuple[str, str]]:
+    """Yield each benchmark, with how an evaluation compares with the first on the same problems."""
+    listed = list(evaluations.items())
+    for place, (label, evaluation) in enumerate(listed):
+        for name in evaluation.results:
+            alike = (each for each in listed[:place] if each[1].finished_like(evaluation, name))
+            first = next(alike, None)
+            if first and (comparison := compare_evaluations(first[1], evaluation, name)):
+                yield name, comparison.describe(f'"{first[0]}"', f'"{label}"')
+
+
 def pass_charts(evaluations: Mapping[str, Evaluation]) -> Charts:
     for name in _benchmarks(evaluations):
         curves = [
             _pass_curve(label, evaluation.results[name]["pass_at_k"], style)
             for style, (label, evaluation) in enumerate(evaluations.items())
-            if name in evaluation.results
+            if name in evaluation.results and has_passes(evaluation.results[name])
         ]
         if len(curves) > MOST_BANDS:
             curves = [replace(curve, band=()) for curve in curves]

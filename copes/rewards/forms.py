@@ -52,13 +52,20 @@ class Log:
     """What a TRL function passes to `log_metric` and `log_extra`."""
 
     metrics: dict[str, Any] = field(default_factory=dict)
-    extra: dict[str, str] = field(default_factory=dict)
+    extra: dict[str, list[str]] = field(default_factory=dict)
 
     def log_metric(self, name: str, value: float) -> None:
         self.metrics[name] = value
 
     def log_extra(self, column: str, values: Sequence[Any]) -> None:
-        self.extra[column] = ", ".join(map(str, values))
+        self.extra[column] = list(map(str, values))
+
+    def extra_of(self, place: int, count: int) -> dict[str, str]:
+        """Return the text that was logged for one of a batch's `count` episodes."""
+        columns = self.extra.items()
+        return {
+            name: each[place] if len(each) == count else ", ".join(each) for name, each in columns
+        }
 
 
 @dataclass(frozen=True)

@@ -2,21 +2,20 @@
 
 TRL and verl call a reward on the main thread. On any other, `signal.signal` raises, and many
 rewards would catch that and score every answer 0.
-
-Episodes are graded one at a time, as they end. A reward such as "the shortest of the group" would
-then give them all the same value, and the run would learn nothing from it without a word.
 """
 
 import functools
+import hashlib
 import inspect
-import math
-import random
+import json
+import logging
+import pickle
 import signal
 import sys
 import threading
-from collections import Counter
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -24,22 +23,28 @@ import cloudpickle
 
 from copes.data.example import Example
 from copes.errors import UserError
+from copes.rewards.batches import BatchCheck, Batcher
 from copes.rewards.forms import OWN, TRL, BadValue, Call, Form, Graded, Log, Value, form_of, numbers
 from copes.rewards.protocol import GraderError
+from copes.utils.memo import Memo
 from copes.utils.process import FunctionProcess
 from copes.utils.user_code import Caller, is_loaded_file
 
 _attempts = threading.local()
 
-PAIRS_OF_A_KIND = 3
-"""A pair's kind is whether its episodes share their question, their text and their reward."""
-REPEATS = 4
-_QUESTIONS_KEPT = 128
+CACHE_CHARACTERS = 2**26
+# `repeatable` is suggested if, among this many episodes, most repeat an earlier one and its value.
+WATCHED_EPISODES = 128
+MAX_WATCHED_EPISODES = 4096
+SLOW_SECONDS = 0.001
 
-Rewards = list[float | None]
+Verdict = tuple[Value | None, Mapping[str, str]]
+"""What a function gave an episode, or None if it does not apply, and the text that it logged."""
+
+log = logging.getLogger(__name__)
 
 _TRL_ADVICE = (
-    "it gets one completion a call, as text if the row's prompt column is text and else as messages"
+    "it gets a list of completions, as text if the row's prompt column is text and else as messages"
 )
 
 
@@ -91,64 +96,33 @@ def _note_attempts() -> None:
     signal.signal = noting
 
 
-class BatchCheck:
-    """Grades a few pairs of real episodes again as one batch, and compares."""
+class _RepeatWatch:
+    """Says once if marking a reward as repeatable would save most of its calls."""
 
-    def __init__(self, name: str, rewards: Callable[[Sequence[Graded]], Rewards]) -> None:
+    def __init__(self, name: str) -> None:
         self._name = name
-        self._rewards = rewards
         self._lock = threading.Lock()
-        self._tried: Counter[tuple[bool, ...]] = Counter()
-        self._latest: dict[str, tuple[Graded, float | None]] = {}
-        self._random = random.Random(0)
+        self._first: dict[bytes, Value | None] = {}
+        self._episodes, self._seconds = 0, 0.0
+        self.is_watching = True
 
-    def add(self, graded: Graded, reward: float | None) -> None:
-        """Note an episode's reward on its own. Raise UserError if a batch would change it."""
-        if not (partner := self._partner(graded, reward)):
-            return
-        pair = [partner[0], graded]
-        alone, together = [partner[1], reward], self._rewards(pair)
-        if not _are_close(alone, together) and all(
-            # A judge that samples, or a function with a state, differs from itself too.
-            _are_close(alone, [each for one in pair for each in self._rewards([one])])
-            and _are_close(together, self._rewards(pair))
-            for _ in range(REPEATS)
-        ):
-            raise UserError(
-                f"the reward {self._name} gives two episodes {alone} apart and {together} in one "
-                "batch, but episodes are graded one at a time: make each value depend on its own "
-                "episode alone, since training already compares a group's rewards"
-            )
-
-    def _partner(self, graded: Graded, reward: float | None) -> tuple[Graded, float | None] | None:
-        question = graded.example.question
+    def add(self, key: bytes, value: Value | None, seconds: float) -> None:
         with self._lock:
-            last = next(reversed(self._latest.values()), None)
-            partner = self._latest.pop(question, last)
-            self._latest[question] = graded, reward
-            if len(self._latest) > _QUESTIONS_KEPT:
-                # Not the oldest, or no question of a large batch would last to the next member.
-                del self._latest[self._random.choice(list(self._latest))]
-            if partner is None:
-                return None
-            other, its_reward = partner
-            if (other.state, other.example.row.keys()) != (graded.state, graded.example.row.keys()):
-                return None  # One batch could not tell the function what each was told.
-            kind = (
-                other.example.question == question,
-                other.text == graded.text,
-                its_reward == reward,
-            )
-            self._tried[kind] += 1
-            return partner if self._tried[kind] <= PAIRS_OF_A_KIND else None
-
-
-def _are_close(first: Rewards, second: Rewards) -> bool:
-    # Loosely, since padding moves the last digits of a reward model in half precision.
-    return all(
-        a is b if a is None or b is None else math.isclose(a, b, rel_tol=0.02, abs_tol=1e-3)
-        for a, b in zip(first, second, strict=True)
-    )
+            self._episodes, self._seconds = self._episodes + 1, self._seconds + seconds
+            if self._first.setdefault(key, value) != value or self._episodes > MAX_WATCHED_EPISODES:
+                self.is_watching = False
+            if self.is_watching and self._episodes >= max(
+                WATCHED_EPISODES, 2 * len(self._first) + 1
+            ):
+                self.is_watching = False
+                log.log(
+                    logging.WARNING
+                    if self._seconds > SLOW_SECONDS * self._episodes
+                    else logging.INFO,
+                    "the reward %s was asked %d times about %d distinct episodes: if it is costly, "
+                    "set %s.repeatable = True to ask once about each",
+                    *(self._name, self._episodes, len(self._first), self._name),
+                )
 
 
 class RewardFunction:
@@ -161,9 +135,13 @@ class RewardFunction:
         except (TypeError, ValueError):
             raise UserError(f"the reward {function!r:.80} is not a Python function") from None
         self._is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
-        self._turn = threading.Lock()
         self._fallback = MainThreadFallback(function)
+        self._batcher = Batcher(self._verdicts)
         self._batch_check = BatchCheck(name, self._rewards)
+        holders = (function, getattr(function, "func", None))
+        is_repeatable = any(getattr(each, "repeatable", False) is True for each in holders)
+        self._memo = Memo[Verdict](CACHE_CHARACTERS, _size) if is_repeatable else None
+        self._repeats = _RepeatWatch(name)
 
     def form(self, example: Example) -> Form:
         return form_of(self._parameters, example)
@@ -174,22 +152,51 @@ class RewardFunction:
         for example in examples:
             self._bind([Graded(example)], {*columns, "environments"})
 
-    def __call__(self, graded: Graded) -> tuple[Value | None, Mapping[str, str]]:
-        """Return its verdict, or None if it does not apply, and the text that it logged."""
-        (value,), log = self._values([graded])
-        if self.form(graded.example).is_batch and graded.instance is None:
-            self._batch_check.add(graded, value.reward if value else None)
-        if value and log.metrics:
-            value = replace(value, metrics=numbers(log.metrics))
-        return value, log.extra
+    def __call__(self, graded: Graded) -> Verdict:
+        key = self._key(graded) if self._memo or self._repeats.is_watching else None
+        if key and self._memo:
+            return self._memo.get(key, lambda: self._grade(graded))
+        start = time.perf_counter()
+        verdict = self._grade(graded)
+        if key:
+            self._repeats.add(key, verdict[0], time.perf_counter() - start)
+        return verdict
 
     def close(self) -> None:
         self._fallback.close()
 
-    def _rewards(self, episodes: Sequence[Graded]) -> list[float | None]:
-        return [value.reward if value else None for value in self._values(episodes)[0]]
+    def _key(self, graded: Graded) -> bytes | None:
+        """Return a digest of all that the function can be told, unless that includes an object."""
+        if graded.instance is not None:
+            return None
+        example, episode = graded.example, graded.episode
+        told: list[Any] = [example.texts, example.answers, graded.outputs, graded.used_tool]
+        if episode and self.form(example) is TRL:
+            told.append(episode.completion_ids())  # They hold the tools' results too.
+        told += [graded.state.global_step] if "trainer_state" in self._parameters else []
+        try:
+            return hashlib.sha256(json.dumps(told).encode() + pickle.dumps(example.row)).digest()
+        except Exception:  # A row from Python may hold anything.
+            return None
 
-    def _values(self, episodes: Sequence[Graded]) -> tuple[list[Value | None], Log]:
+    def _grade(self, graded: Graded) -> Verdict:
+        is_batch = self.form(graded.example).is_batch
+        batch: Sequence[Graded] = [graded]
+        if is_batch and not self._is_async:
+            verdict, batch = self._batcher(graded)
+        else:
+            (verdict,) = self._verdicts(batch)
+        if is_batch and graded.instance is None and not self._memo and self._batcher.takes_batches:
+            # The episode has its value, so a failure of these further calls must not cost it that.
+            with suppress(GraderError):
+                self._batch_check.add(graded, verdict[0].reward if verdict[0] else None, batch)
+        return verdict
+
+    def _rewards(self, episodes: Sequence[Graded]) -> list[float | None]:
+        verdicts = (self._verdicts if self._is_async else self._batcher.exactly)(episodes)
+        return [value.reward if value else None for value, _ in verdicts]
+
+    def _verdicts(self, episodes: Sequence[Graded]) -> list[Verdict]:
         graded, name = episodes[0], f"the reward {self.name}"
         form, call = self.form(graded.example), self._bind(episodes)
         where = (
@@ -200,17 +207,19 @@ class RewardFunction:
             work = functools.partial(self._function, *call.args, **call.kwargs)
         else:
             work = functools.partial(self._fallback, call)
-        # A batch function was written for a trainer that never calls it twice at once.
-        with self._turn if form.is_batch and not self._is_async else nullcontext():
-            advice = _TRL_ADVICE if form is TRL else ""
-            result = self._caller.call(work, name, where, error=GraderError, fix=advice)
+        advice = _TRL_ADVICE if form is TRL else ""
+        result = self._caller.call(work, name, where, error=GraderError, fix=advice)
         try:
-            results = _listed(result, len(episodes)) if form.is_batch else [result]
-            return list(map(form.value, results)), call.log
+            values = list(
+                map(form.value, _listed(result, len(episodes)) if form.is_batch else [result])
+            )
         except BadValue:
             raise GraderError(
                 f"{name} returned {result!r:.80} {where}: return {form.returns}"
             ) from None
+        if metrics := numbers(call.log.metrics):
+            values = [value and replace(value, metrics=metrics) for value in values]
+        return [(value, call.log.extra_of(at, len(values))) for at, value in enumerate(values)]
 
     def _bind(self, episodes: Sequence[Graded], columns: set[str] | None = None) -> Call:
         """`columns` are those that any row has. Unset, any name is taken to be one."""
@@ -239,6 +248,10 @@ class RewardFunction:
             f"the reward {self.name} has a parameter {parameter} that the row of "
             f"{example.question!r:.60} cannot supply: use {', '.join(offered)}{more}"
         )
+
+
+def _size(verdict: Verdict) -> int:
+    return sum(map(len, verdict[1].values()))
 
 
 def _listed(result: Any, count: int) -> list[Any]:

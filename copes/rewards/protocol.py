@@ -58,8 +58,8 @@ class Task(Protocol):
     def close(self) -> None: ...
 
 
-def fill_unscored(rewards: Sequence[float | None]) -> list[float]:
+def fill_unscored(rewards: Sequence[float | None], if_all: float = 0.0) -> list[float]:
     """Replace each None among one problem's rewards by the others' mean, which favours no one."""
     given = [reward for reward in rewards if reward is not None]
-    mean = statistics.fmean(given) if given else 0.0
+    mean = statistics.fmean(given) if given else if_all
     return [mean if reward is None else reward for reward in rewards]

@@ -9,7 +9,9 @@ from typing import Any, Self
 
 from copes.data.example import Example
 from copes.envs.protocol import GREEDY, EpisodeLog, Role, Sampling, Stop
+from copes.errors import CopesError
 from copes.rewards.protocol import Grade
+from copes.rollouts.failures import EpisodeFailure
 from copes.strategy import Member
 from copes.strategy.forks import Fork
 
@@ -56,7 +58,8 @@ class EpisodeResult:
     """How one episode ended, and what it cost."""
 
     grade: Grade
-    stop: Stop
+    stop: Stop | None
+    """None if it failed."""
     calls: Mapping[str, int]
     invalid_calls: int
     tokens: Mapping[str, int]
@@ -64,6 +67,13 @@ class EpisodeResult:
     transcript: list[tuple[Role, str]] | None = None
     token_ids: list[tuple[Role, list[int]]] | None = None
     forks: tuple[Fork, ...] = ()
+    retries: int = 0
+    failure: EpisodeFailure | None = None
+    """Why it is unscored, if the user's code failed at every try."""
+
+    @classmethod
+    def failed(cls, error: CopesError) -> Self:
+        return cls(Grade("", 0, 0, applies=False), None, {}, 0, {}, failure=EpisodeFailure(error))
 
     @classmethod
     def of(cls, episode: EpisodeLog, grade: Grade, transcript: bool, token_ids: bool) -> Self:
@@ -90,7 +100,8 @@ class EpisodeResult:
         return {
             "episodes": 1,
             "score": self.grade.score,
-            f"stops.{self.stop}": 1,
+            f"stops.{self.stop}" if self.stop else "failed": 1,
+            **({"retries": self.retries} if self.retries else {}),
             "invalid_calls": self.invalid_calls,
             "used_tool": int(bool(self.calls)),
             **({} if self.grade.applies else {"unscored": 1}),
@@ -112,7 +123,7 @@ class EpisodeResult:
             **({} if self.grade.applies else {"unscored": True}),
             **({} if self.grade.correct is None else {"correct": self.grade.correct}),
             **({"extra": dict(self.grade.extra)} if self.grade.extra else {}),
-            "stop": self.stop.value,
+            "stop": str(self.stop or "failed"),
             "tool_calls": dict(self.calls),
             "tokens": dict(self.tokens),
             "transcript": [{"role": role, "text": text} for role, text in self.transcript or ()],

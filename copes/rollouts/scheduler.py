@@ -2,17 +2,22 @@
 
 import itertools
 import queue
+import sched
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from copes.engines.protocol import Engine
 from copes.envs.factory import EnvironmentFactory, close_all
 from copes.envs.protocol import Environment, Observation
+from copes.errors import CopesError
+from copes.rewards.protocol import GraderError
+from copes.rollouts.failures import FailureSettings, pause_before_retry, warn_of_close
 from copes.rollouts.jobs import EpisodeResult, FinishedEpisode, Job
 from copes.rollouts.policy import Policy
 from copes.utils.progress import Stopwatch
@@ -25,11 +30,15 @@ GATHER_SECONDS = 0.03
 OPEN_BATCHES = 4
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class _OpenEpisode:
     job: int
     position: int
     environment: Environment
+    retries: int
+
+
+_Handler = Callable[[_OpenEpisode, Future[Any]], None]
 
 
 class Scheduler:
@@ -39,6 +48,9 @@ class Scheduler:
     environment), and is then graded. Acting and grading happen in other threads, whose results
     come back through `_arrivals`. The thread that graded an episode calls `report` with it, so
     that it reaches the journal without waiting for a pass to end.
+
+    If the user's reward fails, the episode is graded again after a pause. If any other of the
+    user's code fails, the episode waits again, and starts from its seed.
     """
 
     def __init__(
@@ -48,6 +60,7 @@ class Scheduler:
         policy: Policy,
         environments: EnvironmentFactory,
         report: Callable[[FinishedEpisode], None],
+        failures: FailureSettings,
     ) -> None:
         self._jobs = jobs
         self._engine = engine
@@ -55,15 +68,18 @@ class Scheduler:
         self._environments = environments
         self._report = report
         self._waiting = deque(
-            (index, position)
+            (index, position, 0)
             for index, job in enumerate(jobs)
             for position in range(len(job.examples))
         )
+        """Each episode's job, its position there, and how often it has been tried again."""
+        self._failures = failures
+        self._paused = sched.scheduler(time.monotonic, lambda _: None)
         self._keys = itertools.count()
         self._generating: dict[int, _OpenEpisode] = {}
         self._acting = 0
         self._open: set[_OpenEpisode] = set()
-        self._arrivals: queue.SimpleQueue[tuple[_OpenEpisode, Future[Any]]] = queue.SimpleQueue()
+        self._arrivals: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._counting = threading.Lock()
         self._gather_until = 0.0
         self._stopwatch = Stopwatch()
@@ -71,7 +87,7 @@ class Scheduler:
 
     @property
     def is_done(self) -> bool:
-        return not self._waiting and not self._open
+        return not self._waiting and not self._open and self._paused.empty()
 
     def close(self) -> None:
         """Close the episodes that an error, or a caller who stopped listening, left open."""
@@ -80,12 +96,13 @@ class Scheduler:
 
     def step(self) -> None:
         """Run one pass of the engine, or else wait for a tool or a grader."""
+        next_retry = self._paused.run(blocking=False)
         self._admit()
         if self._generating:
             self._generate()
-        else:
+        elif not self.is_done:
             with self._stopwatch.timing("tools" if self._acting else "grading"):
-                self._receive(timeout=None)
+                self._receive(timeout=next_retry)
         with self._stopwatch.timing("tools"):
             while self._receive(self._gather_until - time.perf_counter() if self._acting else 0):
                 pass
@@ -93,15 +110,16 @@ class Scheduler:
     def _admit(self) -> None:
         full, most = self._engine.max_running, OPEN_BATCHES * self._engine.max_running
         while self._waiting and len(self._generating) < full and len(self._open) < most:
-            index, position = self._waiting[0]
+            index, position, retries = self._waiting[0]
             job = self._jobs[index]
             with self._stopwatch.timing("weights"):
-                if position == 0 and not self._policy.acquire(job.member, len(job.examples)):
+                episodes = 1 if retries else len(job.examples)
+                if (retries or position == 0) and not self._policy.acquire(job.member, episodes):
                     return
             self._waiting.popleft()
             seed = job.seeds[position] if job.seeds else 0
             environment = self._environments.open(job.examples[position], job.sampling, seed)
-            episode = _OpenEpisode(index, position, environment)
+            episode = _OpenEpisode(index, position, environment, retries)
             self._open.add(episode)
             self._observe(episode, environment.reset())
 
@@ -117,17 +135,25 @@ class Scheduler:
 
     def _observe(self, episode: _OpenEpisode, future: Future[Observation]) -> None:
         if future.done():
-            self._schedule(episode, future.result())
+            self._schedule(episode, future)
         else:
             self._acting += 1
-            self._await(episode, future)
+            self._await(episode, future, self._after_acting)
 
-    def _schedule(self, episode: _OpenEpisode, request: Observation) -> None:
+    def _after_acting(self, episode: _OpenEpisode, future: Future[Observation]) -> None:
+        self._acting -= 1
+        self._schedule(episode, future)
+
+    def _schedule(self, episode: _OpenEpisode, future: Future[Observation]) -> None:
         """Send the episode to the engine for its next turn or, if it has ended, to the grader."""
-        job = self._jobs[episode.job]
-        if request is None:
+        job, error = self._jobs[episode.job], future.exception()
+        if isinstance(error, CopesError):
             self._policy.release(job.member)
-            self._await(episode, self._environments.threads.submit(self._grade, episode))
+            self._recover(episode, error)
+            return
+        if (request := future.result()) is None:
+            self._policy.release(job.member)
+            self._start_grading(episode)
             return
         # The prompt's last token gives the first of the answer, so it is the member's.
         shared_tokens = 0 if job.perturb_prompt else episode.environment.log.prompt_length - 1
@@ -136,29 +162,66 @@ class Scheduler:
         self._generating[key] = episode
         self._engine.submit(key, request)
 
-    def _await(self, episode: _OpenEpisode, future: Future[Any]) -> None:
-        future.add_done_callback(lambda done: self._arrivals.put((episode, done)))
+    def _start_grading(self, episode: _OpenEpisode) -> None:
+        self._in_thread(episode, self._grade, self._after_grading)
+
+    def _after_grading(self, episode: _OpenEpisode, future: Future[None]) -> None:
+        if isinstance(error := future.exception(), CopesError):
+            self._recover(episode, error)
+        else:
+            future.result()
+            self._open.remove(episode)
+
+    def _recover(self, episode: _OpenEpisode, error: CopesError) -> None:
+        pause = pause_before_retry(error, episode.retries, self._failures)
+        if pause is None:
+            give_up = partial(self._finish, result=EpisodeResult.failed(error))
+            self._in_thread(episode, give_up, self._after_grading)
+            return
+        episode.retries += 1
+        if isinstance(error, GraderError):
+            self._paused.enter(pause, 0, self._start_grading, (episode,))
+        else:
+            self._in_thread(episode, self._close, partial(self._wait_again, pause))
+
+    def _wait_again(self, pause: float, episode: _OpenEpisode, closed: Future[None]) -> None:
+        closed.result()
+        self._open.remove(episode)
+        # At the back: its member may have to wait for one whose episodes are further ahead.
+        place = episode.job, episode.position, episode.retries
+        self._paused.enter(pause, 0, self._waiting.append, (place,))
+
+    def _in_thread(
+        self, episode: _OpenEpisode, work: Callable[[_OpenEpisode], None], then: _Handler
+    ) -> None:
+        self._await(episode, self._environments.threads.submit(work, episode), then)
+
+    def _await(self, episode: _OpenEpisode, future: Future[Any], then: _Handler) -> None:
+        future.add_done_callback(lambda done: self._arrivals.put(partial(then, episode, done)))
 
     def _receive(self, timeout: float | None) -> bool:
         try:
-            episode, future = self._arrivals.get(timeout=timeout and max(timeout, 0))
+            handle = self._arrivals.get(timeout=timeout and max(timeout, 0))
         except queue.Empty:
             return False
-        if isinstance(result := future.result(), EpisodeResult):
-            self._open.remove(episode)
-        else:
-            self._acting -= 1
-            self._schedule(episode, result)
+        handle()
         return True
 
-    def _grade(self, episode: _OpenEpisode) -> EpisodeResult:
+    def _grade(self, episode: _OpenEpisode) -> None:
         job, environment = self._jobs[episode.job], episode.environment
-        grade = environment.grade()
-        environment.close()
-        is_kept = episode.position < job.transcripts
-        result = EpisodeResult.of(environment.log, grade, is_kept, job.token_ids)
+        grade, is_kept = environment.grade(), episode.position < job.transcripts
+        self._finish(episode, EpisodeResult.of(environment.log, grade, is_kept, job.token_ids))
+
+    def _finish(self, episode: _OpenEpisode, result: EpisodeResult) -> None:
+        self._close(episode)
+        result = replace(result, retries=episode.retries)
         self._report(FinishedEpisode(episode.job, episode.position, result, self._costs()))
-        return result
+
+    def _close(self, episode: _OpenEpisode) -> None:
+        try:
+            episode.environment.close()
+        except CopesError as error:
+            warn_of_close(error)
 
     def _costs(self) -> dict[str, float]:
         costs = {f"time.{part}": seconds for part, seconds in self._stopwatch.take().items()}

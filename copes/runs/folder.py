@@ -3,19 +3,20 @@
 import json
 import logging
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import torch
 
-from copes.config.loading import load_config, to_toml
+from copes.config.loading import FIRST_LINE, LAST_LINE, load_config, to_toml
 from copes.config.plan import RunPlan, open_base, resolve
 from copes.config.schema import Config
+from copes.data.example import Example
 from copes.errors import UserError
-from copes.runs.identity import check_base
-from copes.runs.journal import EPISODES, MEMBERS, Journal
+from copes.runs.identity import check_base, plain_value
+from copes.runs.journal import EPISODES, MEMBERS, VALIDATION, Journal
 from copes.runs.ledger import Header, Ledger
 from copes.runs.storage import Record, parse, read_lines, replace_file, write_at, writing
 from copes.weights.adapter import Adapter
@@ -35,6 +36,7 @@ TRAJECTORIES = "trajectories"
 OPTIMISER = "optimiser"
 INITIAL_ADAPTER = "initial-adapter.safetensors"
 AGENT = "agent.json"
+HELD_OUT = "held-out.json"
 
 log = logging.getLogger(__name__)
 
@@ -181,7 +183,7 @@ class Run:
         return load_config(self.folder.resolve() / CONFIG, overrides)
 
     def save_config(self, config: Config) -> None:
-        replace_file(self.folder / CONFIG, to_toml(config))
+        replace_file(self.folder / CONFIG, f"{FIRST_LINE}\n{to_toml(config)}\n{LAST_LINE}\n")
 
     def journal(self, step: int, changed: Mapping[str, Any] | None = None) -> Journal:
         """Episodes that were run before a setting was `changed` do not count."""
@@ -189,6 +191,11 @@ class Run:
             changed = self.ledger.steps[step - 1].changed
         changes = json.dumps(changed, sort_keys=True) if changed else ""
         return Journal(self.folder, self.ledger.anchor(step - 1) + changes)
+
+    def validation_journal(self, seed: int, problems: int) -> Journal:
+        """Return the journal of the last step's validation, whose episodes are all member 0's."""
+        anchor = f"{self.ledger.anchor(self.ledger.last_step)} validation {seed} {problems}"
+        return Journal(self.folder, anchor, VALIDATION)
 
     def find_step(self, which: int | str) -> int:
         """`which` is a number, `last` or `best`."""
@@ -251,6 +258,33 @@ class Run:
 
     def agent(self) -> Record | None:
         return next(map(parse, read_lines(self.folder / AGENT)), None)
+
+    def save_held_out(self, examples: Sequence[Example]) -> None:
+        """Keep validation problems that came from Python, so that `copes eval` can find them."""
+        stored = {"data": self.ledger.header.data, "problems": list(map(vars, examples))}
+        replace_file(self.folder / HELD_OUT, json.dumps(stored, default=plain_value) + "\n")
+
+    def held_out(self) -> tuple[Example, ...] | None:
+        if not (path := self.folder / HELD_OUT).exists():
+            return None
+        try:
+            (stored,) = map(json.loads, read_lines(path))
+            if stored["data"] != self.ledger.header.data:
+                return None  # An earlier start left it, which measured nothing.
+            return tuple(
+                Example(
+                    **each
+                    | {
+                        "answers": tuple(each["answers"]),
+                        "history": tuple(map(tuple, each["history"])),
+                    }
+                )
+                for each in stored["problems"]
+            )
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise UserError(
+                f"{path} is damaged: run the training script again, which rewrites it"
+            ) from None
 
     def keep_trajectories(
         self, step: int, split: Literal["training", "validation"], episodes: Iterable[Record]

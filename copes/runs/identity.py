@@ -83,7 +83,7 @@ def data_digest(*parts: Sequence[Example]) -> str:
         for example in examples:
             known = [example.question, example.answers, dict(example.row)]
             more = [example.history, dict(example.fields), example.gold]  # Format 1 had none.
-            row = json.dumps(known + more if any(more) else known, default=_plain)
+            row = json.dumps(known + more if any(more) else known, default=plain_value)
             digest.update(row.encode() + b"\n")
         digest.update(b"\n")
     return digest.hexdigest()
@@ -113,7 +113,7 @@ def _dotted(tables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield name, table
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """The same text in every process, which a set's order and an object's address are not."""
     if isinstance(value, set | frozenset):
         return sorted(map(repr, value))

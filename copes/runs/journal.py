@@ -1,4 +1,4 @@
-"""The episodes and the members' rewards of the step under way, kept as they arrive."""
+"""The episodes of the step or the validation under way, kept as they arrive."""
 
 import math
 import statistics
@@ -14,6 +14,7 @@ from copes.strategy.shaping import all_equal
 
 MEMBERS = "members.jsonl"
 EPISODES = "episodes.jsonl"
+VALIDATION = "validation.jsonl"
 # Waiting for the disk at every line would hold up the engine.
 SECONDS_BETWEEN_SYNCS = 1.0
 
@@ -21,9 +22,9 @@ SECONDS_BETWEEN_SYNCS = 1.0
 class Journal:
     """Its first lines replace the journal of the step before. Any thread may write to it."""
 
-    def __init__(self, folder: Path, anchor: str) -> None:
+    def __init__(self, folder: Path, anchor: str, episodes_file: str = EPISODES) -> None:
         self._members = Chain(folder / MEMBERS, anchor)
-        self._episodes = Chain(folder / EPISODES, anchor)
+        self._episodes = Chain(folder / episodes_file, anchor)
         self._lock = threading.Lock()
         self._synced_at: dict[Path, float] = {}
         self._is_closed = False
@@ -33,13 +34,35 @@ class Journal:
         """By member, and by the problem's position in the batch."""
         # What a damaged line held is simply run again.
         members, episodes = self._members.read()[0], self._episodes.read()[0]
-        for record in members:
+        # A member that was run again has a later line.
+        self._kept_members = {record["member"]: record for record in members}
+        for record in self._kept_members.values():
             self.rewards[record["member"]] = record["reward"]
             self.tally.update(record["tally"])
         for record in episodes:
             self.episodes[record["member"]][record["problem"]] = record
         spent = max((record["seconds"] for record in members + episodes), default=0)
         self._start = time.perf_counter() - spent
+
+    def forget_incomplete(self, episodes_per_member: int, needs_episodes: bool = True) -> None:
+        """Have failed episodes run again, and with `needs_episodes` those that a crash lost.
+
+        After a loss of power, a member's line can outlast the lines of its episodes.
+        """
+        for member in {*self.episodes, *self.rewards}:
+            kept = self.episodes[member]
+            failed = [problem for problem, each in kept.items() if "failed" in each["tally"]]
+            for problem in failed:
+                del kept[problem]
+            if member in self.rewards and (
+                failed or (needs_episodes and len(kept) < episodes_per_member)
+            ):
+                del self.rewards[member], self._kept_members[member]
+        self.tally = Counter(add_up(record["tally"] for record in self._kept_members.values()))
+
+    @property
+    def has_episodes_file(self) -> bool:
+        return self._episodes.path.exists()
 
     def elapsed(self) -> float:
         """Return the seconds spent on this step, by earlier processes too."""
@@ -61,6 +84,7 @@ class Journal:
     def keep(self, member: int, reward: float, tally: Mapping[str, float]) -> None:
         with self._lock:
             self._append(self._members, {"member": member, "reward": reward, "tally": tally})
+            self._kept_members[member] = {"tally": tally}
             self.rewards[member] = reward
             self.tally.update(tally)
 

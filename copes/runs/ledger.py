@@ -139,9 +139,9 @@ class Ledger:
         """Names the whole history up to the weights of `step`."""
         return self.steps[step - 1].hash if step else self._header_hash
 
-    def settings(self) -> dict[str, Any]:
-        """Return the header's settings, with every change that has been recorded since."""
-        changes = (pair for record in self.steps for pair in record.changed.items())
+    def settings(self, step: int | None = None) -> dict[str, Any]:
+        """Return the header's settings, with the changes up to `step` or else all of them."""
+        changes = (pair for record in self.steps[:step] for pair in record.changed.items())
         return dict(self.header.settings) | dict(changes)
 
     def trim(self) -> None:

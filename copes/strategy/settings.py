@@ -78,7 +78,8 @@ class StrategySettings(Settings):
     tokens whose logits are within this gap of its highest. `auto` is 3 where the engine can do
     that, and else unset."""
     max_distance: PositiveFloat | Auto | None = None
-    """In first sigmas. Beyond it the weights decay towards the base. Steps share one partition.
+    """The largest distance from the base, as a multiple of the highest sigma that the run has
+    started with. Beyond it the weights decay towards the base, and steps share one partition.
     `auto` grows as the reward does, and gives an automatic alpha a fast start."""
     fork_credit: bool | None = None
     """At forks, score members by how far they leaned towards tokens that paid."""

@@ -14,6 +14,9 @@ from copes.strategy.settings import StrategySettings
 
 # Beyond this, members begin to miscopy and to break the format.
 SIGMA = 0.75
+# For an adapter whose members act on every token. It was tuned on tool routing's validation
+# requests with SmolLM2-135M, and leaves the distance limit where `SIGMA` puts it.
+ADAPTER_SIGMA = 0.45
 # Sigma rises below the first share of informative problems, and falls above the second.
 FEWEST_INFORMATIVE, MOST_INFORMATIVE = 0.4, 0.95
 SIGMA_STEP = 1.1

@@ -22,8 +22,8 @@ class FunctionTool:
     """The function's name, docstring and signature are what the model is told.
 
     A string that it returns is shown as it is, and any other value as JSON. To tell the model of
-    its mistake, it raises `InvalidCall`. Any other exception means that the tool is broken, and
-    stops the run: scoring it would teach the model to avoid the tool. Results are cached only if
+    its mistake, it raises `InvalidCall`. Any other exception means that the tool has failed, and is
+    never scored, which would teach the model to avoid the tool. Results are cached only if
     the function has the attribute `repeatable = True`. It is called from many threads at once; an
     async function runs on the event loop that all users' code shares.
     """

@@ -3,14 +3,18 @@
 import logging
 import math
 from collections.abc import Sequence
+from itertools import pairwise
+from statistics import fmean
 
 from copes.config.schema import Config
 from copes.data.example import WHOLE_ROWS
 from copes.envs.protocol import Stop
 from copes.runs.storage import Record
+from copes.runs.verdict import against_the_base
 from copes.strategy.shaping import all_equal
 
 STEPS_BETWEEN_REPEATS = 8
+MIN_STEPS_TO_JUDGE = 32
 LOWEST_KEPT = 0.5
 # A batch may just be hard: the gap has to be this many standard errors of a batch's mean.
 STANDARD_ERRORS = 2.5
@@ -19,7 +23,7 @@ SMALLEST_RELATIVE_GAP = 0.2
 _CUT_OFF = {
     Stop.TOKEN_LIMIT: "raise agent.max_tokens, or ask for shorter answers",
     Stop.CONTEXT_LIMIT: "raise context_length, or shorten the prompt and the tools' output",
-    Stop.LOOP: "lower strategy.sigma if the base model does not loop",
+    Stop.LOOP: "bound an agent's retries, or lower strategy.sigma if the base model does not loop",
     Stop.TOOL_LIMIT: "raise agent.call_limits",
     Stop.INVALID_CALLS: "check agent.dialect against an episode from --dry-run",
 }
@@ -34,7 +38,8 @@ class Diagnostics:
 
     def review(self, rows: Sequence[Record]) -> None:
         step = rows[-1]["step"]
-        for check in (no_signal, equal_rewards, cut_off, lost_to_rounding, below_the_base):
+        checks = no_signal, equal_rewards, cut_off, lost_to_rounding, below_the_base, no_progress
+        for check in checks:
             is_fresh = step - self._said_at.get(check.__name__, -math.inf) >= STEPS_BETWEEN_REPEATS
             if step and is_fresh and (warning := check(rows, self._config)):
                 log.warning("step %d: %s", step, warning)
@@ -72,7 +77,11 @@ def equal_rewards(rows: Sequence[Record], config: Config) -> str | None:
 
 def cut_off(rows: Sequence[Record], config: Config) -> str | None:
     stops = rows[-1].get("stops")
-    if not stops or (share := 1 - stops[Stop.FINISHED] / sum(stops.values())) <= 0.5:
+    if (
+        not stops
+        or not any(stops.values())
+        or (share := 1 - stops[Stop.FINISHED] / sum(stops.values())) <= 0.5
+    ):
         return None
     reason = max(_CUT_OFF, key=lambda stop: stops[stop])
     return f"{share:.0%} of episodes were cut off, most by {reason}: {_CUT_OFF[reason]}"
@@ -103,4 +112,32 @@ def below_the_base(rows: Sequence[Record], config: Config) -> str | None:
     return (
         f"members scored far below the base ({row['reward_mean']:.3g} against "
         f"{base['reward_mean']:.3g} in validation), so sigma may be too large: halve strategy.sigma"
+        + (f", to {row['sigma'] / 2:.2g}" if "sigma" in row else "")
     )
+
+
+def no_progress(rows: Sequence[Record], config: Config) -> str | None:
+    """Say so at each doubling of the steps, if neither validation nor the rewards have risen."""
+    step = rows[-1]["step"]
+    if step < MIN_STEPS_TO_JUDGE or step.bit_count() != 1:
+        return None
+    comparison = against_the_base(rows)
+    means = [row["reward_mean"] for row in rows if row["step"]]
+    if (comparison and comparison.gain.low > 0) or _has_risen(means):
+        return None
+    unmoved = "the training reward has not risen beyond chance"
+    if comparison:
+        unmoved += f", nor has validation ({comparison.gain.mean:+.3f})"
+    return (
+        f"training is not improving anything: {unmoved}. Check in the run's trajectories that "
+        "better answers get more reward, or set patience to end such a run"
+    )
+
+
+def _has_risen(means: Sequence[float]) -> bool:
+    """Return whether the later half of the steps is clearly above their first eighth."""
+    first, later = means[: max(len(means) // 8, 1)], means[len(means) // 2 :]
+    # From neighbours' differences, which a trend hardly enters.
+    variance = fmean((after - before) ** 2 for before, after in pairwise(means)) / 2
+    error = math.sqrt(variance / len(first) + variance / len(later))
+    return fmean(later) - fmean(first) > STANDARD_ERRORS * error

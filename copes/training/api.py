@@ -10,29 +10,35 @@ from copes.config.loading import Source, load_config
 from copes.errors import UserError
 from copes.runs.folder import Run
 from copes.runs.problems import Rows
+from copes.runs.verdict import Gain, against_the_base
 from copes.training.export import export_step
 from copes.training.launch import launch, print_dry_run
 from copes.training.preparation import TrainRequest
 from copes.utils.progress import log_to_stderr
-from copes.utils.user_code import Function, reference_to
+from copes.utils.user_code import Function, reference_to, refuse_while_importing
 
 PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
 class Trained:
-    """What `train` returns: where the run is, how far it went, and its best validation."""
+    """What `train` returns: where the run is, how far it went, and whether it worked."""
 
     folder: Path
     steps: int
     best_step: int | None
-    """None without validation."""
+    """None without validation. It was chosen on those problems, so `best_score` flatters it."""
     best_score: float | None
+    gain: Gain | None = None
+    """The last validation's score less the base's, paired by problem, with its 95% interval."""
 
 
 def summary_of(run: Run) -> Trained:
-    best = run.metrics.best() or {}
-    return Trained(run.folder, run.ledger.last_step, best.get("step"), best.get("validation_score"))
+    best, comparison = run.metrics.best() or {}, against_the_base(run.metrics.rows)
+    gain = comparison.gain if comparison else None
+    return Trained(
+        run.folder, run.ledger.last_step, best.get("step"), best.get("validation_score"), gain
+    )
 
 
 def train(
@@ -64,12 +70,13 @@ def train(
         settings: Keys that override `config`.
 
     Returns:
-        The folder, the number of steps, and the best validation.
+        The folder, the number of steps, the best validation, and the gain over the base.
 
     Example:
         >>> train("quickstart", "runs/first", steps=1, strategy={"population": 8}).steps
         1
     """
+    refuse_while_importing("train")
     if out is None:
         raise UserError("there is nowhere to keep the run: pass out='some/folder'")
     log_to_stderr()
@@ -83,7 +90,7 @@ def train(
         validation=validation,
         **settings,
     )
-    folder = _path(out)
+    folder = as_path(out)
     if dry_run:
         print_dry_run(request, folder)
         return Trained(folder, 0, None, None)
@@ -102,6 +109,22 @@ def request_of(
     **settings: Any,
 ) -> TrainRequest:
     """Return what `train`'s arguments ask for, with each function under a name in the config."""
+    functions = name_functions(settings, reward, environment, rollout, tools)
+    if isinstance(data, Mapping):
+        settings["data"], data = data, None
+    train_rows = _rows(data, "data.train", settings)
+    validation_rows = _rows(validation, "data.validation", settings)
+    return TrainRequest(load_config(config, settings), functions, train_rows, validation_rows)
+
+
+def name_functions(
+    settings: dict[str, Any],
+    reward: Function | str | Sequence[Function | str] | None,
+    environment: Function | str | None,
+    rollout: Function | str | None,
+    tools: Sequence[Function | str] | None,
+) -> dict[str, Function]:
+    """Put a name for each function into `settings`, and return the functions by those names."""
     functions: dict[str, Function] = {}
 
     def named(function: Function | str) -> str:
@@ -134,11 +157,7 @@ def request_of(
     if tools is not None:
         listed = [tools] if isinstance(tools, str) or callable(tools) else tools
         settings["agent.tools"] = [named(tool) for tool in listed]
-    if isinstance(data, Mapping):
-        settings["data"], data = data, None
-    train_rows = _rows(data, "data.train", settings)
-    validation_rows = _rows(validation, "data.validation", settings)
-    return TrainRequest(load_config(config, settings), functions, train_rows, validation_rows)
+    return functions
 
 
 def export(
@@ -162,16 +181,17 @@ def export(
         >>> export("runs/first", "model", step="last")
         1
     """
-    opened = Run.open(_path(run))
+    refuse_while_importing("export")
+    opened = Run.open(as_path(run))
     number = opened.find_step(step)
     log_to_stderr()
     export_step(
-        opened, number, _path(destination), None if model is None else os.fspath(model), adapter
+        opened, number, as_path(destination), None if model is None else os.fspath(model), adapter
     )
     return number
 
 
-def _path(given: PathLike) -> Path:
+def as_path(given: PathLike) -> Path:
     """No shell has expanded a `~` that was typed in Python."""
     return Path(os.path.expanduser(given))
 

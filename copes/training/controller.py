@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from copes.errors import UserError
+from copes.rollouts.failures import FailureLimit
 from copes.rollouts.jobs import Job
 from copes.runs.ledger import Ledger
 from copes.runs.problems import Problems
@@ -36,6 +37,9 @@ class Controller:
         seeds = tuple(derive_seed(self._settings.seed, "probe", n) for n in range(len(examples)))
         with progress.waiting("finding sigma"):
             ((_, outcome),) = pool.run([Job(examples, seeds=seeds, token_ids=True)])
+            failures = FailureLimit(len(examples), max_share=1)
+            for result in outcome.results:
+                failures.add(result.failure)
             texts = [
                 [token for _, tokens in result.token_ids or () for token in tokens][-PROBE_TOKENS:]
                 for result in outcome.results
@@ -62,13 +66,16 @@ class Controller:
         alpha = self._alpha(informative * group, shares * problems * group)
         return step_size.StepSizes(sigma, alpha, informative / problems)
 
-    def measures(self, step: int, sizes: step_size.StepSizes) -> dict[str, float]:
-        """Return what the metrics show of a step that is in the ledger."""
+    def measures(self, step: int) -> dict[str, float]:
+        """Return a step's sizes and distance, from the ledger alone. Steps may not go back."""
+        sizes, settings = self._ledger.steps[step - 1].sizes, self._ledger.settings(step)
+        sigma = sizes.sigma if sizes else settings["strategy.sigma"]
+        alpha = sizes.alpha if sizes else settings["strategy.alpha"]
         return {
-            "informative": sizes.informative,
-            "sigma": scheduled(sizes.sigma, self._settings.sigma_schedule, step - 1),
-            "alpha": scheduled(sizes.alpha, self._settings.alpha_schedule, step - 1),
-            "distance": self._walked().distance,
+            **({"informative": sizes.informative} if sizes else {}),
+            "sigma": scheduled(sigma, self._settings.sigma_schedule, step - 1),
+            "alpha": scheduled(alpha, self._settings.alpha_schedule, step - 1),
+            "distance": self._walked(step).distance,
         }
 
     def update(
@@ -93,18 +100,27 @@ class Controller:
         return step_size.next_alpha(self._settings, first, episodes, earlier, walked, limit)
 
     def _limit(self) -> float:
-        rewards = [record.rewards for record in self._ledger.steps]
-        return step_size.distance_limit(self._settings, self._first_sigma(), rewards)
+        # The largest sigma so far: a limit that followed a lowered one would undo what was learned.
+        ledger = self._ledger
+        asked = [ledger.header.settings, *(record.changed for record in ledger.steps)]
+        sigmas = {each["strategy.sigma"] for each in asked if "strategy.sigma" in each}
+        sizes = [self._size_of(sigma) for sigma in {self._settings.sigma, *sigmas}]
+        rewards = [record.rewards for record in ledger.steps]
+        return step_size.distance_limit(self._settings, max(sizes), rewards)
 
-    def _walked(self) -> Walk:
-        for record in self._ledger.steps[self._walked_steps :]:
+    def _walked(self, step: int | None = None) -> Walk:
+        for record in self._ledger.steps[self._walked_steps : step]:
+            self._walked_steps = record.step
             if record.update:
                 self._walk.add(record.update)
-        self._walked_steps = self._ledger.last_step
         return self._walk
 
+    def _size_of(self, sigma: float | str) -> float:
+        """Return a setting of sigma as a number, which is 0 for an `auto` that was never probed."""
+        return step_size.SIGMA * (self._ledger.unit_sigma or 0) if sigma == "auto" else float(sigma)
+
     def _first_sigma(self) -> float:
-        if self._settings.sigma != "auto":
-            return self._settings.sigma
-        assert self._ledger.unit_sigma is not None
-        return step_size.SIGMA * self._ledger.unit_sigma
+        settings = self._settings
+        if settings.sigma == "auto" and self._ledger.header.adapter and not settings.gap:
+            return step_size.ADAPTER_SIGMA * (self._ledger.unit_sigma or 0)
+        return self._size_of(settings.sigma)

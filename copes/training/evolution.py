@@ -8,11 +8,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import closing
 from itertools import starmap
+from typing import Any
 
 from copes.config.features import has_slots
 from copes.config.schema import Config
 from copes.data.example import Example
 from copes.rewards.protocol import fill_unscored
+from copes.rollouts.failures import FailureLimit
 from copes.rollouts.jobs import EpisodeResult, Job
 from copes.runs.folder import Run
 from copes.runs.identity import changed_settings
@@ -40,9 +42,17 @@ def score_members(
     config: Config,
 ) -> list[float]:
     """Run the episodes that the journal lacks, and return each member's mean reward."""
+    strategy, share = config.strategy, len(batch) // config.strategy.groups
+    # The first release kept no episodes, and its updates need only the members' rewards.
+    needs_episodes = strategy.has_auto_sizes or strategy.credits_forks or config.revisits
+    journal.forget_incomplete(
+        share, bool(needs_episodes or journal.has_episodes_file or "unscored" in journal.tally)
+    )
     plan = _plan(members, batch, journal, config)
+    failures = FailureLimit(len(members) * share, config.failures.max_share)
 
     def keep(index: int, position: int, result: EpisodeResult) -> None:
+        failures.add(result.failure)
         member, problems, job = plan[index]
         record: Record = {"reward": result.grade.reward, "tally": result.tally()}
         if config.strategy.credits_forks:
@@ -84,9 +94,12 @@ def trajectories(journal: Journal) -> list[Record]:
 
 def _with_unscored_filled(journal: Journal) -> dict[int, float]:
     """Return the members' mean rewards, in which an unscored episode neither helps nor harms."""
-    by_member = defaultdict(list)
-    for given in journal.by_problem().values():
-        for member, reward in zip(given, fill_unscored(list(given.values())), strict=True):
+    by_member, problems = defaultdict(list), journal.by_problem().values()
+    scored = [reward for given in problems for reward in given.values() if reward is not None]
+    # A problem on which every episode failed must not pass for one that nobody solved.
+    usual = statistics.fmean(scored) if scored and "failed" in journal.tally else 0.0
+    for given in problems:
+        for member, reward in zip(given, fill_unscored(list(given.values()), usual), strict=True):
             by_member[member].append(reward)
     return {member: statistics.fmean(rewards) for member, rewards in by_member.items()}
 
@@ -129,13 +142,14 @@ class Evolution:
 
     def train(self) -> None:
         self.run.ledger.append_checksum(self.pool.checksum)
-        self.recorder.catch_up(self.pool)
+        self.recorder.catch_up(self.pool, self.measures)
         for key, value in self.changed.items():
             log.info("%s goes from %s to %s", key, self.run.ledger.settings()[key], value)
         while not self.recorder.budget.is_spent():
             self.controller.probe(self.pool, self.context.problems)
             self.run_step(self.run.ledger.last_step + 1)
             self.snapshot_if_due()
+        self.recorder.catch_up(self.pool, self.measures)  # A run that time has ended is validated.
 
     def run_step(self, step: int) -> None:
         """Ask, score, tell and apply: the paper's Algorithm 1."""
@@ -151,8 +165,14 @@ class Evolution:
         update = self.controller.update(members, fitness, sizes)
         self.commit(rewards, update, informative, sizes)  # Durable before any replica moves.
         kept = self.apply(update, journal)
-        measures = {"update_kept": kept, **self.controller.measures(step, sizes)}
+        measures = {"update_kept": kept, **self.measures(step, journal)}
         self.recorder.record(self.pool, journal.elapsed(), journal.tally, **measures)
+
+    def measures(self, step: int, journal: Journal) -> dict[str, Any]:
+        """Return what the metrics show of a step that is in the ledger."""
+        problems = len(journal.by_problem())
+        shown = {"informative": len(journal.informative()) / problems} if problems else {}
+        return shown | self.controller.measures(step)
 
     def commit(
         self, rewards: list[float], update: Update, informative: list[int], sizes: StepSizes

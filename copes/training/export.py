@@ -15,6 +15,7 @@ from copes.envs.settings import QUESTION
 from copes.errors import UserError
 from copes.runs.folder import CONFIG, Run
 from copes.runs.storage import Record
+from copes.runs.verdict import verdict
 from copes.weights.adapter import Adapter
 from copes.workers.history import Replay
 
@@ -116,6 +117,8 @@ def _scores(run: Run, step: int) -> Iterator[str]:
     yield "\n".join(table)
     if all(row["step"] != step for row in rows):
         yield f"Step {step} itself was not validated."
+    elif step:
+        yield verdict(rows, step)
 
 
 def _serve_command(model: str, folder: Path, adapter: Adapter | None, agent: Record) -> list[str]:

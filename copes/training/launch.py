@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
@@ -15,13 +15,15 @@ from copes.rewards.protocol import Grade
 from copes.rollouts.jobs import Job
 from copes.runs.folder import Run, is_run
 from copes.runs.storage import locked
+from copes.runs.verdict import verdict
 from copes.tools.python import sandbox_strength
+from copes.training.budget import Budget, Deadline
 from copes.training.evolution import Evolution
 from copes.training.preparation import RunContext, TrainRequest, prepare, run_to_resume
 from copes.training.recorder import Recorder, is_complete
 from copes.training.trackers import Trackers, check_trackers
 from copes.utils import progress
-from copes.utils.concurrency import sigterm_as_interrupt
+from copes.utils.concurrency import Terminated, sigterm_as_interrupt
 from copes.workers.history import History
 from copes.workers.pool import Pool, start_pool
 
@@ -35,35 +37,59 @@ class Loop(Protocol):
 
 
 def launch(request: TrainRequest, folder: Path) -> Run:
-    with sigterm_as_interrupt(), locked(folder):
-        check_trackers(request.config.logging)
-        resume_from = run_to_resume(folder)
-        context = prepare(request, resume_from)
-        if resume_from:
-            resume_from.ledger.trim()
-            resume_from.metrics.trim()
-            if is_complete(context, resume_from):
-                resume_from.save_config(context.config)
-                log.info(
-                    "%s has ended at step %d: raise steps to go on",
-                    folder,
-                    resume_from.ledger.last_step,
-                )
-                return resume_from
-            log.info("resuming %s from step %d", folder, resume_from.ledger.last_step)
+    deadline = Deadline(request.config.max_hours)
+    with locked(folder):
         try:
-            return _train(context, resume_from, folder)
-        except KeyboardInterrupt:
-            log.info("stopping: run the same command to go on")
-            raise
+            with (
+                sigterm_as_interrupt() as is_ours,
+                deadline.enforced() if is_ours else nullcontext(),
+            ):
+                run = _start_or_resume(request, folder, deadline)
+        except Terminated:
+            if not deadline.has_interrupted:
+                raise
+            if not is_run(folder):
+                raise UserError("max_hours passed before the run had started: raise it") from None
+            run = Run.open(folder)
+    log.info("%s", verdict(run.metrics.rows))
+    return run
 
 
-def _train(context: RunContext, resume_from: Run | None, folder: Path) -> Run:
+def _start_or_resume(request: TrainRequest, folder: Path, deadline: Deadline) -> Run:
+    check_trackers(request.config.logging)
+    resume_from = run_to_resume(folder)
+    context = prepare(request, resume_from)
+    if resume_from:
+        resume_from.ledger.trim()
+        resume_from.metrics.trim()
+        step = resume_from.ledger.last_step
+        if is_complete(context, resume_from):
+            _save_settings(resume_from, context, request)
+            early_end = Budget(context.config, resume_from).early_end()
+            log.info(
+                "%s has ended at step %d: %s", folder, step, early_end or "raise steps to go on"
+            )
+            return resume_from
+        log.info("resuming %s from step %d", folder, step)
+    try:
+        return _train(request, context, resume_from, folder, deadline)
+    except KeyboardInterrupt:
+        cause = " for max_hours" if deadline.has_interrupted else ""
+        log.info("stopping%s: run the same command to go on", cause)
+        raise
+
+
+def _train(
+    request: TrainRequest,
+    context: RunContext,
+    resume_from: Run | None,
+    folder: Path,
+    deadline: Deadline,
+) -> Run:
     with progress.waiting("starting the engine"):
         pool, loop = start_method(context, resume_from, context.config.replicas)
     with closing(pool):
         context = _as_the_pool_can(context, pool)
-        config = context.config
         log.info("%s", describe(context))
         log.info("%s", pool.description)
         if members := context.plan.describe_members():
@@ -71,11 +97,20 @@ def _train(context: RunContext, resume_from: Run | None, folder: Path) -> Run:
         # Only now, so that a model that does not start leaves no folder behind.
         header = replace(context.header, fingerprint=pool.fingerprint)
         run = resume_from or Run.create(folder, header, context.plan.adapter)
-        run.save_config(config)
-        run.save_agent(context.agent)
-        with Trackers(config, run) as trackers:
-            loop(context, run, pool, Recorder(context, run, trackers)).train()
+        _save_settings(run, context, request)
+        with Trackers(context.config, run) as trackers:
+            recorder = Recorder(context, run, trackers, deadline)
+            loop(context, run, pool, recorder).train()
+        if early_end := recorder.budget.early_end():
+            log.info("ending at step %d, since %s", run.ledger.last_step, early_end)
         return run
+
+
+def _save_settings(run: Run, context: RunContext, request: TrainRequest) -> None:
+    run.save_config(context.config)
+    run.save_agent(context.agent)
+    if request.has_rows and context.problems.validation:
+        run.save_held_out(context.problems.validation)
 
 
 def start_method(
@@ -140,7 +175,9 @@ def _report(request: TrainRequest, folder: Path | None) -> Generator[str, None, 
                 yield f"members  {members}"
             ((_, outcome),) = pool.run([Job((example,), transcripts=1)])
         (result,) = outcome.results
-        yield render_episode(example, result.transcript or (), result.stop, result.grade)
+        if result.failure:
+            raise result.failure.error
+        yield render_episode(example, result.transcript or (), str(result.stop), result.grade)
 
 
 def _try_tools(environment: EnvironmentFactory, example: Example) -> Iterator[str]:

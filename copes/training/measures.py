@@ -35,10 +35,10 @@ def episode_measures(tally: Mapping[str, float]) -> dict[str, Any]:
         return {}
     return {
         "episodes": episodes,
-        "score_mean": tally["score"] / episodes,
+        "score_mean": tally["score"] / max(episodes - tally.get("failed", 0), 1),
         "tool_use": tally["used_tool"] / episodes,
         "tool_calls": _table(tally, "tool_calls"),
-        "tool_cache_hits": tally["tool_cache_hits"],
+        "tool_cache_hits": tally.get("tool_cache_hits", 0),
         "invalid_calls": tally["invalid_calls"],
         "stops": {stop.value: 0 for stop in Stop} | _table(tally, "stops"),
         "tokens": _table(tally, "tokens"),
@@ -53,7 +53,7 @@ def _metric_measures(tally: Mapping[str, float]) -> dict[str, Any]:
     return {
         "metrics": {name: sums[name] / count for name, count in counts.items()},
         **({"metric_episodes": partial} if partial else {}),
-        **({"unscored": tally["unscored"]} if "unscored" in tally else {}),
+        **{key: tally[key] for key in ("unscored", "failed", "retries") if key in tally},
     }
 
 
@@ -90,6 +90,9 @@ def report(rows: Sequence[Record], steps_left: float, validate_every: int) -> No
         parts.append(duration(row["seconds"]))
     if "validation_score" in row:
         parts.append(f"validation {row['validation_score']:.3f}")
+    for key, label in ("retries", "tried again"), ("failed", "failed and unscored"):
+        if count := row.get(key, 0) + row.get("validation", {}).get(key, 0):
+            parts.append(f"{count:,} {label}")
     if step and 0 < steps_left < math.inf:
         parts.append(f"about {duration(_time_left(rows, int(steps_left), validate_every))} left")
     log.info("  ".join(parts))

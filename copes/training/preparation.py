@@ -38,6 +38,10 @@ class TrainRequest:
     train_rows: Rows | None = None
     validation_rows: Rows | None = None
 
+    @property
+    def has_rows(self) -> bool:
+        return self.train_rows is not None or self.validation_rows is not None
+
 
 @dataclass(frozen=True)
 class RunContext:
@@ -95,6 +99,8 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
     lengths = PromptLengths(spec.environment)
     problems = within_context(problems, lengths, as_format_1)
     _check_groups(config, problems)
+    if config.patience and not problems.validation:
+        raise UserError("patience needs validation: raise data.validation_size, or unset patience")
     forms = check_reward(spec.environment.task, (*problems.train, *problems.validation))
     memory, warnings = memory_report(plan)
     for warning in warnings:

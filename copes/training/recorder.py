@@ -3,19 +3,21 @@
 import logging
 import math
 import statistics
-import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
 from copes.config.schema import Config
 from copes.data.example import Example
-from copes.rewards.protocol import Grade
-from copes.rollouts.jobs import Job
+from copes.rollouts.failures import FailureLimit
+from copes.rollouts.jobs import EpisodeResult, Job, add_up
 from copes.runs.folder import Run
+from copes.runs.journal import Journal
 from copes.runs.storage import Record
 from copes.training import measures
 from copes.training.advice import Diagnostics
+from copes.training.budget import Budget, Deadline
 from copes.training.measures import episode_measures
 from copes.training.preparation import RunContext
 from copes.training.trackers import Trackers
@@ -23,75 +25,62 @@ from copes.utils import progress
 from copes.utils.seeds import derive_seed
 from copes.workers.pool import Pool
 
-LARGEST_JOB = 1024
+MAX_JOB_SIZE = 1024
 
 log = logging.getLogger(__name__)
 
 
-class Budget:
-    def __init__(self, config: Config, run: Run) -> None:
-        self._config = config
-        self._run = run
-
-    def cost(self, seconds: float) -> float:
-        """In GPU-hours."""
-        return seconds * self._config.replicas * self._config.gpus_a_replica / 3600
-
-    def steps_left(self, spent: float | None = None) -> float:
-        """No step is begun that the mean so far says would overrun the GPU-hours."""
-        done, limit = self._run.ledger.last_step, self._config.step_limit
-        spent = self._run.metrics.gpu_hours if spent is None else spent
-        left = math.inf if limit is None else limit - done
-        if self._config.gpu_hours is not None and spent > 0:
-            left = min(left, math.floor((self._config.gpu_hours - spent) * done / spent))
-        return max(left, 0)
-
-    def is_spent(self) -> bool:
-        return self.steps_left() == 0
-
-
-def validate(
-    run: Run, pool: Pool, examples: Sequence[Example], sampled: int, seed: int
-) -> dict[str, Any]:
-    """The metrics of the base that the pool holds. `sampled` episodes are kept whole."""
-    start = time.perf_counter()
-    size = min(math.ceil(len(examples) / pool.size), LARGEST_JOB)
+def validate(run: Run, pool: Pool, examples: Sequence[Example], config: Config) -> dict[str, Any]:
+    """Return the metrics of the model that the pool holds, running what the journal lacks."""
+    seed, sampled = config.eval.seed, config.logging.trajectories
+    journal = run.validation_journal(seed, len(examples))
+    journal.forget_incomplete(len(examples))
+    episodes = journal.episodes[0]
+    missing = [problem for problem in range(len(examples)) if problem not in episodes]
+    size = min(math.ceil(len(missing) / pool.size), MAX_JOB_SIZE) or 1
+    parts = [missing[first : first + size] for first in range(0, len(missing), size)]
     seeds = tuple(derive_seed(seed, "sample", n, 0) for n in range(len(examples)))  # As in eval.
-    jobs = [
-        Job(
-            tuple(examples[first : first + size]),
-            seeds=seeds[first : first + size],
-            transcripts=0 if first else sampled,
-        )
-        for first in range(0, len(examples), size)
-    ]
-    grades: list[Grade] = []
-    tally: Counter[str] = Counter()
-    for index, outcome in pool.run(jobs):
-        run.keep_trajectories(run.ledger.last_step, "validation", outcome.trajectories(jobs[index]))
-        grades += [result.grade for result in outcome.results]
-        tally.update(outcome.tally())
-    if unscored := tally["unscored"]:
+    whole = Job(tuple(examples), seeds=seeds, transcripts=sampled)
+    failures = FailureLimit(len(examples), config.failures.max_share)
+
+    def keep(index: int, position: int, result: EpisodeResult) -> None:
+        failures.add(result.failure)
+        problem = parts[index][position]
+        record = {"reward": result.grade.reward, "tally": result.tally()}
+        text = {"trajectory": result.record(examples[problem])} if result.transcript else {}
+        journal.keep_episode(0, problem, record | text)
+
+    with closing(journal):
+        costs = [outcome.costs for _, outcome in pool.run(list(map(whole.only, parts)), keep)]
+    records = [episodes[problem] for problem in range(len(examples))]
+    kept = (record["trajectory"] for record in records if "trajectory" in record)
+    run.keep_trajectories(run.ledger.last_step, "validation", kept)
+    tally = Counter(add_up([*costs, *(record["tally"] for record in records)]))
+    if unscored := tally["unscored"] - tally["failed"]:
         log.warning(
             "no reward applies to %d of %d validation episodes, which score 0",
             unscored,
-            len(grades),
+            len(records),
         )
-    rewards = [grade.reward for grade in grades]
+    scores = [None if "failed" in each["tally"] else each["tally"]["score"] for each in records]
+    rewards = [record["reward"] for record in records if "failed" not in record["tally"]]
     return {
-        "validation_score": statistics.fmean(grade.score for grade in grades),
+        "validation_score": statistics.fmean(score for score in scores if score is not None),
         "validation": {
-            "seconds": time.perf_counter() - start,
+            "seconds": journal.elapsed(),
             "reward_mean": statistics.fmean(rewards),
             "reward_std": statistics.pstdev(rewards),
             **episode_measures(tally),
+            "scores": scores,
         },
     }
 
 
 class Recorder:
-    def __init__(self, context: RunContext, run: Run, trackers: Trackers) -> None:
-        self.budget = Budget(context.config, run)
+    def __init__(
+        self, context: RunContext, run: Run, trackers: Trackers, deadline: Deadline | None = None
+    ) -> None:
+        self.budget = Budget(context.config, run, deadline)
         self._config = context.config
         self._examples = context.problems.validation
         self._run = run
@@ -103,14 +92,20 @@ class Recorder:
         row = self._row(self._run.ledger.last_step, seconds)
         if tally:
             row |= {"time": measures.time_split(tally, seconds, pool.size)}
-            row |= measures.episode_measures(tally) | more
-        self._finish(pool, row)
+            row |= measures.episode_measures(tally)
+        self._finish(pool, row | more)
 
-    def catch_up(self, pool: Pool) -> None:
-        """Measure step 0 of a new run, or what a crash or a lowered `steps` left unmeasured."""
+    def catch_up(
+        self, pool: Pool, measures_of: Callable[[int, Journal], Mapping[str, Any]]
+    ) -> None:
+        """Measure step 0 of a new run, or what a crash or an early end left unmeasured.
+
+        `measures_of` gives the method's own keys of a step's row.
+        """
         metrics, last = self._run.metrics, self._run.ledger.last_step
         for lost in range(metrics.last_step + 1, last):
-            metrics.write(self._row(lost, 0.0))
+            more = measures_of(lost, self._run.journal(lost)) if lost else {}
+            metrics.write(self._row(lost, 0.0) | dict(more))
         if metrics.last_step == last:
             if self._lacks_validation(metrics.rows[-1]):
                 self._finish(pool, metrics.rows[-1])
@@ -118,7 +113,7 @@ class Recorder:
             self.record(pool, 0.0, {})
         else:
             journal = self._run.journal(last)
-            self.record(pool, journal.elapsed(), journal.tally)
+            self.record(pool, journal.elapsed(), journal.tally, **measures_of(last, journal))
 
     def _row(self, step: int, seconds: float) -> Record:
         return {
@@ -137,13 +132,7 @@ class Recorder:
         metrics = self._run.metrics
         if self._lacks_validation(row):
             with progress.waiting(f"validating step {row['step']}"):
-                row = row | validate(
-                    self._run,
-                    pool,
-                    self._examples,
-                    self._config.logging.trajectories,
-                    self._config.eval.seed,
-                )
+                row = row | validate(self._run, pool, self._examples, self._config)
             if row["step"] == 0:
                 row["reward_mean"] = row["validation"]["reward_mean"]
         if best := metrics.best(row):

@@ -161,13 +161,15 @@ def shared_loop() -> SharedLoop:
         return _shared[0]
 
 
-class Terminated(KeyboardInterrupt):
-    pass
+class Terminated(KeyboardInterrupt, SystemExit):
+    """SIGTERM. Code that catches Ctrl-C catches it, and if none does, Python exits quietly."""
+
+    code = 128 + signal.SIGTERM
 
 
 @contextmanager
-def sigterm_as_interrupt() -> Iterator[None]:
-    """Leaves alone a handler of the program's own."""
+def sigterm_as_interrupt() -> Iterator[bool]:
+    """Have SIGTERM raise `Terminated`, and yield whether it does. A program's own handler stays."""
 
     def interrupt(number: int, frame: FrameType | None) -> None:
         # Schedulers and wrappers often send it twice, and the second must not stop the clean-up.
@@ -176,11 +178,11 @@ def sigterm_as_interrupt() -> Iterator[None]:
 
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL:
-        yield
+        yield False
         return
     signal.signal(signal.SIGTERM, interrupt)
     try:
-        yield
+        yield True
     except KeyboardInterrupt as error:
         # Ray's waits swap whatever a handler raised for a plain KeyboardInterrupt.
         if type(error) is KeyboardInterrupt and signal.getsignal(signal.SIGTERM) is not interrupt:

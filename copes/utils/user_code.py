@@ -9,9 +9,12 @@ import os
 import sys
 import threading
 import time
+import traceback
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor, Future, InvalidStateError
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
@@ -19,11 +22,15 @@ from typing import Any
 
 from copes.errors import CopesError, UserError, first_line
 from copes.utils.concurrency import DaemonExecutor, shared_loop
+from copes.utils.scripts import Script
 
 Function = Callable[..., Any]
 _PREFIX = "copes_user_"
 
 DEFAULT_TIMEOUT = 600.0
+
+_scripts: dict[str, Script] = {}
+_importing: ContextVar[str | None] = ContextVar("importing", default=None)
 
 
 def load_function(reference: str) -> Function:
@@ -33,12 +40,18 @@ def load_function(reference: str) -> Function:
         raise UserError(f"{reference!r} names no function: write file.py:name or module:name")
     if place.endswith(".py") and not Path(place).is_file():
         raise UserError(f"there is no file {place}: check the path in {reference!r}")
+    importing = _importing.set(place)
     try:
-        module = _run_file(Path(place)) if place.endswith(".py") else importlib.import_module(place)
-    except Exception as error:
+        is_file = place.endswith(".py")
+        module = _run_file(Path(place), name) if is_file else importlib.import_module(place)
+    except UserError:
+        raise
+    except (Exception, SystemExit) as error:
         raise UserError(
             f"importing {place} fails with {type(error).__name__}: {first_line(error)}"
         ) from error
+    finally:
+        _importing.reset(importing)
     function: Function | None = getattr(module, name, None)
     if not callable(function):
         raise UserError(
@@ -46,6 +59,15 @@ def load_function(reference: str) -> Function:
             "that was made in Python a name in a file, and set the key to that"
         )
     return function
+
+
+def refuse_while_importing(name: str) -> None:
+    """Keep a file that is only imported for one of its functions from calling `copes.<name>`."""
+    if place := _importing.get():
+        raise UserError(
+            f"importing {place} calls copes.{name}: put that call under "
+            '`if __name__ == "__main__":`'
+        )
 
 
 def reference_to(function: Function) -> str:
@@ -63,22 +85,55 @@ def is_loaded_file(module: str) -> bool:
     return module.startswith(_PREFIX)
 
 
-def _run_file(path: Path) -> ModuleType:
+def _run_file(path: Path, wanted: str) -> ModuleType:
+    """Import a file or, if that would train, run only what defines the name that is `wanted`."""
     path = path.resolve()
     # Named by content, so that a fixed file is run again and two `task.py` do not meet.
     name = f"{_PREFIX}{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:16]}"
-    if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None and spec.loader is not None
-        sys.modules[name] = importlib.util.module_from_spec(spec)
-        if str(path.parent) not in sys.path:
-            sys.path.append(str(path.parent))  # As for a script: it may import its neighbours.
-        try:
-            spec.loader.exec_module(sys.modules[name])
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+    if name in sys.modules and name not in _scripts:
+        return sys.modules[name]
+    script = _scripts.get(name) or Script(path)
+    running = getattr(sys.modules.get("__main__"), "__file__", None)
+    if script.training and running and Path(running).resolve() == path:
+        return sys.modules["__main__"]
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules.setdefault(name, importlib.util.module_from_spec(spec))
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))  # As for a script: it may import its neighbours.
+    try:
+        if script.training:
+            _scripts[name] = script
+            script.define(wanted, module)
+        else:
+            spec.loader.exec_module(module)
+    except BaseException:
+        del sys.modules[name]
+        _scripts.pop(name, None)
+        raise
+    return module
+
+
+@dataclass(eq=False)
+class CodeRecord:
+    """How one of the user's functions has fared in this process."""
+
+    has_worked: bool = False
+    lost_episodes: int = 0
+    lasting_faults: set[str] = field(default_factory=set)
+    """The `Fault.place` of each fault that outlasted all its tries."""
+    reported: set[tuple[str, str]] = field(default_factory=set)
+
+
+@dataclass(frozen=True)
+class Fault:
+    code: CodeRecord
+    place: str = "timeout"
+    """The exception's type and the line that raised it, by which a fault is known again."""
+
+    @property
+    def is_timeout(self) -> bool:
+        return self.place == "timeout"
 
 
 @dataclass(eq=False)
@@ -89,16 +144,24 @@ class _Call:
     expected: tuple[type[BaseException], ...]
     fix: str
     deadline: float
+    code: CodeRecord
     result: Future[Any] = field(default_factory=Future)
     is_async: bool = False
 
     def succeed(self, value: object) -> None:
+        self.code.has_worked |= not self.result.done()
         with suppress(InvalidStateError):  # It has timed out or been cancelled.
             self.result.set_result(value)
 
-    def fail(self, what: str, fix: str = "", cause: BaseException | None = None) -> None:
+    def fail(
+        self,
+        what: str,
+        fix: str = "",
+        cause: BaseException | None = None,
+        fault: Fault | None = None,
+    ) -> None:
         error = self.error(f"{self.name} {what} {self.where}".rstrip() + (fix and f": {fix}"))
-        error.__cause__ = cause
+        error.__cause__, error.fault = cause, fault
         with suppress(InvalidStateError):
             self.result.set_exception(error)
 
@@ -107,7 +170,11 @@ class _Call:
             with suppress(InvalidStateError):
                 self.result.set_exception(error)
         else:
-            self.fail(f"raised {type(error).__name__} ({first_line(error)})", self.fix, error)
+            kind, frames = type(error).__name__, list(traceback.walk_tb(error.__traceback__))
+            place = f"{kind} at {frames[-1][0].f_code.co_filename}:{frames[-1][1]}"
+            self.fail(
+                f"raised {kind} ({first_line(error)})", self.fix, error, Fault(self.code, place)
+            )
 
 
 class Caller:
@@ -122,6 +189,8 @@ class Caller:
         self._threads = DaemonExecutor(sys.maxsize)
         self._changed = threading.Condition()
         self._running: dict[_Call, None] = {}  # In the order of their deadlines.
+        self.records: defaultdict[str, CodeRecord] = defaultdict(CodeRecord)
+        """By the name under which a function is called."""
         self._is_watching = False
         self._is_closed = False
 
@@ -150,7 +219,8 @@ class Caller:
             thread: Where a sync function runs, for an object that is bound to one thread.
         """
         with self._changed:
-            call = _Call(name, where, error, expected, fix, time.monotonic() + self._timeout)
+            deadline = time.monotonic() + self._timeout
+            call = _Call(name, where, error, expected, fix, deadline, self.records[name])
             if self._is_closed:
                 call.fail("was not called", "the run has stopped")
                 return call.result
@@ -189,7 +259,7 @@ class Caller:
             culprit = shared_loop().blocked_by if call.is_async else None
             if culprit and culprit != call.name:
                 fix = f"{culprit} blocks the event loop, so fix that"
-            call.fail(f"did not return within {self._timeout:g} s", fix)
+            call.fail(f"did not return within {self._timeout:g} s", fix, fault=Fault(call.code))
 
     def _next_overdue(self) -> _Call | None:
         with self._changed:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from copes.engines import start_engine
 from copes.engines.protocol import EngineSpec
 from copes.envs.factory import EnvironmentFactory
 from copes.envs.spec import EnvironmentSpec
+from copes.rollouts.failures import FailureSettings
 from copes.rollouts.jobs import FinishedEpisode, Job, UpdateResult
 from copes.rollouts.policy import start_policy
 from copes.rollouts.scheduler import Scheduler
@@ -23,6 +24,7 @@ class ReplicaSpec:
 
     engine: EngineSpec
     environment: EnvironmentSpec
+    failures: FailureSettings = field(default_factory=FailureSettings)
     base_digest: str | None = None
     """For a frozen base on a cluster, which the checksum of the trained tensors does not cover."""
 
@@ -31,6 +33,7 @@ class Replica:
     def __init__(self, spec: ReplicaSpec, history: History) -> None:
         self.progress = 0
         """Rises for as long as the replica is not stuck."""
+        self._failures = spec.failures
         self._scheduler: Scheduler | None = None
         with ExitStack() as opened:
             # First, since its mistakes are found in a moment and an engine takes minutes.
@@ -51,7 +54,9 @@ class Replica:
         `report` gets each episode as it ends, in the thread that graded it.
         """
         self._abandon()
-        scheduler = Scheduler(jobs, self.engine, self.policy, self.environments, report)
+        scheduler = Scheduler(
+            jobs, self.engine, self.policy, self.environments, report, self._failures
+        )
         self._scheduler = scheduler
         with closing(scheduler):
             while not scheduler.is_done:

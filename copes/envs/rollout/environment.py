@@ -5,6 +5,7 @@ import copy
 import functools
 import inspect
 import json
+import logging
 import math
 import threading
 import time
@@ -21,10 +22,14 @@ from copes.envs.rollout.openai_api import ApiError, ChatRequest, FunctionSchema,
 from copes.envs.rollout.turns import LIMIT_CODES, Turn, Turns
 from copes.errors import UserError
 from copes.rewards.protocol import Grade
-from copes.utils.user_code import DEFAULT_TIMEOUT, Caller, Function
+from copes.utils.user_code import DEFAULT_TIMEOUT, Caller, Fault, Function
 
 WATCH_SECONDS = 0.5
+# An agent that catches this many refusals for a limit, and calls again, is ended from outside.
+MAX_REFUSALS = 16
 _ENDED = "the episode has ended"
+
+log = logging.getLogger(__name__)
 
 
 class Rollouts:
@@ -41,6 +46,7 @@ class Rollouts:
             raise UserError(f"{self.name} takes {signature}: make it take (client, row)") from None
         self.function = function
         self.agent = agent
+        self.reported: set[str] = set()
         self.open: set[RolloutEnvironment] = set()
         self.timeout = timeout or DEFAULT_TIMEOUT
         self.caller = Caller(math.inf)  # The time that an agent waits for the model is not its own.
@@ -83,6 +89,7 @@ class RolloutEnvironment:
         self._calls: deque[tuple[Turn, Future[Reply]]] = deque()
         self._wanted: Future[Observation] | None = None
         self._wanted_since = 0.0
+        self._refusals = 0
         self._secret = rollouts.endpoint.add(self._call)
         self._run: Future[Any] = Future()
 
@@ -107,7 +114,7 @@ class RolloutEnvironment:
     def grade(self) -> Grade:
         if not self._run.done():
             raise UserError(f"{self._rollouts.name} asks for another turn: give one more")
-        value = 0.0 if self._run.exception() else self._run.result()
+        value = 0.0 if self._run.cancelled() or self._run.exception() else self._run.result()
         return grade_of(value, self._rollouts.name, self._where, self.log.outputs)
 
     def close(self) -> None:
@@ -127,7 +134,9 @@ class RolloutEnvironment:
                     f"neither called the model nor returned within {timeout:g} s {self._where}"
                 )
                 fix = "fix it, or raise function_timeout"
-                self._observe(EnvironmentFailure(f"{self._rollouts.name} {problem}: {fix}"))
+                failure = EnvironmentFailure(f"{self._rollouts.name} {problem}: {fix}")
+                failure.fault = Fault(self._rollouts.caller.records[self._rollouts.name])
+                self._observe(failure)
 
     async def _conduct(self) -> Any:
         more = {"seed": self._seed % 2**32} if self._rollouts.takes_seed else {}
@@ -156,7 +165,7 @@ class RolloutEnvironment:
         """Give the scheduler what it waits for, if the agent has returned or has called."""
         with self._lock:
             if self._wanted and self._run.done():
-                error = self._run.exception()
+                error = None if self._run.cancelled() else self._run.exception()
                 # To talk until there is no room left is the model's doing, and earns nothing.
                 is_out_of_room = bool(self.log.outputs) and _is_from_a_limit(error)
                 self.log.stop = self.log.limit or Stop.FINISHED
@@ -165,12 +174,21 @@ class RolloutEnvironment:
                 try:
                     started = self.log.start(self._calls[0][0])
                 except ApiError as refusal:
-                    self._calls.popleft()[1].set_exception(refusal)
+                    self._refuse(refusal)
                     continue
                 if isinstance(started, Request):
                     self._observe(started)
                 else:
                     self._calls.popleft()[1].set_result(started)
+
+    def _refuse(self, refusal: ApiError) -> None:
+        self._calls.popleft()[1].set_exception(refusal)
+        if refusal.code == LIMIT_CODES[2] and refusal.message not in self._rollouts.reported:
+            self._rollouts.reported.add(refusal.message)
+            log.warning("an episode was ended because %s", refusal.message)
+        self._refusals += 1
+        if self._refusals >= MAX_REFUSALS and self.log.outputs:
+            self._run.cancel()
 
     def _observe(self, outcome: Observation | BaseException) -> None:
         wanted, self._wanted = self._wanted, None

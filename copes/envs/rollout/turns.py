@@ -17,7 +17,11 @@ from copes.utils.seeds import derive_seed
 
 EMPTY_REPLIES = 100
 """An agent that is out of tokens may finish its loop on this many, and is refused after that."""
-LIMIT_CODES = ("context_length_exceeded", "token_limit_exceeded")
+MAX_EQUAL_CALLS = 64
+"""A greedy call gets the same reply each time, so an agent that repeats one this often is stuck."""
+MAX_CALLS = 1000
+"""For an episode that `agent.max_tokens` does not bound."""
+LIMIT_CODES = ("context_length_exceeded", "token_limit_exceeded", "call_limit_exceeded")
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Turns(EpisodeLog):
         self._openings: list[Turn] = []
         self._repeats: Counter[int] = Counter()
         self._empty_replies = 0
+        self._last_call: list[int] = []
+        self._equal_calls = 0
         self.limit: Stop | None = None
         """The limit that the episode has run into, if any."""
 
@@ -58,6 +64,8 @@ class Turns(EpisodeLog):
             raise ApiError(f"{problem}: shorten them", LIMIT_CODES[0], "messages")
         if self._budget and self.count("model") >= self._budget:
             return self._empty_reply(turn)
+        temperature = self._sampling.temperature if chat.temperature is None else chat.temperature
+        self._check_calls(turn, temperature)
         self._note_prompt(turn)
         left = self._budget and self._budget - self.count("model")
         limits = (room, left, chat.max_tokens, chat.max_completion_tokens)
@@ -69,9 +77,7 @@ class Turns(EpisodeLog):
             max_tokens=min(filter(None, limits)),
             stop=(*stop, *chat.stop),
             end_tokens=turn.agent.end_tokens,
-            temperature=self._sampling.temperature
-            if chat.temperature is None
-            else chat.temperature,
+            temperature=temperature,
             top_p=chat.top_p or self._sampling.top_p,
             seed=self._seed_of(turn) >> 1,  # vLLM's is signed.
         )
@@ -89,6 +95,26 @@ class Turns(EpisodeLog):
         elif self._are_valid(turn, self.outputs[-1]):
             message = assistant_message(turn.agent.dialect, self.outputs[-1])
         return Reply(len(self.outputs), message, is_cut, len(turn.tokens), len(completion.tokens))
+
+    def _check_calls(self, turn: Turn, temperature: float) -> None:
+        is_repeat = turn.tokens == self._last_call and (
+            not temperature or turn.chat.seed is not None
+        )
+        self._last_call, self._equal_calls = turn.tokens, self._equal_calls + 1 if is_repeat else 1
+        if self._equal_calls > MAX_EQUAL_CALLS:
+            cause = (
+                f"the agent made the same call {MAX_EQUAL_CALLS} times, and got the same reply, "
+                "since training is greedy: bound its retries, or show the model its mistake"
+            )
+        elif not self._budget and len(self.outputs) >= MAX_CALLS:
+            cause = (
+                f"the agent made {MAX_CALLS:,} calls in one episode: bound its loop, or set "
+                "agent.max_tokens to allow more"
+            )
+        else:
+            return
+        self.limit = Stop.LOOP
+        raise ApiError(cause, LIMIT_CODES[2])
 
     def _are_valid(self, turn: Turn, text: str) -> bool:
         """Count the calls. Agents rely on getting only those to their own tools."""

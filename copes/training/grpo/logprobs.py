@@ -36,12 +36,13 @@ class Trajectory:
 
     @classmethod
     def of(cls, result: EpisodeResult) -> "Trajectory":
-        assert result.token_ids is not None
-        tokens = [token for _, run in result.token_ids for token in run]
-        own = [role == "model" for role, run in result.token_ids for _ in run]
+        runs = [("prompt", [0])] if result.failure else result.token_ids
+        assert runs is not None
+        tokens = [token for _, run in runs for token in run]
+        own = [role == "model" for role, run in runs for _ in run]
         reward = result.grade.reward
         if not any(own):
-            # The prompt filled the context. A pass needs a completion, so it gets a masked token.
+            # It failed, or its prompt filled the context. A pass needs a token, so one is masked.
             return cls(tokens[:1], tokens[:1], [False], reward)
         # A last tool result is left off: nothing depends on it, and it may overflow the context.
         start, end = own.index(True), len(own) - own[::-1].index(True)

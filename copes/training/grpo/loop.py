@@ -4,14 +4,16 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from copes.envs.protocol import Sampling
 from copes.errors import UserError
+from copes.rollouts.failures import FailureLimit
 from copes.rollouts.jobs import Job, JobResult
 from copes.runs.folder import OPTIMISER, Run
-from copes.runs.journal import MEMBERS
+from copes.runs.journal import MEMBERS, Journal
 from copes.runs.storage import writing
 from copes.training.grpo.learner import Learner
 from copes.training.grpo.logprobs import trajectories_of
@@ -119,6 +121,12 @@ def _add_lost_checksum(run: Run) -> None:
         run.ledger.append_checksum(run.snapshots.checksum(step))
 
 
+def _measures(step: int, journal: Journal) -> dict[str, Any]:
+    kept = journal.tally.items()
+    found = {key.removeprefix("grpo."): value for key, value in kept if key.startswith("grpo.")}
+    return {"grpo": found} if found else {}
+
+
 class Grpo:
     def __init__(
         self, context: RunContext, run: Run, pool: LearningPool, recorder: Recorder
@@ -131,11 +139,12 @@ class Grpo:
 
     def train(self) -> None:
         self.run.ledger.append_checksum(self.pool.checksum)
-        self.recorder.catch_up(self.pool)
+        self.recorder.catch_up(self.pool, _measures)
         self.prune()
         while not self.recorder.budget.is_spent():
             self.run_step(self.run.ledger.last_step + 1)
             self.prune()
+        self.recorder.catch_up(self.pool, _measures)  # A run that time has ended is validated.
 
     def run_step(self, step: int) -> None:
         # A step that was cut short is run again whole, so its journal must not count.
@@ -150,6 +159,7 @@ class Grpo:
             self.pool.replica.load(self.run.snapshots.path(step))
             self.pool.replica.environments.step = step
             tally = outcome.tally() | {"time.weights": time.perf_counter() - learning}
+            tally |= {f"grpo.{name}": value for name, value in measures.items()}
             journal.keep(0, outcome.reward, tally)
             seconds = journal.elapsed()  # Saving for a resume is no more counted than under ES.
             self.states.write(step, learner.state())
@@ -171,8 +181,11 @@ class Grpo:
             transcripts=kept,
             token_ids=True,
         )
+        failures = FailureLimit(len(examples), self.context.config.failures.max_share)
         with progress.waiting(f"step {step}: sampling"):
-            ((_, outcome),) = self.pool.run([job])
+            ((_, outcome),) = self.pool.run(
+                [job], lambda _, __, result: failures.add(result.failure)
+            )
         self.run.keep_trajectories(step, "training", outcome.trajectories(job))
         return outcome
 

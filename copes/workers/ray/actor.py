@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, Self
 import ray
 
 from copes import __version__
-from copes.errors import CopesError, UserError, first_line
+from copes.errors import CopesError, RemoteTraceback, UserError, first_line
 
 if TYPE_CHECKING:
     from copes.engines.fingerprint import Fingerprint
@@ -33,10 +33,6 @@ MOST_LINES = 1000
 
 class ReplicaError(CopesError):
     """A replica died, hung or broke."""
-
-
-class RemoteTraceback(Exception):
-    """Stands for an exception of another process, as the cause of one here."""
 
 
 @dataclass(frozen=True)
