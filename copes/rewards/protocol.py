@@ -63,3 +63,13 @@ def fill_unscored(rewards: Sequence[float | None], if_all: float = 0.0) -> list[
     given = [reward for reward in rewards if reward is not None]
     mean = statistics.fmean(given) if given else if_all
     return [mean if reward is None else reward for reward in rewards]
+
+
+def fill_groups(groups: Sequence[Sequence[float | None]], has_failures: bool) -> list[list[float]]:
+    """Do `fill_unscored` for each of a step's problems.
+
+    A problem on which every episode failed gets the step's mean, so as not to pass for unsolved.
+    """
+    given = [reward for group in groups for reward in group if reward is not None]
+    usual = statistics.fmean(given) if given and has_failures else 0.0
+    return [fill_unscored(group, usual) for group in groups]

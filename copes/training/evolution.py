@@ -13,7 +13,7 @@ from typing import Any
 from copes.config.features import has_slots
 from copes.config.schema import Config
 from copes.data.example import Example
-from copes.rewards.protocol import fill_unscored
+from copes.rewards.protocol import fill_groups
 from copes.rollouts.failures import FailureLimit
 from copes.rollouts.jobs import EpisodeResult, Job
 from copes.runs.folder import Run
@@ -95,11 +95,9 @@ def trajectories(journal: Journal) -> list[Record]:
 def _with_unscored_filled(journal: Journal) -> dict[int, float]:
     """Return the members' mean rewards, in which an unscored episode neither helps nor harms."""
     by_member, problems = defaultdict(list), journal.by_problem().values()
-    scored = [reward for given in problems for reward in given.values() if reward is not None]
-    # A problem on which every episode failed must not pass for one that nobody solved.
-    usual = statistics.fmean(scored) if scored and "failed" in journal.tally else 0.0
-    for given in problems:
-        for member, reward in zip(given, fill_unscored(list(given.values()), usual), strict=True):
+    filled = fill_groups([list(given.values()) for given in problems], "failed" in journal.tally)
+    for given, rewards in zip(problems, filled, strict=True):
+        for member, reward in zip(given, rewards, strict=True):
             by_member[member].append(reward)
     return {member: statistics.fmean(rewards) for member, rewards in by_member.items()}
 

@@ -12,7 +12,7 @@ from trl.trainer import add_fused_lm_head
 
 from copes.config.tables import GrpoSettings
 from copes.engines.protocol import EngineSpec
-from copes.rewards.protocol import fill_unscored
+from copes.rewards.protocol import fill_groups
 from copes.rollouts.jobs import EpisodeResult
 
 _ROOT = -1
@@ -53,7 +53,9 @@ def trajectories_of(results: Sequence[EpisodeResult], group: int) -> list[Trajec
     """Return a step's trajectories. One to which no reward applies gets no advantage."""
     given = [each.grade.reward if each.grade.applies else None for each in results]
     starts = range(0, len(given), group)
-    rewards = [reward for at in starts for reward in fill_unscored(given[at : at + group])]
+    has_failures = any(each.failure for each in results)
+    groups = fill_groups([given[at : at + group] for at in starts], has_failures)
+    rewards = [reward for each in groups for reward in each]
     pairs = zip(results, rewards, strict=True)
     return [replace(Trajectory.of(result), reward=reward) for result, reward in pairs]
 

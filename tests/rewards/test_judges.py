@@ -1,0 +1,111 @@
+"""Costly rewards: asked once about each episode, and in real batches."""
+
+import logging
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+
+from copes.data.example import Example
+from copes.errors import UserError
+from copes.rewards.custom import RewardTask
+from copes.rewards.protocol import GraderError
+
+
+def grade_all(reward, texts, **columns):
+    """Return each text's grade or error, with all of them graded at once."""
+    example = Example("Say it.", (), row={"prompt": "Say it.", **columns})
+    with closing(RewardTask(reward)) as task, ThreadPoolExecutor(len(texts)) as threads:
+        futures = [threads.submit(task.grade, example, [text], False) for text in texts]
+        return [future.exception() or future.result() for future in futures]
+
+
+TEXTS = ["x" * (1 + n % 8) for n in range(40)]
+
+
+def slow_judge(batches, rule=len):
+    lock = threading.Lock()
+
+    def judge(completions, log_extra, **columns):
+        assert lock.acquire(blocking=False), "two calls at once"
+        try:
+            batches.append(list(completions))
+            time.sleep(0.02)
+            log_extra("seen", completions)
+            return [rule(text) for text in completions]
+        finally:
+            lock.release()
+
+    return judge
+
+
+def test_a_sync_batch_reward_gets_real_batches_and_each_episode_its_own_values():
+    grades = grade_all(slow_judge(batches := []), TEXTS)
+    assert max(map(len, batches)) > 10
+    assert [(each.reward, each.extra["seen"]) for each in grades] == [(len(t), t) for t in TEXTS]
+
+
+def test_one_episode_that_breaks_a_batch_costs_no_other():
+    grades = grade_all(slow_judge([], lambda text: 1 / len(text)), [*TEXTS, ""])
+    assert [each.reward for each in grades[:-1]] == [1 / len(text) for text in TEXTS]
+    assert isinstance(grades[-1], GraderError)
+
+
+def test_a_reward_that_takes_only_one_completion_still_works():
+    def first_only(completions, **columns):
+        time.sleep(0.002)
+        return [len(completions[0])]
+
+    assert [each.reward for each in grade_all(first_only, TEXTS)] == list(map(len, TEXTS))
+
+
+def test_a_reward_that_depends_on_its_batch_is_refused_in_real_batches_too():
+    def above_the_mean(completions, **columns):
+        time.sleep(0.005)
+        return [len(text) - sum(map(len, completions)) / len(completions) for text in completions]
+
+    assert any(isinstance(each, UserError) for each in grade_all(above_the_mean, TEXTS))
+
+
+@pytest.mark.parametrize("form", ["own", "trl"])
+def test_a_repeatable_reward_is_asked_once_about_each_episode(form):
+    batches = []
+    reward = (
+        slow_judge(batches)
+        if form == "trl"
+        else lambda output: batches.append([output]) or len(output)
+    )
+    reward.repeatable = True
+    assert [each.reward for each in grade_all(reward, TEXTS)] == list(map(len, TEXTS))
+    assert sorted(text for batch in batches for text in batch) == sorted(set(TEXTS))
+
+
+def test_a_repeatable_reward_tells_rows_with_one_question_apart():
+    def reward(output, level):
+        return level
+
+    reward.repeatable = True
+    with closing(RewardTask(reward)) as task:
+        examples = (Example("Same.", (), row={"level": level}) for level in (1, 2, 1))
+        assert [task.grade(each, ["same"], False).reward for each in examples] == [1, 2, 1]
+
+
+@pytest.mark.parametrize(
+    ("texts", "value", "is_suggested"),
+    [
+        (TEXTS * 4, len, True),
+        (list(map(str, range(160))), len, False),
+        (TEXTS * 4, lambda _: time.perf_counter(), False),
+    ],
+    ids=["repeats", "all distinct", "varies"],
+)
+def test_repeatable_is_suggested_where_it_would_save_most_calls(texts, value, is_suggested, caplog):
+    def judge(output):
+        time.sleep(0.002)
+        return value(output)
+
+    with caplog.at_level(logging.WARNING):
+        grade_all(judge, texts)
+    assert caplog.text.count("judge.repeatable = True") == is_suggested
