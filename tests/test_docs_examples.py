@@ -147,7 +147,7 @@ def test_the_python_of_the_sandbox_page_runs():
 
 def test_the_examples_in_docstrings_run(small):
     classes = [copes.CoPES, copes.Weights, copes.tools.PythonSandbox]
-    for public in [*classes, copes.play, copes.train, copes.export]:
+    for public in [*classes, copes.play, copes.train, copes.export, copes.evaluate]:
         name = public.__name__
         example = doctest.DocTestParser().get_doctest(public.__doc__, {name: public}, name, None, 0)
         failed, attempted = doctest.DocTestRunner().run(example)

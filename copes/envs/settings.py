@@ -22,7 +22,7 @@ class AgentSettings(Settings):
     retries: int = Field(3, ge=0)
     """Invalid calls that get an error back before the episode stops."""
     shown_errors: tuple[str, ...] | None = None
-    """An environment's exceptions that count as invalid calls; others stop the run. Unset:
+    """An environment's exceptions that count as invalid calls; others are failures. Unset:
     `["ValueError"]`. TRL's is `["Exception"]`."""
     dialect: Literal["auto", "tags", "hermes", "qwen3.5"] = "auto"
     """How tools are called: `tags`, `hermes` or `qwen3.5`. `auto` follows the chat template."""
