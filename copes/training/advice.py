@@ -122,6 +122,9 @@ def no_progress(rows: Sequence[Record], config: Config) -> str | None:
     if step < MIN_STEPS_TO_JUDGE or step.bit_count() != 1:
         return None
     comparison = against_the_base(rows)
+    if comparison is None and "validation" in rows[0]:
+        # Revisits favour hard problems, so the training reward can be flat while the model learns.
+        return None
     means = [row["reward_mean"] for row in rows if row["step"]]
     if (comparison and comparison.gain.low > 0) or _has_risen(means):
         return None

@@ -58,7 +58,6 @@ def test_one_file_shows_a_run_and_its_evaluations_with_text_as_text(
         "Validation against steps",
         "Validation against hours",
         "Mean training reward",
-        "Pass@k on questions",
         "Range and mean of rewards by subspace",
         "Problems on which members differed",
         "Sigma and alpha",

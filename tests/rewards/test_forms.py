@@ -185,7 +185,7 @@ def play_members(function):
 
 @pytest.mark.parametrize("function", [shortest_in_the_batch, rare_in_its_group])
 def test_a_value_that_depends_on_the_rest_of_the_batch_is_refused(function):
-    with pytest.raises(UserError, match=rf"{function.__name__} gives two episodes .* one batch"):
+    with pytest.raises(UserError, match=rf"{function.__name__} gives an episode .* one batch"):
         play_members(function)
 
 

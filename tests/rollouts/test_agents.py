@@ -9,6 +9,7 @@ import pytest
 
 from copes import CoPES, CopesError
 from copes.config.loading import load_config
+from copes.rollouts.failures import FailureLimit, FailureSettings
 from copes.rollouts.jobs import Job
 from copes.training.preparation import TrainRequest, prepare
 from copes.workers.history import History
@@ -129,7 +130,9 @@ def test_open_episodes_hold_no_threads(run):
     assert len(threads) == count and max(threads) < before + 120
 
 
-def test_one_agents_failure_cancels_the_others_and_leaves_the_replica_fit_for_use(run):
+def test_a_failure_that_stops_the_run_cancels_the_other_agents_and_leaves_the_replica_fit(
+    run, shared, monkeypatch
+):
     barrier, cancelled = asyncio.Barrier(2), threading.Event()
 
     async def agent(client, row):
@@ -141,7 +144,11 @@ def test_one_agents_failure_cancels_the_others_and_leaves_the_replica_fit_for_us
             cancelled.set()
 
     before = run(fingerprint)[0].reward
+    pool, agents, examples = shared
+    monkeypatch.setattr(pool.replica, "_failures", FailureSettings(retries=0))
+    agents.append(agent)
+    limit, jobs = FailureLimit(2, 0), [Job(examples[:1], each, seeds=(0,)) for each in MEMBERS[:2]]
     with pytest.raises(CopesError, match="gone"):
-        run(agent, MEMBERS[:2])
+        list(pool.run(jobs, lambda job, episode, result: limit.add(result.failure)))
     assert cancelled.wait(60)
     assert run(fingerprint)[0].reward == before

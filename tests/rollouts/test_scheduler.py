@@ -46,10 +46,10 @@ def run(replica, job):
     return result
 
 
-def run_with(replica, environment_spec, monkeypatch):
+def run_with(replica, environment_spec, monkeypatch, batch=BATCH):
     with EnvironmentFactory(environment_spec) as environment:
         monkeypatch.setattr(replica, "environments", environment)
-        return run(replica, Job(BATCH))
+        return run(replica, Job(batch))
 
 
 def test_the_model_calls_the_sandbox_and_earns_the_tool_bonus(replica):
@@ -99,6 +99,6 @@ def test_a_broken_tool_is_an_error_and_leaves_the_engine_fit_for_use(replica, sp
 
     before = run(replica, Job(BATCH)).reward
     with pytest.raises(ToolError, match="gone"):
-        run_with(replica, replace(spec.environment, tools=(python,)), monkeypatch)
+        run_with(replica, replace(spec.environment, tools=(python,)), monkeypatch, BATCH * 3)
     monkeypatch.undo()
     assert run(replica, Job(BATCH)).reward == before

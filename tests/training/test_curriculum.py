@@ -60,7 +60,7 @@ def test_sigma_alpha_population_and_batch_may_change_on_resuming(tiny_model, tmp
     given = {"model": str(tiny_model("gpt2")), "data": rows, "reward": reward, "out": tmp_path}
     given |= SETTINGS | {"revisits": None, "speed.member_slots": 1}
     with pytest.raises(GraderError):
-        copes.train(steps=3, **given)
+        copes.train(steps=3, failures={"retries": 0, "max_share": 0}, **given)
     changed = {
         "strategy.sigma": 0.05,
         "strategy.alpha": 0.01,

@@ -77,7 +77,7 @@ def test_every_instance_is_closed_when_one_of_them_stops_the_run(train):
             closed.append(self)
 
     with pytest.raises(CopesError, match="get_reward raised ZeroDivisionError"):
-        train("run", environment=Failing)
+        train("run", environment=Failing, failures={"retries": 0, "max_share": 0})
     assert len(opened) == 4
     assert sorted(map(id, closed)) == sorted(map(id, opened))
 

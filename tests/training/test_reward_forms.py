@@ -224,4 +224,4 @@ def hangs(output):
 hashed_task.train({str(tiny_model())!r}, {str(tmp_path)!r}, {{"data.validation_size": 1}}, hangs)
 """
     ended = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=240)
-    assert ended.returncode != 0 and b"Terminated" in ended.stderr
+    assert ended.returncode == 143 and b"Traceback" not in ended.stderr

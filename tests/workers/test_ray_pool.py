@@ -45,7 +45,7 @@ def cluster():
 def config(tmp_path_factory):
     folder, threads = tmp_path_factory.mktemp("pool"), torch.get_num_threads()
     torch.set_num_threads(1)
-    yield write_config(folder, tiny_models.build("gpt2", folder / "model"))
+    yield write_config(folder, tiny_models.build("gpt2", folder / "model"), failures={"retries": 1})
     torch.set_num_threads(threads)
 
 
@@ -165,10 +165,11 @@ class TestOnePool:
     def test_a_reward_that_keeps_raising_gives_its_traceback_and_example(self, twins, post):
         rewards.order(post, "raise", times=2)
         example = twins.context.problems.validation[0]
-        with pytest.raises(GraderError, match=r"failed 2 times.*ZeroDivisionError") as raised:
-            list(twins.pool.run([Job((example,))]))
-        assert example.question in str(raised.value)
-        assert "return 1 / 0" in str(raised.value.__cause__)
+        ((_, result),) = twins.pool.run([Job((example,))])
+        error = result.results[0].failure.error
+        assert isinstance(error, GraderError)
+        assert "ZeroDivisionError" in str(error) and example.question in str(error)
+        assert "return 1 / 0" in str(error.__cause__)
 
     @pytest.mark.parametrize(
         ("fault", "cause"), [("die", "died"), ("hang", "no progress"), ("freeze", "no progress")]
