@@ -34,16 +34,20 @@ def assistant_message(dialect: Dialect, turn: str) -> Message:
 
 def quoted(message: Message, quote: Callable[[str], str]) -> Message:
     """Quote every text in a message, but for the tags around the assistant's own reasoning."""
-
-    def inside(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {quote(key): inside(each) for key, each in value.items()}
-        if isinstance(value, list):
-            return [inside(each) for each in value]
-        return quote(value) if isinstance(value, str) else value
-
-    result: Message = inside(message)
+    result: Message = quoted_value(message, quote)
     if message["role"] == "assistant":
-        pieces = enumerate(_REASONING.split(message["content"]))
-        result["content"] = "".join(piece if at % 2 else quote(piece) for at, piece in pieces)
+        result["content"] = quoted_reply(message["content"], quote)
     return result
+
+
+def quoted_reply(text: str, quote: Callable[[str], str]) -> str:
+    pieces = enumerate(_REASONING.split(text))
+    return "".join(piece if at % 2 else quote(piece) for at, piece in pieces)
+
+
+def quoted_value(value: Any, quote: Callable[[str], str]) -> Any:
+    if isinstance(value, dict):
+        return {quote(key): quoted_value(each, quote) for key, each in value.items()}
+    if isinstance(value, list):
+        return [quoted_value(each, quote) for each in value]
+    return quote(value) if isinstance(value, str) else value

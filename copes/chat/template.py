@@ -4,6 +4,7 @@ Templates drop and trim earlier text, so only a user's own agent, which may rewr
 its conversation rendered twice.
 """
 
+import inspect
 import itertools
 import json
 import re
@@ -148,9 +149,15 @@ def _mark(index: int) -> str:
 
 
 class ChatTemplate:
-    def __init__(self, tokenizer: Any, thinking: bool) -> None:
+    def __init__(
+        self, tokenizer: Any, thinking: bool, variables: Mapping[str, Any] | None = None
+    ) -> None:
+        """`variables` are those that a server takes as `chat_template_kwargs`."""
         self._tokenizer = tokenizer
-        self._thinking = thinking
+        self._variables = {"enable_thinking": thinking, **(variables or {})}
+        taken = {*inspect.signature(tokenizer.apply_chat_template).parameters, "messages"}
+        if name := next((name for name in self._variables if name in taken), None):
+            raise UserError(f"chat_template_kwargs may not set {name}: leave it out")
         self.source: str = tokenizer.get_chat_template(tools=[])
         self._dated_source = (_CLOCK if "strftime_now" in self.source else "") + self.source
         self._forms: dict[tuple[tuple[str, ...], bool], tuple[_Layout, bool]] = {}
@@ -270,7 +277,7 @@ class ChatTemplate:
                 chat_template=self._dated_source,
                 tokenize=False,
                 add_generation_prompt=prompt,
-                enable_thinking=self._thinking,
+                **self._variables,
             )
         except (TemplateError, TypeError, ValueError, LookupError, AttributeError) as error:
             raise UserError(

@@ -39,12 +39,12 @@ def data_command(
 ) -> None:
     """Print a data set's problems and answers as JSON Lines.
 
-    SOURCE is a CSV, TSV, JSON, JSON Lines, Parquet or Arrow file, a folder of them, or a hub data
+    SOURCE is a CSV, TSV, JSON, JSON Lines, Parquet, Arrow or Excel file, a folder, or a hub data
     set. It defaults to the config's data.train.
     """
     from copes.config.loading import parse_overrides
     from copes.config.schema import OWN_TASK_KEYS
-    from copes.data.reading import read
+    from copes.data.reading import READING_FORMAT, read
 
     flags = {"task": task, "model": model} | {f"data.{k}": v for k, v in options.items()}
     overrides = parse_overrides(assignments) | {k: v for k, v in flags.items() if v is not None}
@@ -53,8 +53,9 @@ def data_command(
     config = _config(preset, overrides)
     if (source := config.data.train if source is None else source) is None:
         raise click.UsageError("there is no data to print: name a SOURCE, or set data.train")
-    readings = read(source, config.reading, config.data, config.agent.prompt)
-    examples = readings.examples(as_format_1=_is_a_run_of_format_1(preset))
+    reading = _reading_of_a_run(preset) or READING_FORMAT
+    readings = read(source, config.reading, config.data, config.agent.prompt, reading)
+    examples = readings.examples(as_format_1=reading == 1)
     prompter = _prompter(config, examples, source) if config.model else None
     for example in examples:
         click.echo(json.dumps(_record(example, prompter), default=str))
@@ -70,14 +71,14 @@ def _config(preset: str | None, overrides: dict[str, Any]) -> "Config":
     return load_config(preset, stand_ins | overrides)
 
 
-def _is_a_run_of_format_1(preset: str | None) -> bool:
+def _reading_of_a_run(preset: str | None) -> int | None:
     if preset is None:
-        return False
+        return None
     from copes.runs.folder import CONFIG, Run, is_run
 
     path = Path(preset).expanduser()
     folder = path.parent if path.name == CONFIG else path
-    return is_run(folder) and Run.open(folder).ledger.header.reads_as_format_1
+    return Run.open(folder).ledger.header.reading if is_run(folder) else None
 
 
 def _prompter(config: "Config", examples: list["Example"], name: str) -> "Prompter":

@@ -49,6 +49,7 @@ class RunPlan:
     engine: EngineSpec
     is_sharing_optional: bool = False
     """Whether members may read the prompt themselves, if the engine cannot share it."""
+    as_format_2: bool = False
 
     @property
     def adapter(self) -> Adapter | None:
@@ -81,6 +82,7 @@ class RunPlan:
 
     def replica_spec(self, functions: Functions = NO_FUNCTIONS) -> ReplicaSpec:
         environment = environment_spec(self.config, self.base, functions)
+        environment = replace(environment, as_format_2=self.as_format_2)
         return ReplicaSpec(self.engine, environment, self.config.failures)
 
     def describe_members(self) -> str | None:

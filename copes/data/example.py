@@ -1,5 +1,6 @@
 """One problem as it was read, and the options that say how to read it."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -28,11 +29,38 @@ class Example:
     """A custom task's gold as it was stored, if it is a list or an object."""
     key: str = ""
     """What tells it from other problems, where its text does not."""
+    structure: str = ""
+    """What a `Structure` holds, as JSON. Most problems have none."""
+
+    @property
+    def parts(self) -> "Structure":
+        return Structure(**json.loads(self.structure or "{}"))
 
     @property
     def texts(self) -> tuple[str, ...]:
         """Return all the text that the problem can put into a prompt."""
-        return (*(text for _, text in self.history), *self.fields.values(), self.question)
+        texts = (*(text for _, text in self.history), *self.fields.values(), self.question)
+        return (self.structure, *texts) if self.structure else texts
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The parts of a problem that are more than a role and a text."""
+
+    rendered: str = ""
+    """The whole prompt, if it has already been through a chat template."""
+    extras: list[dict[str, Any]] = field(default_factory=list)
+    """For each turn of the history, what its message has besides, such as `tool_calls`."""
+    later: list[dict[str, Any]] = field(default_factory=list)
+    """The messages after the question: calls that were made, and their results."""
+    opening: str = ""
+    """The beginning of the model's turn."""
+    tools: list[dict[str, Any]] = field(default_factory=list)
+    """The `name`, `description` and `parameters` of each tool that the row describes."""
+
+    def as_json(self) -> str:
+        given = {name: value for name, value in vars(self).items() if value}
+        return json.dumps(given, ensure_ascii=False, default=str) if given else ""
 
 
 class ReadOptions(Settings):

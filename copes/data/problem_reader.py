@@ -3,16 +3,26 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from copes.chat.template import Turn
 from copes.data import choices as multiple_choice
-from copes.data.chats import CHAT_COLUMNS, SYSTEM_ROLES, history_of, turns_by_column, turns_of
+from copes.data.chats import (
+    CHAT_COLUMNS,
+    SYSTEM_ROLES,
+    extra_of,
+    history_of,
+    is_chat,
+    tools_of,
+    turns_by_column,
+    turns_of,
+    unnested,
+)
 from copes.data.choices import Choices, choices_of, likeliest_forms
 from copes.data.columns import Columns, custom_gold, is_placeholder, lacking
-from copes.data.example import WHOLE_ROWS, Example, ReadOptions
+from copes.data.example import WHOLE_ROWS, Example, ReadOptions, Structure
 from copes.data.fields import QUESTION, field_names, is_an_answer, joined, story_parts, unshown
 from copes.data.rows import (
     Row,
@@ -32,6 +42,12 @@ from copes.errors import UserError
 # What a spreadsheet adds below its rows, and a chat or a README around them.
 _NOT_A_QUESTION = re.compile(r"(grand |sub)?totals?:?|```\w*", re.IGNORECASE)
 
+# How the text of a chat template begins.
+_RENDERED = re.compile(
+    r"<[|｜][^<>\n]{1,40}>|<(s|bos|start_of_turn|seed:bos)>|\[(INST|gMASK|SYSTEM_PROMPT)\]"
+)
+_TOOL_COLUMNS = ("tools", "functions", "function")
+
 Cells = Mapping[str, Any]
 
 
@@ -48,7 +64,12 @@ class Draft:
 class ProblemReader:
     """Reads one source: `draft` for each row, then `settle` once, then `example` for each draft."""
 
-    def __init__(self, task: str, options: ReadOptions, prompt: str) -> None:
+    def __init__(
+        self, task: str, options: ReadOptions, prompt: str, as_format_2: bool = False
+    ) -> None:
+        self._as_format_2 = as_format_2
+        self.is_beyond_format_2 = False
+        """Whether some row has been read otherwise than a run of format 2 reads it."""
         self._is_whole = task == WHOLE_ROWS
         self._copies: Counter[str] = Counter()
         task = "custom" if self._is_whole else task
@@ -68,13 +89,15 @@ class ProblemReader:
         self._questions = (*self.columns.question_names, *extra)
         if self._is_whole and not options.question_column:
             self._questions = ("prompt", *self._questions)  # It is the one that TRL shows.
+        self._may_guess = not (as_format_2 or options.question_column or self._is_whole)
 
     def draft(self, row: Row) -> Draft:
         named = with_class_names(row.cells, row.features)
         cells = {key: cell for key, cell in named.items() if folded(key) not in self._ignored}
-        asked, earlier, question = self._question(cells)
+        asked, earlier, question, later = self._question(cells)
         if self._is_whole:
-            return Draft(self._whole_row(row, cells, asked, earlier, question))
+            example = self._whole_row(row, cells, asked, earlier, question)
+            return Draft(self._with_structure(example, cells, asked, later, []))
         choices = choices_of(cells, next(iter(self._gold_item(cells, True)[1]), ""))
         fields, placed = self._fields(named, {asked: question}, choices)
         if not question and (self._shows_question or not any(fields.values())):
@@ -92,8 +115,12 @@ class ProblemReader:
             used += choices.columns
             question += "" if choices.are_in(question) else f"\n\n{choices}"
         history = history_of([*turns.values(), earlier], "system" not in self._ignored)
+        described = () if self._as_format_2 else named_items(free, _TOOL_COLUMNS)
+        tools = {key: found for key, cell in described if (found := tools_of(cell))}
+        used += tools
 
         example = Example(question, (), self.columns.subject(cells), {}, history, fields)
+        example = self._with_structure(example, cells, asked, later, next(iter(tools.values()), []))
         if self._task == "custom":
             answers, gold = custom_gold(cells, self.columns, row.is_from_table)
             draft = Draft(replace(example, answers=answers, gold=gold, row=plain(row.cells)))
@@ -166,19 +193,79 @@ class ProblemReader:
             )
         return with_indentation(cell) if self._task == "custom" else text_of(cell)
 
-    def _question(self, cells: Cells) -> tuple[str, list[Turn], str]:
-        """Return the question's column, the turns before the question, and the question."""
-        for key, cell in named_items(cells, self._questions):
+    def _question(self, cells: Cells) -> tuple[str, list[Turn], str, list[Turn]]:
+        """Return the question's column, the turns before it, the question, and the turns after."""
+        found = self._question_among(cells, self._questions)
+        if self._may_guess and self._shows_question:
+            better = found
+            if not found[0]:
+                better = self._question_among(cells, ["text"])
+            elif (
+                self._task == "custom"
+                and folded(found[0]) != "prompt"
+                and "prompt" not in self._field_names
+            ):
+                # A `prompt` is usually made from the question, and adds the user's instructions.
+                made = self._question_among(cells, ["prompt"])
+                better = (
+                    made
+                    if made[1]
+                    or made[3]
+                    or found[2].strip() in made[2]
+                    or is_chat(cells.get(made[0]))
+                    else found
+                )
+            if better[1:] != found[1:]:
+                self.is_beyond_format_2, found = True, better
+        return found
+
+    def _question_among(
+        self, cells: Cells, names: Sequence[str]
+    ) -> tuple[str, list[Turn], str, list[Turn]]:
+        for key, stored in named_items(cells, names):
+            cell = stored if self._as_format_2 else unnested(stored)
+            self.is_beyond_format_2 |= cell is not stored
             turns = turns_of(cell, self._text)
             if not turns and (question := self._text(cell)):
-                return key, [], question
+                return key, [], question, []
             last = max((at for at, (role, _) in enumerate(turns) if role == "user"), default=None)
             if last is not None and (turns[last][1] or self._is_whole):
                 systems = [turn for turn in turns[last:] if turn[0] in SYSTEM_ROLES]
-                if len(turns) > last + 1 + len(systems):
+                later = [turn for turn in turns[last + 1 :] if turn[0] not in SYSTEM_ROLES]
+                # In any other column, what follows the question is its answer.
+                if later and (self._as_format_2 or folded(key) != "prompt"):
                     self._warn(f"in {key!r}, the turns after the user's last are not shown")
-                return key, [*systems, *turns[:last]], turns[last][1]
-        return "", [], ""
+                    later = []
+                elif later:  # An opening's last space or line break is part of it.
+                    later[-1] = turns_of(cell, _as_typed)[turns.index(later[-1], last)]
+                return key, [*systems, *turns[:last]], turns[last][1], later
+        return "", [], "", []
+
+    def _with_structure(
+        self,
+        example: Example,
+        cells: Cells,
+        asked: str,
+        later: list[Turn],
+        tools: list[dict[str, Any]],
+    ) -> Example:
+        if self._as_format_2:
+            return example
+        cell = cells.get(asked)
+        is_rendered = folded(asked) == "prompt" and isinstance(cell, str) and _RENDERED.match(cell)
+        opens = bool(later) and later[-1][0] == "assistant" and not extra_of(later[-1])
+        extras = list(map(extra_of, example.history))
+        structure = Structure(
+            rendered=str(cell) if is_rendered else "",
+            extras=extras if any("tool_calls" in each for each in extras) else [],
+            later=[
+                {"role": t[0], "content": t[1]} | extra_of(t) for t in later[: len(later) - opens]
+            ],
+            opening=later[-1][1] if opens else "",
+            tools=tools,
+        ).as_json()
+        self.is_beyond_format_2 |= bool(structure)
+        return replace(example, structure=structure)
 
     def _fields(
         self, cells: Cells, known: Mapping[str, str], choices: Choices | None
@@ -241,3 +328,7 @@ class ProblemReader:
 
     def _warn(self, message: str) -> None:
         self.warnings[message] = None
+
+
+def _as_typed(cell: Any) -> str:
+    return cell if isinstance(cell, str) else text_of(cell)

@@ -20,6 +20,9 @@ Rows = Iterable[Mapping[str, Any]]
 Source = str | os.PathLike[str]
 T = TypeVar("T")
 
+READING_FORMAT = 3
+"""How new runs read rows. A run or an evaluation that exists keeps the way that it began with."""
+
 _LISTED = 20
 """Unusable rows that get a warning of their own. The others' places share one."""
 
@@ -54,11 +57,16 @@ class Readings:
     format_1: Outcomes[Example]
     warnings: tuple[str, ...] = ()
     joined: tuple[str, ...] = ()
+    is_beyond_format_2: bool = False
 
     @property
     def differ(self) -> bool:
         has_fields = any(example.fields for example in self.current.usable.values())
         return has_fields or self.current.usable != self.format_1.usable
+
+    def format(self, asked: int = READING_FORMAT) -> int:
+        """Return the oldest format that reads these examples, given the one that was asked for."""
+        return 1 if asked == 1 else 3 if self.is_beyond_format_2 else 2 if self.differ else 1
 
     def examples(self, as_format_1: bool = False) -> list[Example]:
         """Return the examples, and log all that was joined or left out on the way."""
@@ -102,11 +110,15 @@ def from_rows(
 
 
 def read(
-    source: Source | Rows, task: str, options: ReadOptions | None = None, prompt: str = QUESTION
+    source: Source | Rows,
+    task: str,
+    options: ReadOptions | None = None,
+    prompt: str = QUESTION,
+    reading: int = READING_FORMAT,
 ) -> Readings:
     """Read a source both ways. No row is reported until the examples are asked for."""
     options = options or ReadOptions()
-    reader = ProblemReader(task, options, prompt)
+    reader = ProblemReader(task, options, prompt, as_format_2=reading < 3)
     if not isinstance(source, str | os.PathLike):
         return _read(numbered_rows(source), reader, "the data")
     name = os.fspath(source)
@@ -140,7 +152,8 @@ def _read(rows: Iterable[Row], reader: ProblemReader, name: str) -> Readings:
     current = Outcomes[Example](unusable=drafts.unusable)
     for where, draft in drafts.usable.items():
         current.add(where, reader.example, draft)
-    return Readings(name, current, format_1, tuple(reader.warnings), tuple(reader.joined))
+    notes = tuple(reader.warnings), tuple(reader.joined)
+    return Readings(name, current, format_1, *notes, reader.is_beyond_format_2)
 
 
 def _reported(outcomes: Outcomes[Example], name: str) -> list[Example]:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from copes.data.chats import CHAT_COLUMNS, is_chat
+from copes.data.chats import CHAT_COLUMNS, is_chat, unnested
 from copes.data.columns import Columns
 from copes.data.example import ReadOptions
 from copes.data.formats import (
@@ -22,6 +22,7 @@ from copes.data.formats import (
     unwrapped,
 )
 from copes.data.rows import Row, named_cells, row_of
+from copes.data.workbooks import is_workbook, workbook_rows
 from copes.errors import UserError, first_line
 from copes.utils.imports import require
 from copes.utils.textfiles import EncodingError, text_chunks
@@ -57,6 +58,9 @@ def file_rows(path: Path, options: ReadOptions, columns: Columns) -> Iterator[Ro
     if path.is_file() and is_arrow(path):
         yield from arrow_rows(path)
         return
+    if path.is_file() and is_workbook(path):
+        yield from workbook_rows(path, columns.known_names)
+        return
     try:
         yield from _text_rows(path, options, columns)
     except EncodingError as error:
@@ -85,7 +89,9 @@ def _text_rows(path: Path, options: ReadOptions, columns: Columns) -> Iterator[R
 
 def _is_a_problem(row: Row, columns: Columns) -> bool:
     chats = named_cells(row.cells, CHAT_COLUMNS)
-    return columns.has_question(row.cells) or any(map(is_chat, chats))
+    chats += map(unnested, named_cells(row.cells, columns.question_names))
+    has_text = any(isinstance(cell, str) for cell in named_cells(row.cells, ["text"]))
+    return columns.has_question(row.cells) or any(map(is_chat, chats)) or has_text
 
 
 def _suffix(path: Path) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
 
 from copes.errors import CopesError
 from copes.strategy import Member, Update
@@ -119,6 +119,26 @@ class Request:
     """This many of the first tokens, and never all, are read with `shared_lora` instead."""
     shared_lora: Lora | None = None
     """The current model's adapter, or None if the weights alone are the current model."""
+    top_k: int = 0
+    """Sample among only this many of the likeliest tokens, or among all if it is 0."""
+    grammar: str | None = None
+    """An xgrammar structural tag, as JSON, which the output has to follow up to an end token."""
+    top_logprobs: int | None = None
+    """If set, each new token comes with its log-probability and this many of the likeliest."""
+
+
+@dataclass(frozen=True)
+class TokenLogprobs:
+    """The model's own log-probabilities at one position, before any grammar or temperature."""
+
+    chosen: float
+    likeliest: tuple[tuple[int, float], ...]
+    """Tokens with their log-probabilities, the likeliest first."""
+
+    @classmethod
+    def among(cls, logprobs: Mapping[int, float], token: int, count: int) -> Self:
+        ranked = sorted(logprobs.items(), key=lambda pair: -pair[1])
+        return cls(logprobs[token], tuple(ranked[:count]))
 
 
 @dataclass(frozen=True)
@@ -129,6 +149,7 @@ class Completion:
     reused_tokens: int = 0
     """Tokens of the request that came from a cache instead of being computed."""
     forks: tuple[Fork, ...] = ()
+    logprobs: tuple[TokenLogprobs, ...] = ()
 
 
 class Engine(Protocol):

@@ -2,20 +2,35 @@
 
 import copy
 import functools
+import json
+import logging
 import re
-from collections.abc import Callable, Sequence
-from typing import Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, cast
 
 from copes.chat.codec import Codec, TurnEnd, find_turn_end
-from copes.chat.messages import Message, quoted
+from copes.chat.messages import Message, quoted, quoted_reply, quoted_value
 from copes.chat.parsers import choose_dialect
-from copes.chat.template import ChatTemplate, ToolSchema, Turn, paragraphs, with_system
+from copes.chat.reasoning import ReasoningMarks, reasoning_marks
+from copes.chat.template import ChatTemplate, ToolSchema, Turn, paragraphs
 from copes.data.example import Example
 from copes.engines.protocol import Completion, Finish
 from copes.engines.tokenizer import end_tokens, load_tokenizer
 from copes.envs.settings import QUESTION, AgentSettings
 from copes.errors import UserError
 from copes.tools.protocol import Tool
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Described:
+    """A tool that a row describes, and that nothing here can run."""
+
+    name: str
+    description: str
+    parameters: dict[str, Any]
 
 
 class Prompter:
@@ -32,11 +47,46 @@ class Prompter:
         self._opening = [] if chat else self.codec.opening_tokens()
         # Every member of a group gets the same prompt.
         self._encode_prompt = functools.lru_cache(maxsize=64)(self.codec.encode)
+        self._with_rows_tools = functools.lru_cache(maxsize=256)(self._add_tools)
+
+    @property
+    def reasoning_marks(self) -> ReasoningMarks | None:
+        return reasoning_marks(self.template.source) if self.template else None
+
+    def with_tools(
+        self, tools: Sequence[ToolSchema], variables: Mapping[str, Any] | None = None
+    ) -> Self:
+        """Return a copy that tells the model of these tools, and gives its template `variables`."""
+        changed, settings = copy.copy(self), self.settings
+        if variables and self.template:
+            changed.template = ChatTemplate(self.codec.tokenizer, settings.thinking, variables)
+        changed.schemas = tuple(tools)
+        changed.dialect = choose_dialect(
+            settings.dialect, changed.template, tools, settings.describe_tools
+        )
+        return changed
+
+    def for_example(self, example: Example) -> Self:
+        """Return the one that also tells the model of the tools in the example's row."""
+        if not (tools := example.parts.tools):
+            return self
+        return cast(Self, self._with_rows_tools(json.dumps(tools)))
 
     def prompt(self, example: Example) -> list[int]:
         """Return the tokens before the model's first."""
-        text = self.dialect.prompt(*self._turns(example, self.codec.quote))
-        return self._opening + self._encode_prompt(text)
+        quote = self.codec.quote
+        if not example.structure:
+            return self._opening + self._encode_prompt(
+                self.dialect.prompt(*self._turns(example, quote))
+            )
+        if (parts := example.parts).rendered:
+            return self._already_rendered(example, parts.rendered)
+        system, messages = self._messages(example, quote)
+        text = self.for_example(example).dialect.conversation(system, messages)
+        opening, marks = quoted_reply(parts.opening, quote), self.reasoning_marks
+        if marks and marks.is_open_in(text) and opening.startswith(marks.opening):
+            text = text.rstrip().removesuffix(marks.opening)
+        return self._opening + self._encode_prompt(text + opening)
 
     def conversation(self, messages: Sequence[Message]) -> list[int]:
         """Return the tokens of a conversation that may hold calls and their results."""
@@ -51,11 +101,49 @@ class Prompter:
 
     def messages(self, example: Example) -> list[Message]:
         """Return the prompt as chat messages, without what the dialect adds about tools."""
-        turns = with_system(*self._turns(example, str))
-        return [{"role": role, "content": text} for role, text in turns]
+        system, messages = self._messages(example, str)
+        return [{"role": "system", "content": system}, *messages] if system else messages
+
+    def prompt_end(self, tokens: Sequence[int]) -> str:
+        """Return the last text before a turn, which shows whether reasoning has been opened."""
+        return self.codec.decode(tokens[-32:])
 
     def prompt_text(self, example: Example) -> str:
         return self.codec.decode(self.prompt(example))
+
+    def _already_rendered(self, example: Example, text: str) -> list[int]:
+        """Return a templated prompt as it is, with any observation that an environment added."""
+        tokens = self.codec.encode(
+            text
+            + self.codec.quote(
+                example.question.partition(text.strip())[2][len(text) - len(text.rstrip()) :]
+            )
+        )
+        if self.codec.control_tokens.isdisjoint(tokens):
+            _warn_once(
+                "a prompt has been through another model's chat template, and is sent as it is"
+            )
+        if self.settings.system or self.schemas or self.settings.prompt != QUESTION:
+            _warn_once(
+                "a prompt has already been through the chat template, so agent.system, "
+                "agent.prompt and the tools' descriptions are not added to it"
+            )
+        return tokens
+
+    def _messages(self, example: Example, quote: Callable[[str], str]) -> tuple[str, list[Message]]:
+        """Return the system prompt and the other messages, with their calls."""
+        (system, turns), parts = self._turns(example, quote), example.parts
+        messages: list[Message] = [{"role": role, "content": text} for role, text in turns]
+        for message, extra in zip(messages[-2::-1], reversed(parts.extras), strict=False):
+            message |= quoted({"role": message["role"], **extra}, quote) if extra else {}
+        return system, [*messages, *(quoted(each, quote) for each in parts.later)]
+
+    def _add_tools(self, described: str) -> Self:
+        own = {tool.name for tool in self.schemas}
+        shown = (
+            _Described(**quoted_value(each, self.codec.quote)) for each in json.loads(described)
+        )
+        return self.with_tools([*self.schemas, *(tool for tool in shown if tool.name not in own)])
 
     def _turns(self, example: Example, quote: Callable[[str], str]) -> tuple[str, list[Turn]]:
         """Return the system prompt and the other turns."""
@@ -78,11 +166,13 @@ class Agent(Prompter):
         tools: Sequence[Tool],
         context_length: int,
         methods: Sequence[ToolSchema] = (),
+        as_format_2: bool = False,
     ) -> None:
         """`methods` describe the tools that each episode brings for itself."""
         schemas = [*tools, *methods]
         names = [tool.name for tool in schemas]
         self.context_length = context_length
+        self.as_format_2 = as_format_2
         self.tools = {tool.name: tool for tool in tools}
         if len(set(names)) < len(names):
             listed = ", ".join(names)
@@ -94,12 +184,10 @@ class Agent(Prompter):
         self._listed_ends = end_tokens(model, self.codec.tokenizer)
         self._find_endings(bool(schemas))
 
-    def with_tools(self, tools: Sequence[ToolSchema]) -> Self:
-        """Return an agent that tells the model of these tools, which another will run."""
-        agent, settings = copy.copy(self), self.settings
-        agent.dialect = choose_dialect(
-            settings.dialect, self.template, tools, settings.describe_tools
-        )
+    def with_tools(
+        self, tools: Sequence[ToolSchema], variables: Mapping[str, Any] | None = None
+    ) -> Self:
+        agent = super().with_tools(tools, variables)
         agent._find_endings(bool(tools))
         return agent
 
@@ -122,6 +210,11 @@ class Agent(Prompter):
             self.turn_end = find_turn_end(self.template, self.codec, tool_turns)
         self.end_tokens = tuple(sorted({*self._listed_ends, *self.turn_end.tokens}))
         self.stop = self.dialect.stop + self.turn_end.stop + self.own_stop
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    log.warning("%s", message)
 
 
 def before_first(text: str, stops: Sequence[str]) -> str:

@@ -4,6 +4,7 @@ An episode does no waiting of its own. Whoever drives it alternates `request`,
 `add_completion` and `act`.
 """
 
+import copy
 import math
 import re
 from collections.abc import Mapping
@@ -34,7 +35,7 @@ class Episode(EpisodeLog):
     ) -> None:
         """`own_tools` serve this episode alone, and have no call limit unless one is set."""
         super().__init__(agent.codec)
-        self._agent = agent
+        self._agent = agent.for_example(example)
         self._example = example
         self._sampling = sampling
         self._seed = seed
@@ -42,6 +43,7 @@ class Episode(EpisodeLog):
         self._turn = ""
         self._closing = ""
         self._pending: list[Call | Malformed] = []
+        self._prompt_ends: list[str] = []
         self._results: list[list[Message]] = []
         self.returned: str | None = None
         """With `agent.return_direct`, the output that ended the episode."""
@@ -55,13 +57,24 @@ class Episode(EpisodeLog):
         return self._agent.messages(self._example)
 
     def completion_messages(self) -> list[Message]:
-        # A template may open the model's reasoning for it.
-        ending = self._agent.codec.decode(self.tokens[: self.prompt_length][-16:])
-        start = "".join(re.findall(r"<think>\s*\Z", ending))
-        messages = []
-        for output, results in zip(self.outputs, self._results, strict=True):
-            messages.append(assistant_message(self._agent.dialect, start + output))
-            messages += map(dict, results)
+        agent, messages = self._agent, []
+        # TRL parses a turn's reasoning only where there are tools, or the tokenizer knows how.
+        is_parsed = (
+            agent.schemas
+            or self.instance is not None
+            or getattr(agent.codec.tokenizer, "response_template", None)
+        )
+        marks = agent.reasoning_marks if is_parsed else None
+        for turn, prompt, results in zip(
+            self.outputs, self._prompt_ends, self._results, strict=True
+        ):
+            if marks:
+                reasoning, turn = marks.split(turn, prompt)
+            else:  # A template may open the model's reasoning for it.
+                reasoning, turn = None, "".join(re.findall(r"<think>\s*\Z", prompt)) + turn
+            messages.append(assistant_message(agent.dialect, turn))
+            messages[-1] |= {"reasoning_content": reasoning} if reasoning else {}
+            messages += copy.deepcopy(results)
         return messages
 
     def completion_ids(self) -> list[int]:
@@ -83,6 +96,7 @@ class Episode(EpisodeLog):
 
     def add_completion(self, completion: Completion) -> None:
         """Add the model's turn. Unless that stops the episode, `act` is due."""
+        self._prompt_ends.append(self._agent.prompt_end(self.tokens))
         self.append_completion(completion)
         self._turn, self._closing = self._agent.split_turn(completion)
         self.outputs.append(self._agent.dialect.own_text(self._turn))
@@ -93,18 +107,31 @@ class Episode(EpisodeLog):
             self.stop = Stop.TOKEN_LIMIT if self._context_left() > 0 else Stop.CONTEXT_LIMIT
         else:
             self._pending = self._agent.dialect.calls(self._turn)
-            if not self._pending:
+            described = {tool.name for tool in self._agent.schemas} - {
+                *self._agent.tools,
+                *self._own_tools,
+            }
+            # A tool that a row only describes cannot be run, so the call is the model's answer.
+            answers = [c.tool for c in self._pending if isinstance(c, Call) and c.tool in described]
+            self.calls.update(answers)
+            if answers or not self._pending:
                 self.stop = Stop.FINISHED
 
     def act(self) -> Observation:
         """Make the turn's calls and add their results. Blocks; any thread may call it."""
         results = []
         for call in self._pending:
-            result = self._result(call)
+            result, for_rewards = self._result(call)
             if self.stop is not None:
                 return None
             name = call.tool if isinstance(call, Call) else "unknown"
-            self._results[-1].append({"role": "tool", "name": name, "content": result})
+            self._results[-1].append(
+                {
+                    "role": "tool",
+                    "name": name,
+                    "content": result if for_rewards is None else for_rewards,
+                }
+            )
             results.append(self._agent.codec.quote(result))
             if self.returned is not None:
                 break
@@ -119,21 +146,24 @@ class Episode(EpisodeLog):
             self.stop = Stop.FINISHED
         return self.observation()
 
-    def _result(self, call: Call | Malformed) -> str:
+    def _result(self, call: Call | Malformed) -> tuple[str, object]:
+        """Return what the model is shown, and what a reward in TRL's form is, if that differs."""
         if isinstance(call, Malformed):
-            return self._refuse(call.problem)
+            return self._refuse(call.problem), None
         tools = {**self._agent.tools, **self._own_tools}
         tool = tools.get(call.tool)
         if tool is None:
-            return self._refuse(f"the tools are {', '.join(tools)}")
+            return self._refuse(f"the tools are {', '.join(tools)}"), None
         usual = math.inf if tool.name in self._own_tools else DEFAULT_CALL_LIMIT
         if self.calls[tool.name] >= self._agent.settings.call_limits.get(tool.name, usual):
             self.stop = Stop.TOOL_LIMIT
-            return ""
+            return "", None
         try:
             result = tool.call(call.arguments)
         except InvalidCall as error:
-            return self._refuse(str(error))
+            return self._refuse(str(error)), str(
+                {"error": str(error)}
+            ) if error.is_exception else None
         except ToolError as error:
             question = f"the question was {self._example.question!r:.200}"
             raise error.reworded(f"{error} ({question})") from error.__cause__
@@ -141,7 +171,7 @@ class Episode(EpisodeLog):
         output = result.output.rstrip("\n")
         if result.ok and self._agent.settings.return_direct:
             self.returned = output
-        return output
+        return output, result.value
 
     def _refuse(self, problem: str) -> str:
         self.invalid_calls += 1

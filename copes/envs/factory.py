@@ -14,6 +14,7 @@ from copes.data.fields import field_names
 from copes.envs.agent import Agent, Prompter
 from copes.envs.episode import ToolUse
 from copes.envs.protocol import Environment, Sampling
+from copes.envs.settings import SHOWN_ERRORS
 from copes.envs.spec import EnvironmentSpec
 from copes.envs.stateful import Instances, StatefulEnvironment
 from copes.envs.user_class import UserClass
@@ -62,7 +63,9 @@ class EnvironmentFactory:
                 opened.callback(tools[-1].close)
             self._caches = [CachedTool(tool) for tool in tools if spec.tool_cache]
             tools = [*(self._caches or tools), *_start_mcp_tools(spec, opened)]
-            self.agent = Agent(spec.model, spec.agent, tools, spec.context_length, methods)
+            self.agent = Agent(
+                spec.model, spec.agent, tools, spec.context_length, methods, spec.as_format_2
+            )
             self._open_rollout = _start_rollouts(spec, self.agent, opened)
             self._opened = opened.pop_all()
 
@@ -77,8 +80,9 @@ class EnvironmentFactory:
         """Get ready for instances of the user's class, if there is one, and return its tools."""
         if spec.user_class is None:
             return []
+        errors = SHOWN_ERRORS if spec.agent.shown_errors is None else spec.agent.shown_errors
         user_class = opened.enter_context(
-            closing(UserClass(spec.user_class, spec.function_timeout))
+            closing(UserClass(spec.user_class, spec.function_timeout, errors))
         )
         if self.task is None and not user_class.has_reward:
             raise UserError(
@@ -124,7 +128,9 @@ def open_prompter(spec: EnvironmentSpec) -> Prompter:
 
 
 def _start_mcp_tools(spec: EnvironmentSpec, opened: ExitStack) -> list[Tool]:
-    servers = (McpServer(*each, spec.function_timeout) for each in spec.mcp.items())
+    servers = (
+        McpServer(*each, spec.function_timeout, spec.as_format_2) for each in spec.mcp.items()
+    )
     return [tool for server in servers for tool in opened.enter_context(closing(server)).tools]
 
 
@@ -159,7 +165,7 @@ def _open_task(spec: EnvironmentSpec, step: Callable[[], int]) -> Task | None:
 
 def _open_tool(tool: str | Function, spec: EnvironmentSpec) -> Tool:
     if callable(tool):
-        return FunctionTool(tool, spec.function_timeout)
+        return FunctionTool(tool, spec.function_timeout, spec.agent.shown_errors or ())
     return PythonTool(spec.python) if tool == "python" else SearchTool(spec.search)
 
 
@@ -199,6 +205,8 @@ class PromptLengths:
 
     def _at_most(self, example: Example) -> int:
         """Bound a prompt's tokens, so that a large set of short problems is not tokenised."""
+        if example.structure:
+            return self._context
         roles = tuple(role for role, _ in example.history)
         if roles not in self._frames:
             frame = replace(example, question="?", history=tuple((role, "?") for role in roles))

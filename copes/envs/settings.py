@@ -22,8 +22,9 @@ class AgentSettings(Settings):
     retries: int = Field(3, ge=0)
     """Invalid calls that get an error back before the episode stops."""
     shown_errors: tuple[str, ...] | None = None
-    """An environment's exceptions that count as invalid calls; others are failures. Unset:
-    `["ValueError"]`. TRL's is `["Exception"]`."""
+    """The exceptions of your tools that the model is shown, as invalid calls; others are failures.
+    Unset: `["ValueError"]` for an environment's methods, and none for functions. TRL's is
+    `["Exception"]`."""
     dialect: Literal["auto", "tags", "hermes", "qwen3.5"] = "auto"
     """How tools are called: `tags`, `hermes` or `qwen3.5`. `auto` follows the chat template."""
     chat: bool = True

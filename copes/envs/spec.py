@@ -29,3 +29,5 @@ class EnvironmentSpec:
     """A user's environment class, or a function that makes an instance of one."""
     rollout: Function | None = None
     """A user's agent."""
+    as_format_2: bool = False
+    """For a run of format 1 or 2, whose agent and MCP tools go on as they began."""

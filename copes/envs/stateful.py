@@ -1,8 +1,10 @@
-"""An episode in a fresh instance of a user's class, with the global generators seeded for it."""
+"""An episode in an instance of a user's class, with the global generators seeded for it."""
 
 import copy
+import math
 import random
 import threading
+import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future, wait
 from dataclasses import replace
@@ -15,12 +17,12 @@ from copes.data.example import Example
 from copes.envs.agent import Agent
 from copes.envs.episode import Episode, ToolUse
 from copes.envs.protocol import EnvironmentFailure, Observation, Sampling, grade_of
-from copes.envs.settings import QUESTION, SHOWN_ERRORS
+from copes.envs.settings import QUESTION
 from copes.envs.user_class import UserClass
-from copes.errors import UserError, first_line
+from copes.errors import UserError
 from copes.rewards.protocol import Grade, Task
 from copes.tools.function import FunctionTool
-from copes.tools.protocol import InvalidCall, ToolError, ToolResult
+from copes.tools.protocol import ToolResult
 from copes.utils.concurrency import DaemonExecutor
 from copes.utils.user_code import Caller
 
@@ -28,6 +30,9 @@ _lock = threading.Lock()
 
 INSTANCE_THREADS = 64
 STUCK_SECONDS = 2
+# Instances are reused if even the quickest took this long to make.
+COSTLY_SECONDS = 0.01
+_PLAIN = (type(None), bool, int, float, str, tuple, frozenset)
 
 
 class GlobalRandom:
@@ -64,6 +69,25 @@ def _state() -> tuple[Any, ...]:
     return random.getstate(), np.asarray(key).tobytes(), *rest
 
 
+class Instance:
+    """An object of the user's class, on the thread that made it."""
+
+    def __init__(self, factory: Callable[[], Any], thread: Executor) -> None:
+        start = time.perf_counter()
+        self.value, self.thread = factory(), thread
+        self.seconds = time.perf_counter() - start
+        self._at_first = {
+            name: copy.copy(each)
+            for name, each in getattr(self.value, "__dict__", {}).items()
+            if isinstance(each, _PLAIN) or (isinstance(each, list | dict | set) and not each)
+        }
+
+    def renew(self) -> None:
+        """Undo what `reset` may forget to: counters and logs are again as `__init__` set them."""
+        for name, each in self._at_first.items():
+            vars(self.value)[name] = copy.copy(each)
+
+
 class Instances:
     """What the instances of a class share. Each keeps to one thread, as sqlite requires."""
 
@@ -74,12 +98,24 @@ class Instances:
         self._lock = threading.Lock()
         self._loads: dict[Executor, int] = {DaemonExecutor(1): 0 for _ in range(INSTANCE_THREADS)}
         self._usable = list(self._loads)
+        self._idle: list[Instance] = []
+        self._quickest = math.inf
 
-    def take_thread(self) -> Executor:
+    def take(self) -> tuple[Executor, Instance | None]:
+        """Return a thread for an episode, with an instance that is free if there is one."""
         with self._lock:
-            thread = min(self._usable, key=self._loads.__getitem__)
+            self._idle = [each for each in self._idle if each.thread in self._usable]
+            idle = self._idle.pop() if self._idle else None
+            thread = idle.thread if idle else min(self._usable, key=self._loads.__getitem__)
             self._loads[thread] += 1
-        return thread
+        return thread, idle
+
+    def offer(self, instance: Instance) -> None:
+        """Keep a costly instance for a later episode, as TRL does, unless it has to be closed."""
+        with self._lock:
+            self._quickest = min(self._quickest, instance.seconds)
+            if self._quickest >= COSTLY_SECONDS and not self.user_class.has_close:
+                self._idle.append(instance)
 
     def release_thread(self, thread: Executor, is_stuck: bool) -> None:
         """Give a thread back. One that is stuck gets no more instances, and another replaces it."""
@@ -110,7 +146,7 @@ class StatefulEnvironment(ToolUse):
         super().__init__(agent, task, threads, example, sampling, seed)
         self._instances = instances
         self._class = instances.user_class
-        self._thread = instances.take_thread()
+        self._thread, self._held = instances.take()
         self._instance: Any = None
         self._where = f"on the row {dict(example.row)!r:.200}"
         self._is_graded = False
@@ -140,6 +176,8 @@ class StatefulEnvironment(ToolUse):
         # A method may still be running. If it hangs, another thread has to do the closing.
         is_stuck = not (self._is_graded or wait([self._thread.submit(int)], STUCK_SECONDS).done)
         self._instances.release_thread(self._thread, is_stuck)
+        if self._held and self._is_graded:
+            self._instances.offer(self._held)
         if self._instance is not None and self._class.has_close:
             self._instances.caller.call(
                 self._instance.close,
@@ -156,11 +194,8 @@ class StatefulEnvironment(ToolUse):
         reset = partial(self._instance.reset, **arguments)
         shown = self._call("reset", partial(self._instances.global_random.call, reset, seed))
         example = _with_observation(self._example, self._text(shown), self._agent.settings.prompt)
-        errors = self._agent.settings.shown_errors
         tools = {
-            name: _Method(
-                tool, partial(self._use, tool), SHOWN_ERRORS if errors is None else errors
-            )
+            name: _Method(tool, partial(self._use, tool))
             for name, tool in self._class.tools.items()
         }
         self.log = Episode(self._agent, example, self._sampling, self._seed, tools)
@@ -171,7 +206,11 @@ class StatefulEnvironment(ToolUse):
 
     def _construct(self) -> None:
         self._check_open()
-        self._instance = self._class.factory()
+        if self._held:
+            self._held.renew()
+        else:
+            self._held = Instance(self._class.factory, self._thread)
+        self._instance = self._held.value
 
     def _call(self, method: str, function: Callable[[], Any]) -> Any:
         self._check_open()
@@ -207,22 +246,12 @@ class _Method:
         self,
         tool: FunctionTool,
         call: Callable[[Mapping[str, Any]], ToolResult],
-        shown_errors: tuple[str, ...],
     ) -> None:
         self.name, self.description, self.parameters = tool.name, tool.description, tool.parameters
         self._call = call
-        self._shown_errors = shown_errors
 
     def call(self, arguments: Mapping[str, Any]) -> ToolResult:
-        try:
-            return self._call(arguments)
-        except ToolError as error:
-            if (cause := error.__cause__) is None:
-                raise
-            if any(kind.__name__ in self._shown_errors for kind in type(cause).__mro__):
-                raise InvalidCall(str(cause) or first_line(cause)) from None
-            more = f"or add {type(cause).__name__} to agent.shown_errors"
-            raise error.reworded(f"{error}, {more}") from cause
+        return self._call(arguments)
 
     def close(self) -> None:
         """The instance is closed as a whole."""

@@ -16,7 +16,9 @@ from copes.utils.user_code import Caller, Function
 class UserClass:
     """What the class offers: `reset`, public methods as tools, `get_reward` and `close`."""
 
-    def __init__(self, factory: Function, timeout: float | None) -> None:
+    def __init__(
+        self, factory: Function, timeout: float | None, shown_errors: tuple[str, ...] = ()
+    ) -> None:
         self.factory = factory
         kind = _class_of(factory, timeout)
         self.name = kind.__name__
@@ -35,7 +37,9 @@ class UserClass:
         self.has_close = "close" in methods and _needs_nothing(methods["close"])
         if self.has_close:
             del methods["close"]
-        self.tools = {name: FunctionTool(method, timeout) for name, method in methods.items()}
+        self.tools = {
+            name: FunctionTool(method, timeout, shown_errors) for name, method in methods.items()
+        }
         for name, tool in self.tools.items():
             tool.name = name  # An alias has its function's name.
 

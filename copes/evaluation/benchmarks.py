@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from copes.config.tables import BenchmarkSettings
 from copes.data import ReadOptions, subset
 from copes.data.example import Example
 from copes.data.generators import BENCHMARK_SEED, with_default_seed
-from copes.data.reading import read
+from copes.data.reading import READING_FORMAT, read
 from copes.envs.protocol import Sampling
 from copes.errors import UserError
 from copes.runs.folder import CONFIG, Run, is_run
@@ -123,8 +123,8 @@ class Benchmark:
     examples: tuple[Example, ...]
     samples: int
     sampling: Sampling
-    is_as_format_1: bool = True
-    """Whether the examples are those that format 1 read from the source."""
+    reading: int = 1
+    """The oldest format that reads these examples from the source."""
     too_long: frozenset[int] = frozenset()
     """The problems whose prompt fills the context. They are neither asked nor scored."""
 
@@ -151,17 +151,17 @@ class Choice:
 
 
 def load_benchmarks(
-    target: EvalTarget, choice: Choice, as_format_1: Collection[str] = ()
+    target: EvalTarget, choice: Choice, readings: Mapping[str, int]
 ) -> list[Benchmark]:
-    """Read the chosen benchmarks, and those named in `as_format_1` as that format read them."""
+    """Read the chosen benchmarks, and those in `readings` in the format that it gives."""
     config = target.config
     tables = _chosen(config, choice)
     benchmarks = [
-        _benchmark(name, table, config, choice, name in as_format_1)
+        _benchmark(name, table, config, choice, readings.get(name, READING_FORMAT))
         for name, table in tables.items()
     ]
     if choice.validation:
-        benchmarks.insert(0, _validation(target, choice, VALIDATION in as_format_1))
+        benchmarks.insert(0, _validation(target, choice, readings.get(VALIDATION, READING_FORMAT)))
     return benchmarks
 
 
@@ -211,15 +211,15 @@ def _name_of(source: str) -> str:
 
 
 def _benchmark(
-    name: str, table: BenchmarkSettings, config: Config, choice: Choice, as_format_1: bool
+    name: str, table: BenchmarkSettings, config: Config, choice: Choice, reading: int
 ) -> Benchmark:
     settings = config.eval
     options = {
         key: getattr(table, key) or getattr(config.data, key) for key in ReadOptions.model_fields
     }
     source = choice.rows.get(name, with_default_seed(table.data, BENCHMARK_SEED))
-    readings = read(source, config.reading, ReadOptions(**options), config.agent.prompt)
-    examples = readings.examples(as_format_1)
+    readings = read(source, config.reading, ReadOptions(**options), config.agent.prompt, reading)
+    examples = readings.examples(reading == 1)
     examples = subset(examples, choice.size or table.size or settings.size, settings.seed)
     temperature = settings.temperature if choice.temperature is None else choice.temperature
     samples = choice.samples or table.samples or settings.samples
@@ -229,16 +229,14 @@ def _benchmark(
         tuple(examples),
         samples or _usual_samples(name, temperature),
         Sampling(temperature, settings.top_p),
-        as_format_1 or not readings.differ,
+        readings.format(reading),
     )
 
 
-def _validation(target: EvalTarget, choice: Choice, as_format_1: bool) -> Benchmark:
+def _validation(target: EvalTarget, choice: Choice, reading: int) -> Benchmark:
     """Return the validation split, asked as training asks it: greedily, once."""
-    config, (source, examples, is_as_format_1) = (
-        target.config,
-        _held_out(target, choice, as_format_1),
-    )
+    config = target.config
+    source, examples, reading = _held_out(target, choice, reading)
     temperature = choice.temperature or 0.0
     return Benchmark(
         VALIDATION,
@@ -246,29 +244,27 @@ def _validation(target: EvalTarget, choice: Choice, as_format_1: bool) -> Benchm
         tuple(subset(examples, choice.size, config.eval.seed)),
         choice.samples or _usual_samples(VALIDATION, temperature),
         Sampling(temperature, config.eval.top_p if temperature else 1.0),
-        is_as_format_1,
+        reading,
     )
 
 
 def _held_out(
-    target: EvalTarget, choice: Choice, as_format_1: bool
-) -> tuple[str, Sequence[Example], bool]:
-    """Return the validation problems' source, the problems, and whether format 1 read them so."""
+    target: EvalTarget, choice: Choice, reading: int
+) -> tuple[str, Sequence[Example], int]:
+    """Return the validation problems' source, the problems, and the format of their reading."""
     config, run = target.config, target.run
     if (given := choice.held_out) is not None:
-        readings = read(given, config.reading, config.data, config.agent.prompt)
+        readings = read(given, config.reading, config.data, config.agent.prompt, reading)
         source = os.fspath(given) if isinstance(given, str | os.PathLike) else FROM_PYTHON
-        return source, readings.examples(as_format_1), as_format_1 or not readings.differ
+        return source, readings.examples(reading == 1), readings.format(reading)
     if target.held_out_by and (kept := target.held_out_by.held_out()):
-        return FROM_PYTHON, kept, target.held_out_by.ledger.header.reads_as_format_1
+        return FROM_PYTHON, kept, target.held_out_by.ledger.header.reading
     if run and config.data.train is None and not config.environment:
         raise UserError(
             f"{run.folder} got its data from Python, and has kept no validation problems: run its "
             "script again, which keeps them and trains no further, or use --data FILE"
         )
-    problems = load_problems(
-        config, as_format_1=run.ledger.header.reads_as_format_1 if run else as_format_1
-    )
+    problems = load_problems(config, reading=run.ledger.header.reading if run else reading)
     if not problems.validation:
         raise UserError("the config holds no problems out for validation: use --data FILE")
     if run and data_digest(problems.train, problems.validation) != run.ledger.header.data:
@@ -277,7 +273,7 @@ def _held_out(
             "set the data keys back and restore the files, or use --data FILE"
         )
     source = config.data.validation or f"held out of {config.data.train}"
-    return source, problems.validation, problems.are_as_format_1
+    return source, problems.validation, problems.reading
 
 
 def _usual_samples(name: str, temperature: float) -> int:

@@ -181,12 +181,10 @@ class Evaluation:
         return self.folder / GENERATIONS / f"{name}.jsonl"
 
     @property
-    def read_as_format_1(self) -> list[str]:
-        """Return the benchmarks that have episodes on problems as format 1 read them."""
+    def readings(self) -> dict[str, int]:
+        """Return the format in which each benchmark that has episodes read its problems."""
         entries = self.manifest["benchmarks"].items()
-        return [
-            n for n, entry in entries if "reading" not in entry and self.generations(n).exists()
-        ]
+        return {n: entry.get("reading", 1) for n, entry in entries if self.generations(n).exists()}
 
     def add(self, benchmark: Benchmark) -> None:
         """Enter a new benchmark, or check that it is the one that began under its name."""
@@ -194,7 +192,7 @@ class Evaluation:
         settings = asdict(benchmark.sampling)
         entries = self.manifest["benchmarks"]
         if not self.generations(name).exists():
-            reading = {} if benchmark.is_as_format_1 else {"reading": 2}
+            reading = {"reading": benchmark.reading} if benchmark.reading > 1 else {}
             entries[name] = {"problems": problems, "settings": settings} | reading
         elif entries.get(name, {}).get("problems") != problems:
             raise UserError(

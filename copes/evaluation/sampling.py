@@ -57,8 +57,8 @@ def evaluate(
     if against and not is_evaluation(against):
         raise UserError(f"{against} is not an evaluation: name the --out of copes eval")
     with sigterm_as_interrupt(), locked(folder):
-        as_format_1 = Evaluation.open(folder).read_as_format_1 if is_evaluation(folder) else ()
-        benchmarks = load_benchmarks(target, choice, as_format_1)
+        readings = Evaluation.open(folder).readings if is_evaluation(folder) else {}
+        benchmarks = load_benchmarks(target, choice, readings)
         loaded = target.load()
         settings = _fixed_settings(target.config, loaded)
         evaluation = Evaluation.start(folder, target.label, loaded.weights, settings)

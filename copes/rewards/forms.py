@@ -218,7 +218,15 @@ def _problem(graded: Graded) -> dict[str, Any]:
         gold["answer"] = copy.deepcopy(example.gold)
     elif example.answers and not isinstance(example.row.get("answer"), list | dict):
         gold["answer"] = example.answers[0]
-    return gold | {"question": example.question}
+    # Where the model is shown a `prompt` that was made from a question, that is still the question.
+    own = example.row.get("question") if "prompt" in example.row else None
+    is_made_from = (
+        isinstance(own, str)
+        and own.strip()
+        and example.row["prompt"]
+        and own.strip() in example.question
+    )
+    return gold | {"question": str(own).strip() if is_made_from else example.question}
 
 
 def _is_plain_text(graded: Graded) -> bool:

@@ -1,7 +1,7 @@
 """One of the user's reward functions, called in whichever form it has.
 
-TRL and verl call a reward on the main thread. On any other, `signal.signal` raises, and many
-rewards would catch that and score every answer 0.
+TRL and verl call a reward on the main thread, where a signal can interrupt even native code. So
+one of theirs that sets a handler moves to a process of its own.
 """
 
 import functools
@@ -10,7 +10,6 @@ import inspect
 import json
 import logging
 import pickle
-import signal
 import sys
 import threading
 import time
@@ -26,11 +25,10 @@ from copes.errors import UserError
 from copes.rewards.batches import BatchCheck, Batcher
 from copes.rewards.forms import OWN, TRL, BadValue, Call, Form, Graded, Log, Value, form_of, numbers
 from copes.rewards.protocol import GraderError
+from copes.utils.alarms import alarm
 from copes.utils.memo import Memo
 from copes.utils.process import FunctionProcess
 from copes.utils.user_code import Caller, is_loaded_file
-
-_attempts = threading.local()
 
 CACHE_CHARACTERS = 2**26
 # `repeatable` is suggested if, among this many episodes, most repeat an earlier one and its value.
@@ -55,17 +53,16 @@ class MainThreadFallback:
         self._function = function
         self._process = FunctionProcess(functools.partial(_call_and_report, function))
         self._needs_process = False
-        _note_attempts()
 
     def __call__(self, call: Call) -> Any:
         if not self._needs_process:
-            _attempts.seen = False
+            alarm.was_wanted = False
             try:
                 result = self._function(*call.args, **call.kwargs)
-                if not _attempts.seen:
+                if not alarm.was_wanted:
                     return result
             except Exception:
-                if not _attempts.seen:
+                if not alarm.was_wanted:
                     raise
             for name, module in sys.modules.copy().items():
                 if is_loaded_file(name):  # The process cannot import it by that name.
@@ -81,19 +78,6 @@ class MainThreadFallback:
 
 def _call_and_report(function: Callable[..., Any], call: Call) -> list[Any]:
     return [function(*call.args, **call.kwargs), call.log.metrics, call.log.extra]
-
-
-@functools.cache
-def _note_attempts() -> None:
-    """Wrap `signal.signal`, which acts as before: nothing else tells of an error that is caught."""
-    original = signal.signal
-
-    @functools.wraps(original)
-    def noting(*args: Any, **kwargs: Any) -> Any:
-        _attempts.seen = True
-        return original(*args, **kwargs)
-
-    signal.signal = noting
 
 
 class _RepeatWatch:

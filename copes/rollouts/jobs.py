@@ -102,6 +102,11 @@ class EpisodeResult:
             "score": self.grade.score,
             f"stops.{self.stop}" if self.stop else "failed": 1,
             **({"retries": self.retries} if self.retries else {}),
+            **(
+                {"without_model": 1}
+                if self.stop is Stop.FINISHED and not self.tokens["generated"]
+                else {}
+            ),
             "invalid_calls": self.invalid_calls,
             "used_tool": int(bool(self.calls)),
             **({} if self.grade.applies else {"unscored": 1}),

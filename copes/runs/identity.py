@@ -83,6 +83,7 @@ def data_digest(*parts: Sequence[Example]) -> str:
         for example in examples:
             known = [example.question, example.answers, dict(example.row)]
             more = [example.history, dict(example.fields), example.gold]  # Format 1 had none.
+            more += [example.structure] if example.structure else []  # Nor had format 2.
             row = json.dumps(known + more if any(more) else known, default=plain_value)
             digest.update(row.encode() + b"\n")
         digest.update(b"\n")

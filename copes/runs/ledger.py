@@ -19,7 +19,7 @@ from copes.weights.layout import Layout, TensorSpec
 RUN_FORMAT = 3
 """The newest that is read. A run is written in the oldest that can describe it."""
 READING = "data.reading"
-"""Not a key of the config. It is 2 for a run whose problems are not those that format 1 read."""
+"""Not a key of the config. The oldest format that reads the run's problems, if not 1."""
 FEATURES = "features"
 """Not a key of the config. It lists what a run began with that format 1 lacks and no key shows."""
 FORMAT_2_KEYS = (
@@ -42,6 +42,7 @@ FORMAT_2_KEYS = (
     FEATURES,
 )
 FORMAT_3_KEYS = ("adapter.rank", "agent.stop")
+FORMAT_3_FEATURES = frozenset(("typed agent", "structured MCP results"))
 OPTIONAL_KEYS = FORMAT_2_KEYS + FORMAT_3_KEYS
 """A header has these only if they are set."""
 
@@ -67,13 +68,16 @@ class Header:
 
     @property
     def format(self) -> int:
-        if any(key in self.settings for key in FORMAT_3_KEYS):
+        is_new = self.reading == 3 or not FORMAT_3_FEATURES.isdisjoint(
+            self.settings.get(FEATURES, ())
+        )
+        if is_new or any(key in self.settings for key in FORMAT_3_KEYS):
             return 3
         return 2 if any(key in self.settings for key in FORMAT_2_KEYS) else 1
 
     @property
-    def reads_as_format_1(self) -> bool:
-        return READING not in self.settings
+    def reading(self) -> int:
+        return int(self.settings.get(READING, 1))
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from copes.config.schema import Config
 from copes.data import split, subset
 from copes.data.example import Example
 from copes.data.generators import VALIDATION_SEED, with_default_seed
+from copes.data.reading import READING_FORMAT, read
 from copes.data.reading import Rows as Rows
-from copes.data.reading import read
 from copes.data.splitting import identity
 from copes.envs.factory import FIX, PromptLengths
 from copes.errors import UserError
@@ -26,8 +26,8 @@ class Problems:
     validation: tuple[Example, ...]
     batch_size: int
     seed: int
-    are_as_format_1: bool = True
-    """Whether a run of format 1 would have the very same problems."""
+    reading: int = 1
+    """The oldest format whose runs would have the very same problems."""
     _epoch: int = -1
     _order: list[int] = field(default_factory=list)
 
@@ -47,19 +47,18 @@ def load_problems(
     config: Config,
     train_rows: Rows | None = None,
     validation_rows: Rows | None = None,
-    as_format_1: bool = False,
+    reading: int = READING_FORMAT,
 ) -> Problems:
     """Read and split the data. Rows that are given stand in for the config's sources."""
     data = config.data
-    is_new = bool(data.ignore_columns or data.choice_gold)
+    formats = [min(2, reading) if data.ignore_columns or data.choice_gold else 1]
 
     def examples(source: str | None, rows: Rows | None) -> list[Example] | None:
-        nonlocal is_new
         if (given := source if rows is None else rows) is None:
             return None
-        readings = read(given, config.reading, data, config.agent.prompt)
-        is_new |= readings.differ
-        return readings.examples(as_format_1)
+        readings = read(given, config.reading, data, config.agent.prompt, reading)
+        formats.append(readings.format(reading))
+        return readings.examples(as_format_1=reading == 1)
 
     if config.environment and data.train is None and train_rows is None:
         train_rows = [{"prompt": ""}] * SEEDED_PROBLEMS  # As in TRL, `reset` makes the problem.
@@ -83,7 +82,7 @@ def load_problems(
         log.warning("there are only %d training problems, so each batch has them all", len(train))
     seed = config.strategy.seed if config.method == "es" else config.grpo.seed
     batch_size = min(config.batch_size, len(train))
-    return Problems(tuple(train), tuple(validation), batch_size, seed, as_format_1 or not is_new)
+    return Problems(tuple(train), tuple(validation), batch_size, seed, max(formats))
 
 
 def within_context(problems: Problems, lengths: PromptLengths, as_format_1: bool) -> Problems:
@@ -112,5 +111,5 @@ def within_context(problems: Problems, lengths: PromptLengths, as_format_1: bool
         train=train,
         validation=validation,
         batch_size=min(problems.batch_size, len(train)),
-        are_as_format_1=problems.are_as_format_1 and are_all,
+        reading=max(problems.reading, 1 if are_all else 2),
     )

@@ -1,11 +1,13 @@
 """A user's typed, documented function as a tool."""
 
+import copy
 import functools
 import inspect
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor
+from contextlib import suppress
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, PydanticUserError, ValidationError, create_model
@@ -28,7 +30,14 @@ class FunctionTool:
     async function runs on the event loop that all users' code shares.
     """
 
-    def __init__(self, function: Callable[..., Any], timeout: float | None = None) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        timeout: float | None = None,
+        shown_errors: Collection[str] = (),
+    ) -> None:
+        """`shown_errors` names the exceptions that count as the model's mistakes."""
+        self._shown_errors = shown_errors
         named = function.func if isinstance(function, functools.partial) else function
         self.name: str = getattr(named, "__name__", type(named).__name__)
         if not re.fullmatch(r"\w+", self.name):
@@ -64,22 +73,32 @@ class FunctionTool:
         values = (value for _, value in self._validate(dict(arguments)))
         bound.arguments.update(zip(self._signature.parameters, values, strict=True))
         name, where = f"the tool {self.name}", f"on {dict(arguments)!r:.300}"
-        value = self._caller.call(
-            functools.partial(function, *bound.args, **bound.kwargs),
-            name,
-            where,
-            error=ToolError,
-            thread=thread,
-            expected=(InvalidCall,),
-            fix="fix it, or raise copes.tools.InvalidCall where the mistake is the model's",
-        )
+        try:
+            value = self._caller.call(
+                functools.partial(function, *bound.args, **bound.kwargs),
+                name,
+                where,
+                error=ToolError,
+                thread=thread,
+                expected=(InvalidCall,),
+                fix="fix it, or raise copes.tools.InvalidCall where the mistake is the model's",
+            )
+        except ToolError as error:
+            if (cause := error.__cause__) is None:
+                raise
+            if any(kind.__name__ in self._shown_errors for kind in type(cause).__mro__):
+                shown = InvalidCall(str(cause) or first_line(cause))
+                shown.is_exception = True
+                raise shown from None
+            more = f"or add {type(cause).__name__} to agent.shown_errors"
+            raise error.reworded(f"{error}, {more}") from cause
         try:
             output = value if isinstance(value, str) else _as_text(value)
         except Exception as error:
             raise ToolError(
                 f"{name} returned what cannot be shown ({first_line(error)}) {where}: return text"
             ) from error
-        return ToolResult(True, output, self._repeatable)
+        return ToolResult(True, output, self._repeatable, _for_rewards(value))
 
     def close(self) -> None:
         self._caller.close()
@@ -116,6 +135,15 @@ def _argument_model(tool: str, signature: inspect.Signature) -> type[BaseModel]:
         fields[f"argument_{index}"] = (Annotated[parameter.annotation, Field(alias=name)], default)
     config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
     return create_model(tool, __config__=config, **fields)
+
+
+def _for_rewards(value: object) -> object:
+    """Return a result as TRL gives it to a reward: a list as it is now, and all else as text."""
+    if isinstance(value, list):
+        with suppress(Exception):  # An environment may go on to change its own list.
+            return copy.deepcopy(value)
+        return list(value)
+    return None if isinstance(value, str) else str(value)
 
 
 def _as_text(value: object) -> str:

@@ -26,7 +26,14 @@ log = logging.getLogger(__name__)
 class McpServer:
     """One process, which all of a replica's episodes share."""
 
-    def __init__(self, name: str, settings: McpSettings, timeout: float | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        settings: McpSettings,
+        timeout: float | None = None,
+        as_format_2: bool = False,
+    ) -> None:
+        self.as_format_2 = as_format_2
         self._sdk = require("mcp", "mcp")
         self.label = f"the MCP server {name}"
         self._caller = Caller(timeout)
@@ -140,8 +147,11 @@ class McpTool:
     def call(self, arguments: Mapping[str, Any]) -> ToolResult:
         result = self._server.call(self.name, self._checked(dict(arguments)))
         parts = [_text_of(part) for part in result.content]
-        if not parts and result.structured_content is not None:
-            parts = [json.dumps(result.structured_content, ensure_ascii=False)]
+        structured = result.structured_content
+        if structured is not None and not (
+            parts and (self._server.as_format_2 or _says(parts, structured))
+        ):
+            parts.append(json.dumps(structured, ensure_ascii=False))
         output = "\n".join(parts)
         if result.is_error:
             # The SDK's server says this, and no more, of an exception that the tool did not mean.
@@ -175,3 +185,18 @@ class McpTool:
 def _text_of(part: Any) -> str:
     text = getattr(getattr(part, "resource", part), "text", None)
     return text if isinstance(text, str) else f"[{getattr(part, 'uri', None) or part.type}]"
+
+
+def _says(texts: list[str], structured: Any) -> bool:
+    """Return whether a result's texts already hold its structured form, as they usually do."""
+    forms = [structured]
+    if isinstance(structured, dict) and structured.keys() == {"result"}:
+        forms.append(structured["result"])  # The SDK wraps a value that is no object.
+    values = list(map(literal, texts))
+    items = (form if isinstance(form, list) and len(texts) == len(form) else None for form in forms)
+    is_itemised = any(
+        each is not None
+        and all(x in pair for x, pair in zip(each, zip(texts, values, strict=True), strict=True))
+        for each in items
+    )
+    return is_itemised or any(form in texts or form in values for form in forms)

@@ -1,7 +1,7 @@
 """What the agent needs of a tool, and the schema of a tool that takes one string."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from copes.chat.template import ToolSchema
@@ -15,6 +15,9 @@ class ToolError(CopesError):
 class InvalidCall(Exception):
     """The arguments do not fit the tool. The model is shown the message and may try again."""
 
+    is_exception = False
+    """True if it stands for an exception of the tool's that the model is shown."""
+
 
 @dataclass(frozen=True)
 class ToolResult:
@@ -23,6 +26,8 @@ class ToolResult:
     """The text that the model is shown."""
     repeatable: bool = False
     """The same call would give the same result, so a cache may answer it."""
+    value: Any = field(default=None, compare=False)
+    """What a user's function returned, if that was not text, for rewards in TRL's form."""
 
 
 class Tool(ToolSchema, Protocol):

@@ -15,6 +15,7 @@ from copes.strategy.shaping import all_equal
 
 STEPS_BETWEEN_REPEATS = 8
 MIN_STEPS_TO_JUDGE = 32
+MAX_SHARE_WITHOUT_MODEL = 0.1
 LOWEST_KEPT = 0.5
 # A batch may just be hard: the gap has to be this many standard errors of a batch's mean.
 STANDARD_ERRORS = 2.5
@@ -38,12 +39,31 @@ class Diagnostics:
 
     def review(self, rows: Sequence[Record]) -> None:
         step = rows[-1]["step"]
-        checks = no_signal, equal_rewards, cut_off, lost_to_rounding, below_the_base, no_progress
+        checks = (
+            without_model,
+            no_signal,
+            equal_rewards,
+            cut_off,
+            lost_to_rounding,
+            below_the_base,
+            no_progress,
+        )
         for check in checks:
             is_fresh = step - self._said_at.get(check.__name__, -math.inf) >= STEPS_BETWEEN_REPEATS
             if step and is_fresh and (warning := check(rows, self._config)):
                 log.warning("step %d: %s", step, warning)
                 self._said_at[check.__name__] = step
+
+
+def without_model(rows: Sequence[Record], config: Config) -> str | None:
+    row = rows[-1]
+    if (count := row.get("without_model", 0)) <= MAX_SHARE_WITHOUT_MODEL * row.get("episodes", 0):
+        return None
+    return (
+        f"{count:,} of {row['episodes']:,} episodes never called the model, so members are not "
+        "scored on their own text: turn off the framework's cache, as with dspy.LM(cache=False), "
+        "and check that it uses the episode's client"
+    )
 
 
 def no_signal(rows: Sequence[Record], config: Config) -> str | None:

@@ -53,7 +53,11 @@ def _metric_measures(tally: Mapping[str, float]) -> dict[str, Any]:
     return {
         "metrics": {name: sums[name] / count for name, count in counts.items()},
         **({"metric_episodes": partial} if partial else {}),
-        **{key: tally[key] for key in ("unscored", "failed", "retries") if key in tally},
+        **{
+            key: tally[key]
+            for key in ("unscored", "failed", "retries", "without_model")
+            if key in tally
+        },
     }
 
 

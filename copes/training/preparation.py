@@ -9,6 +9,7 @@ from copes.config.features import check_features
 from copes.config.plan import Functions, RunPlan, as_it_began, open_base, read_init, resolve
 from copes.config.schema import Config
 from copes.data.generators import is_generated
+from copes.data.reading import READING_FORMAT
 from copes.engines.preflight import check_gpus
 from copes.envs.factory import PromptLengths
 from copes.errors import UserError
@@ -85,8 +86,8 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
         began = resume_from.ledger.header
         config = as_it_began(config, began.settings)
         identity.check_settings(resume_from.folder, began, identity.fixed_settings(config))
-    as_format_1 = resume_from is not None and resume_from.ledger.header.reads_as_format_1
-    problems = load_problems(config, request.train_rows, request.validation_rows, as_format_1)
+    reading = resume_from.ledger.header.reading if resume_from else READING_FORMAT
+    problems = load_problems(config, request.train_rows, request.validation_rows, reading)
     data = identity.data_digest(problems.train, problems.validation)
     if resume_from:
         identity.check_data(resume_from.folder, resume_from.ledger.header, data)
@@ -97,7 +98,7 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
     if resume_from and config.adapter.init:
         _check_init(resume_from, plan)
     lengths = PromptLengths(spec.environment)
-    problems = within_context(problems, lengths, as_format_1)
+    problems = within_context(problems, lengths, as_format_1=reading == 1)
     _check_groups(config, problems)
     if config.patience and not problems.validation:
         raise UserError("patience needs validation: raise data.validation_size, or unset patience")
@@ -109,7 +110,7 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
         header = resume_from.ledger.header
     else:
         settings = identity.fixed_settings(config)
-        settings |= {} if problems.are_as_format_1 else {READING: 2}
+        settings |= {READING: problems.reading} if problems.reading > 1 else {}
         settings |= {FEATURES: features} if (features := _features(config, forms)) else {}
         noise = noise_format(plan.strategy.rank if config.method == "es" else None)
         header = Header(
@@ -154,6 +155,8 @@ def _features(config: Config, reward_forms: set[str]) -> list[str]:
         "function_timeout": config.function_timeout is not None,
         "reasoning-gym": any(map(is_generated, (config.data.train, config.data.validation))),
         "auto": config.method == "es" and config.strategy.has_auto_sizes,
+        "typed agent": config.rollout is not None,
+        "structured MCP results": bool(config.mcp),
         "reward list": isinstance(config.reward, tuple),
     }
     others = (f"{form} reward" for form in sorted(reward_forms - {OWN.name}))

@@ -5,18 +5,20 @@ import logging
 import math
 import os
 import queue
+import resource
 import signal
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FrameType
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from copes.utils.alarms import emulate_alarms
 from copes.utils.hardware import cgroup_limits
 
 _Work = tuple[Future[Any], Callable[[], Any]]
@@ -25,6 +27,7 @@ SAMPLE_SECONDS = 0.05
 WARN_SAMPLES = 20
 """Code is warned of once it has been seen to block the loop for this many samples in all."""
 _EXECUTOR_THREADS = 64
+OPEN_FILES = 2**16
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +41,15 @@ def usable_cpus(root: Path = Path("/")) -> int:
     cpus = len(os.sched_getaffinity(0)) if has_mask else os.cpu_count() or 1
     quotas = cgroup_limits(root, "cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"], ["cpu.max"])
     return min([cpus, *(math.ceil(quota[0] / quota[-1]) for quota in quotas)])
+
+
+def allow_open_files() -> None:
+    """Raise the usual limit of 1,024 files, since episodes hold connections and event loops."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < OPEN_FILES:
+        with suppress(ValueError, OSError):
+            most = OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, OPEN_FILES)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))
 
 
 class DaemonExecutor(ThreadPoolExecutor):
@@ -74,6 +86,7 @@ class DaemonExecutor(ThreadPoolExecutor):
                 self._queue.put(None)
 
     def _serve(self) -> None:
+        emulate_alarms()
         while work := self._queue.get():
             self._run(*work)
             del work  # An idle thread must not hold on to the last call's arguments.
@@ -115,6 +128,7 @@ class SharedLoop:
 
     def _serve(self) -> None:
         asyncio.set_event_loop(self.loop)
+        emulate_alarms()
         while True:
             try:
                 self.loop.run_forever()

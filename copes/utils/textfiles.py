@@ -30,7 +30,10 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _NOT_TEXT = (
-    (rb"PK\x03\x04", "a zip archive or a workbook: unpack it, or save the sheet as CSV"),
+    (
+        rb"PK\x03\x04",
+        "a zip archive or an unreadable workbook: unpack it, or save the sheet as CSV",
+    ),
     (rb"\xd0\xcf\x11\xe0", "an Office document: save it as CSV or plain text"),
     (rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd", "compressed, but not with gzip: unpack it"),
     (rb"PAR1\x15", "a Parquet file, not text"),

@@ -11,9 +11,9 @@ import threading
 import time
 import traceback
 from collections import defaultdict
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Executor, Future, InvalidStateError
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,7 +21,8 @@ from types import ModuleType
 from typing import Any
 
 from copes.errors import CopesError, UserError, first_line
-from copes.utils.concurrency import DaemonExecutor, shared_loop
+from copes.utils.alarms import cancel_alarm
+from copes.utils.concurrency import DaemonExecutor, allow_open_files, shared_loop
 from copes.utils.scripts import Script
 
 Function = Callable[..., Any]
@@ -177,6 +178,40 @@ class _Call:
             )
 
 
+class _Loops:
+    """Event loops for sync code that calls `asyncio.get_event_loop()`, as on a main thread.
+
+    Calls that follow each other get the same loop, so they can share a client that is bound to it.
+    """
+
+    def __init__(self) -> None:
+        self._idle: list[asyncio.AbstractEventLoop] = []
+        self._is_closed = False
+
+    @contextmanager
+    def one_for_this_thread(self) -> Iterator[None]:
+        try:
+            loop = self._idle.pop()
+        except IndexError:
+            allow_open_files()
+            loop = asyncio.new_event_loop()
+        asyncio.set_event_loop(loop)
+        try:
+            yield
+        finally:
+            asyncio.set_event_loop(None)
+            if not loop.is_closed() and not loop.is_running():
+                self._idle.append(loop)
+            if self._is_closed:
+                self.close()
+
+    def close(self) -> None:
+        self._is_closed = True
+        with suppress(IndexError):
+            while True:
+                self._idle.pop().close()
+
+
 class Caller:
     """Runs users' functions under a time limit: sync ones in threads, async ones on one loop.
 
@@ -191,6 +226,7 @@ class Caller:
         self._running: dict[_Call, None] = {}  # In the order of their deadlines.
         self.records: defaultdict[str, CodeRecord] = defaultdict(CodeRecord)
         """By the name under which a function is called."""
+        self._loops = _Loops()
         self._is_watching = False
         self._is_closed = False
 
@@ -232,7 +268,7 @@ class Caller:
             if inspect.iscoroutinefunction(function):
                 _await(call, function)
             else:
-                (thread or self._threads).submit(_run, call, function)
+                (thread or self._threads).submit(_run, call, function, self._loops)
         return call.result
 
     def call(self, function: Callable[[], Any], name: str, where: str = "", **options: Any) -> Any:
@@ -246,6 +282,7 @@ class Caller:
             calls = list(self._running)
             self._changed.notify()
         self._threads.shutdown()
+        self._loops.close()
         for call in calls:
             call.fail("was given up", "the run has stopped")
 
@@ -274,14 +311,17 @@ class Caller:
         return None
 
 
-def _run(call: _Call, function: Callable[[], Any]) -> None:
+def _run(call: _Call, function: Callable[[], Any], loops: _Loops) -> None:
     if call.result.done():
         return
     try:
-        value = function()
+        with loops.one_for_this_thread():
+            value = function()
     except BaseException as error:
         call.raised(error)
         return
+    finally:
+        cancel_alarm()
     if inspect.isawaitable(value):
         _await(call, lambda: value)
     else:

@@ -12,6 +12,7 @@ from copes.chat.parsers.base import Call, Malformed
 from copes.chat.parsers.chat import Glm, Hermes, Qwen35
 from copes.chat.parsers.native import NATIVE_FORMS
 from copes.chat.parsers.tags import Tags
+from copes.envs.rollout.openai_api import FunctionSchema
 from copes.tools.function import FunctionTool
 
 
@@ -173,6 +174,24 @@ def test_tags_lose_no_call_either(turn, expected):
 )
 def test_json_in_an_answer_is_not_a_call_in_llamas_form(answer):
     assert Tags(None, TOOLS, True, NATIVE_FORMS[0]).calls(answer) == []
+
+
+@pytest.mark.parametrize("name", ["find-book", "library.find", "import"])
+@pytest.mark.parametrize(
+    "turn",
+    [
+        '<|tool_call>call:NAME{title:<|"|>NAME(1)<|"|>}<tool_call|>',
+        '<|tool_call_start|>[NAME(title="NAME(1)")]<|tool_call_end|>',
+        '[TOOL_CALLS]NAME[ARGS]{"title": "NAME(1)"}',
+    ],
+)
+def test_a_native_call_may_have_a_name_that_is_no_identifier(name, turn):
+    schema = {"type": "object", "properties": {"title": {"type": "string"}}}
+    tools = [FunctionSchema(name=name, parameters=schema)]
+    found = [
+        Tags(None, tools, True, form).calls(turn.replace("NAME", name)) for form in NATIVE_FORMS
+    ]
+    assert [Call(name, {"title": f"{name}(1)"})] in found
 
 
 @pytest.mark.parametrize(("dialect", "tag"), [(TAGS, "result"), (HERMES, "tool_response")])

@@ -22,7 +22,7 @@ from copes.engines.tokenizer import load_tokenizer
 from copes.errors import UserError
 from copes.memory import make_plan
 from copes.runs.folder import Run
-from tests.support import hashed_task, rewards, tiny_models
+from tests.support import hashed_task, rewards, tiny_models, typed
 from tests.support.adapters import ADAPTER, plan_of, write_peft_adapter
 from tests.support.engines import generate
 from tests.support.own_episodes import FORMS, ROWS
@@ -405,3 +405,13 @@ def test_the_key_reaches_no_file_log_or_report(train, server, tmp_path, capsys, 
     copes_cli("report", tmp_path / "run", "--out", tmp_path / "report.html")
     assert "bad header: Bearer [key]" in logged and KEY not in logged
     assert not any(KEY.encode() in held for held in hashed_task.contents(tmp_path).values())
+
+
+def test_typed_output_and_logprobs_are_served_as_on_our_worker(model, server, tmp_path):
+    keys = typed.KEYS | {"model": model, "adapter.rank": 1, "context_length": CONTEXT}
+    keys |= {"strategy.perturb_prompt": True, "agent.describe_tools": False}
+    through = {"server.url": server.url, "server.folder": tmp_path / "shared"}
+    served = copes.train(out=tmp_path / "served", **keys | through)
+    own = copes.train(out=tmp_path / "own", engine="vllm", **keys)
+    rewards = [Run.open(each.folder).ledger.steps[0].rewards for each in (served, own)]
+    assert rewards[0] == rewards[1] and min(rewards[0]) >= 0.5

@@ -93,10 +93,15 @@ def test_a_call_comes_back_typed_and_its_result_reaches_the_model(play, model, s
     assert CALLS[model] in seen and "Snow" in seen.partition(CALLS[model])[2]
 
 
-@pytest.mark.parametrize(
-    "turn", ["<tool_call>{oops}</tool_call>", CALLS["qwen2"].replace("wea", "")]
-)
-def test_a_call_that_the_agent_could_not_run_comes_back_as_text(play, turn):
+def test_a_call_to_an_unknown_tool_comes_back_as_a_call_for_the_agent_to_answer(play):
+    turn = CALLS["qwen2"].replace("wea", "")
+    episode, reply = play([turn], lambda client: ask(client, tools=TOOLS))
+    (call,) = reply.choices[0].message.tool_calls
+    assert (call.function.name, episode.invalid_calls) == ("ther", 1)
+
+
+def test_a_call_that_cannot_be_read_comes_back_as_text(play):
+    turn = "<tool_call>{oops}</tool_call>"
     episode, reply = play([turn], lambda client: ask(client, tools=TOOLS))
     message = reply.choices[0].message
     assert (message.content, message.tool_calls, episode.invalid_calls) == (turn, None, 1)
@@ -164,11 +169,9 @@ def test_what_is_not_served_is_refused_in_the_apis_own_form(play):
     image = [{"role": "user", "content": [{"type": "image_url", "image_url": {"url": "x"}}]}]
     refused = {
         "n": {"n": 2},
-        "logprobs": {"logprobs": True},
-        "tool_choice": {"tools": TOOLS, "tool_choice": "required"},
-        "response_format": {"response_format": {"type": "json_object"}},
+        "tool_choice": {"tool_choice": "required"},
         "frequency_penalty": {"frequency_penalty": 1},
-        "top_k": {"extra_body": {"top_k": 3}},
+        "top_k": {"extra_body": {"top_k": -3}},
         "temperature": {"temperature": -1},
         "messages": {"messages": []},
         "messages.0.content": {"messages": image},
@@ -179,8 +182,8 @@ def test_what_is_not_served_is_refused_in_the_apis_own_form(play):
             with pytest.raises(openai.BadRequestError) as caught:
                 await ask(client, **arguments)
             assert (caught.value.param, caught.value.type) == (name, "invalid_request_error")
-        with pytest.raises(openai.NotFoundError, match="use the chat completions API"):
-            await client.responses.create(model="any", input="Hello?")
+        with pytest.raises(openai.NotFoundError, match="use chat completions or responses"):
+            await client.embeddings.create(model="any", input="Hello?")
         with pytest.raises(openai.AuthenticationError):
             await ask(client.with_options(api_key="another"))
         await ask(client, n=1, user="me", frequency_penalty=0, response_format=None)

@@ -5,6 +5,7 @@ import os
 
 from mcp.server.mcpserver import Image, MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
+from mcp.types import CallToolResult, TextContent
 
 server = MCPServer("tests", log_level="CRITICAL")
 pair = asyncio.Barrier(2)
@@ -33,6 +34,13 @@ async def meet() -> str:
 def picture() -> Image:
     """Give what is not text."""
     return Image(data=b"x", format="png")
+
+
+@server.tool()
+def shelves() -> CallToolResult:
+    """Give a summary, and the details as a structured result."""
+    summary = TextContent(type="text", text="One is free.")
+    return CallToolResult(content=[summary], structured_content={"free": ["oak"]})
 
 
 @server.tool()

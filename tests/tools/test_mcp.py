@@ -41,6 +41,11 @@ def test_arguments_that_do_not_fit_the_schema_are_the_models_mistake(tools, argu
         tools["total"].call(arguments)
 
 
+def test_a_structured_result_is_shown_unless_the_text_already_holds_it(tools):
+    assert tools["shelves"].call({}).output == 'One is free.\n{"free": ["oak"]}'
+    assert tools["total"].call({"numbers": [1, 2]}).output == "3"
+
+
 def test_calls_overlap(tools):
     with ThreadPoolExecutor(2) as threads:
         assert [each.output for each in threads.map(tools["meet"].call, [{}, {}])] == ["met"] * 2

@@ -137,7 +137,7 @@ class ChatDialect(ABC):
         return self._template.opening(with_system(system, turns), self._tools)
 
     def conversation(self, system: str, messages: Sequence[Message]) -> str:
-        if not any(message.get("tool_calls") for message in messages):
+        if not any(each.get("tool_calls") or each.get("reasoning_content") for each in messages):
             return self.prompt(system, [(each["role"], each["content"]) for each in messages])
         first = [{"role": "system", "content": system}] if system else []
         return self._template.with_calls([*first, *messages], self._tools)

@@ -5,6 +5,7 @@ Such a model is asked for tags, but may still call as it was trained to.
 
 import ast
 import json
+import keyword
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -50,6 +51,7 @@ def _name_then_json(text: str, start: re.Match[str], schemas: Schemas) -> _Found
     return ([Call(start[1], found[0])], found[1]) if found else ([_UNREADABLE], 0)
 
 
+_STRING = r"""["](?:[^"\\]|\\.)*+"?|'(?:[^'\\]|\\.)*+'?"""
 _PYTHON_END = re.compile(r"""(?:<\|tool_call_end\|>|</function_calls>)(?!['"\\])|\Z""")
 
 
@@ -57,19 +59,30 @@ def _python(text: str, start: re.Match[str], schemas: Schemas) -> _Found:
     end = _PYTHON_END.search(text, start.end())
     assert end is not None
     source = text[start.end() : end.start()].strip()
+    # Python cannot call `find-book`, so each such name is swapped for one that it can.
+    unusual = sorted(
+        (name for name in schemas if not name.isidentifier() or keyword.iskeyword(name)), key=len
+    )
+    aliases = {f"_tool{index}_": name for index, name in enumerate(reversed(unusual))}
+    for alias, name in aliases.items():
+        outside_strings = rf"({_STRING})|(?<![\w.-]){re.escape(name)}(?=\()"
+        source = re.sub(outside_strings, lambda found: found[1] or alias, source)  # noqa: B023
     # Some templates leave a string's line breaks unescaped.
     tree = python_syntax(source, "exec") or python_syntax(source.replace("\n", "\\n"), "exec")
     nodes: list[Any] = [getattr(line, "value", None) for line in tree.body] if tree else [None]
     if len(nodes) == 1 and isinstance(nodes[0], ast.List):
         nodes = list(nodes[0].elts)
-    return [_python_call(node) for node in nodes], end.end()
+    return [_python_call(node, aliases) for node in nodes], end.end()
 
 
-def _python_call(node: Any) -> Call | Malformed:
+def _python_call(node: Any, aliases: Mapping[str, str]) -> Call | Malformed:
     if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name) or node.args:
         return _UNREADABLE
     try:
-        return Call(node.func.id, {str(k.arg): python_value(k.value) for k in node.keywords})
+        return Call(
+            aliases.get(node.func.id, node.func.id),
+            {str(k.arg): python_value(k.value) for k in node.keywords},
+        )
     except ValueError:
         return _UNREADABLE
 
@@ -104,11 +117,12 @@ def _invoke(text: str, start: re.Match[str], schemas: Schemas) -> _Found:
     return [call if _INVOKE_END.match(text, end) else _UNREADABLE], end
 
 
+_NAME = r"\w++(?:[.-]++\w++)*+"
 _BEFORE_NAME = r"\[TOOL_CALLS\]|to=functions\.|call▁begin｜>(?:function<｜tool▁sep｜>)?"
 NATIVE_FORMS = (
     NativeForm(OBJECT_START, _json_object),  # Llama 3, Inkling
-    NativeForm(rf"(?:{_BEFORE_NAME})(\w++)[^{{]{{0,80}}+", _name_then_json),  # Mistral, DeepSeek
+    NativeForm(rf"(?:{_BEFORE_NAME})({_NAME})[^{{]{{0,80}}+", _name_then_json),  # Mistral, DeepSeek
     NativeForm(r"<\|tool_call_start\|>|<function_calls>", _python),  # LFM2, Olmo 3
-    NativeForm(r"<\|tool_call>call:(\w++)", _gemma),
+    NativeForm(rf"<\|tool_call>call:({_NAME})", _gemma),
     NativeForm(rf'<{_PREFIX}invoke name="([^"<>]*+)">', _invoke),  # DeepSeek V4, Muse
 )

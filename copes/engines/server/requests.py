@@ -11,6 +11,7 @@ from copes.engines.protocol import (
     EngineSpec,
     Finish,
     Request,
+    TokenLogprobs,
 )
 from copes.engines.server.client import Json, Unavailable
 from copes.engines.tokenizer import through_first_stop
@@ -48,6 +49,12 @@ def request_body(request: Request, spec: EngineSpec) -> Json:
         "skip_special_tokens": False,
         "spaces_between_special_tokens": False,
     }
+    if request.top_k:
+        body["top_k"] = request.top_k
+    if request.grammar:
+        body["structured_outputs"] = {"structural_tag": request.grammar}
+    if request.top_logprobs is not None:
+        body |= {"logprobs": request.top_logprobs, "return_tokens_as_token_ids": True}
     if spec.cut_loops:
         body["repetition_detection"] = _LOOPS
     if not spec.prefix_cache:
@@ -79,7 +86,23 @@ def completion_of(choice: Json, request: Request, decode: Callable[..., str]) ->
         finish = Finish.LENGTH
     # Only a server started with --enable-prompt-tokens-details says what came from its cache.
     reused = (choice["usage"].get("prompt_tokens_details") or {}).get("cached_tokens")
-    return Completion(tokens, finish, reused or 0)
+    return Completion(
+        tokens, finish, reused or 0, logprobs=_token_logprobs(choice, request, tokens)
+    )
+
+
+def _token_logprobs(
+    choice: Json, request: Request, tokens: Sequence[int]
+) -> tuple[TokenLogprobs, ...]:
+    if request.top_logprobs is None:
+        return ()
+    given, found = choice["logprobs"], []
+    for token, own, row in zip(
+        tokens, given["token_logprobs"], given["top_logprobs"], strict=False
+    ):
+        logprobs = {int(name.removeprefix("token_id:")): each for name, each in (row or {}).items()}
+        found.append(TokenLogprobs.among(logprobs | {token: own}, token, request.top_logprobs))
+    return tuple(found)
 
 
 def logprobs_body(tokens: Sequence[int]) -> Json:

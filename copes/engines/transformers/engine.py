@@ -10,6 +10,7 @@ from copes.engines.fingerprint import Fingerprint
 from copes.engines.protocol import Completion, EngineError, EngineSpec, Lora, Request
 from copes.engines.tokenizer import load_tokenizer
 from copes.engines.transformers.forks import ForkedBatch
+from copes.engines.transformers.grammar import Grammars
 from copes.engines.transformers.linear import describe_dtype
 from copes.engines.transformers.loading import load
 from copes.engines.transformers.output import Output
@@ -37,6 +38,7 @@ class TransformersEngine:
         self.context_length = spec.context_length
         self._cut_loops = spec.cut_loops
         self._tokenizer = load_tokenizer(spec.model)
+        self._grammars = Grammars(self._tokenizer, self.model.config.get_text_config().vocab_size)
         packed = PackedBatch.suits(self.model)
         self._batch = (
             PackedBatch(self.model, self._loras, spec.prefix_cache, spec.drafts)
@@ -73,7 +75,8 @@ class TransformersEngine:
     def submit(self, key: int, request: Request) -> None:
         is_member = request.lora != request.shared_lora
         batch = self._forked if self._forked and is_member else self._batch
-        batch.add(Output(key, request, self._tokenizer.decode, self._cut_loops))
+        constraint = self._grammars.constraint(request)
+        batch.add(Output(key, request, self._tokenizer.decode, self._cut_loops, constraint))
 
     def step(self) -> list[tuple[int, Completion]]:
         return [(each.key, each.completion()) for batch in self._batches for each in batch.step()]

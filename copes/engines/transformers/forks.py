@@ -6,9 +6,9 @@ computes that one position again, over the base's keys and values, and picks amo
 
 import hashlib
 from array import array
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import repeat
 from typing import Any
 
@@ -27,8 +27,8 @@ RUNNING_SEQUENCES = 1024
 # Texts that differ each need their own keys and values, and a row of logits.
 TEXTS_A_PASS = 256
 
-Place = tuple[int, int]
-"""A text: the slot of all but its last token, and that token."""
+Place = tuple[int, int, object]
+"""A text: the slot of all but its last token, that token, and what else decides its choices."""
 
 
 class UpperLayers:
@@ -90,6 +90,8 @@ class _Choice:
     """At a fork, the base's input to the first layer that members change."""
     name: int = 0
     """At a fork, its `Fork.text`."""
+    logprobs: Mapping[int, float] = field(default_factory=dict)
+    """The current model's, if a request wants them. A member computes only its candidates'."""
 
 
 @dataclass
@@ -110,10 +112,17 @@ class _Sequence:
 
     @property
     def place(self) -> Place | None:
-        is_read = len(self.slots) == len(self.tokens) - 1
-        return (self.last_slot, self.tokens[-1]) if is_read else None
+        return self.place_once_read if len(self.slots) == len(self.tokens) - 1 else None
 
-    def add(self, token: int) -> None:
+    @property
+    def place_once_read(self) -> Place:
+        request = self.output.request
+        # A grammar's state follows from where it began and from the text since.
+        grammar = request.grammar and (request.grammar, len(request.tokens), request.end_tokens)
+        return self.last_slot, self.tokens[-1], (grammar, request.top_logprobs)
+
+    def add(self, token: int, choice: _Choice) -> None:
+        self.output.next_logprobs = choice.logprobs
         self.output.add(token)
         self.tokens.append(token)
 
@@ -160,7 +169,7 @@ class ForkedBatch:
                 return False
             if len(choice.candidates) > 1:
                 break
-            sequence.add(choice.candidates[0])
+            sequence.add(choice.candidates[0], choice)
         return True
 
     def _reuse(self, sequence: _Sequence) -> None:
@@ -175,7 +184,7 @@ class ForkedBatch:
         readers: list[int] = []
         positions: list[int] = []
         rows: dict[Place, int] = {}
-        texts: dict[Place, list[int]] = {}
+        first: dict[Place, _Sequence] = {}
         spans = []
         for sequence in sequences:
             if len(tokens) >= TOKENS_A_PASS or len(rows) >= TEXTS_A_PASS:
@@ -194,28 +203,39 @@ class ForkedBatch:
             spans.append((sequence.slots.copy(), len(fresh)))
             if len(sequence.slots) == len(sequence.tokens):
                 sequence.slots.pop()
-                place = sequence.last_slot, tokens[-1]
-                rows[place], texts[place] = len(tokens) - 1, sequence.tokens
+                place = sequence.place_once_read
+                rows[place], first[place] = len(tokens) - 1, sequence
         if not tokens:
             return
         packing = Packing(self._cache, spans, self._model.device)
         with self._upper.recording() as inputs, self._loras.acting(readers):
             logits = forward(self._model, packing, tokens, positions, list(rows.values()))
-        best, ids = logits.topk(min(MOST_CANDIDATES, logits.shape[1]))
-        counts = (best >= best[:, :1] - self._gap).sum(1).clamp(min=1).tolist()
-        for (place, row), count, ranked in zip(rows.items(), counts, ids.tolist(), strict=True):
-            candidates = ranked[:count]
-            self._choices[place] = (
-                _Choice(candidates, inputs[0][row].clone(), _name(texts[place], candidates))
-                if count > 1
-                else _Choice(candidates)
+        outputs = [first[place].output for place in rows]
+        allowed = logits
+        if any(output.request.grammar for output in outputs):
+            allowed = torch.stack(
+                [each.allowed(row) for each, row in zip(outputs, logits, strict=True)]
             )
+        best, ids = allowed.topk(min(MOST_CANDIDATES, logits.shape[1]))
+        counts = (best >= best[:, :1] - self._gap).sum(1).clamp(min=1).tolist()
+        for index, (place, ranked) in enumerate(zip(rows, ids.tolist(), strict=True)):
+            candidates = ranked[: counts[index]]
+            choice = _Choice(
+                candidates, logprobs=outputs[index].logprobs_of(logits[index], candidates)
+            )
+            if len(candidates) > 1:
+                hidden, name = (
+                    inputs[0][rows[place]].clone(),
+                    _name(first[place].tokens, candidates),
+                )
+                choice = replace(choice, hidden=hidden, name=name)
+            self._choices[place] = choice
 
     def _decide(self, sequences: list[_Sequence]) -> None:
         """Have each sequence's member choose the token at its fork."""
         if not sequences:
             return
-        choices = [self._choices[each.last_slot, each.tokens[-1]] for each in sequences]
+        choices = [self._choices[each.place_once_read] for each in sequences]
         width = max(len(choice.candidates) for choice in choices)
         candidates = [(choice.candidates * width)[:width] for choice in choices]
         hidden = torch.stack([each.hidden for each in choices if each.hidden is not None])
@@ -233,7 +253,7 @@ class ForkedBatch:
             count = len(choice.candidates)
             chosen = sequence.output.choose(row[:count])
             sequence.output.forks.append(Fork(choice.name, chosen, lead[:count]))
-            sequence.add(choice.candidates[chosen])
+            sequence.add(choice.candidates[chosen], choice)
 
     def _keep_only_held(self) -> None:
         moved = self._cache.keep_only(slot for each in self._sequences for slot in each.slots)

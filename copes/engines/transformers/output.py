@@ -1,7 +1,7 @@
 """One request's output as it grows: which token comes next, and when it is finished."""
 
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 
@@ -12,7 +12,9 @@ from copes.engines.protocol import (
     Completion,
     Finish,
     Request,
+    TokenLogprobs,
 )
+from copes.engines.transformers.grammar import Constraint
 from copes.strategy.forks import Fork
 
 Decode = Callable[[Sequence[int]], str]
@@ -29,13 +31,24 @@ def ends_in_loop(tokens: Sequence[int]) -> bool:
 
 
 class Output:
-    def __init__(self, key: int, request: Request, decode: Decode, cut_loops: bool) -> None:
+    def __init__(
+        self,
+        key: int,
+        request: Request,
+        decode: Decode,
+        cut_loops: bool,
+        constraint: Constraint | None = None,
+    ) -> None:
         self.key = key
         self.request = request
         self.tokens: list[int] = []
         self.finish: Finish | None = None
         self.reused_tokens = 0
         self.forks: list[Fork] = []
+        self.next_logprobs: Mapping[int, float] = {}
+        """If the request wants them: those of the likeliest tokens, and of whichever comes next."""
+        self._logprobs: list[TokenLogprobs] = []
+        self._constraint = constraint
         self._decode = decode
         self._cut_loops = cut_loops
         # A token is at least one byte, so this many hold any stop string that has just ended.
@@ -43,9 +56,30 @@ class Output:
         # A generator of its own: the sample must not depend on what else is in the batch.
         self._random = random.Random(request.seed)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether each token is just the likeliest, so that several can be checked at once."""
+        request = self.request
+        return not request.temperature and not request.grammar and request.top_logprobs is None
+
+    def allowed(self, logits: torch.Tensor) -> torch.Tensor:
+        """Return the logits without those of the tokens that may not come next."""
+        return self._constraint.mask(logits) if self._constraint else logits
+
+    def logprobs_of(self, logits: torch.Tensor, tokens: Sequence[int]) -> dict[int, float]:
+        if self.request.top_logprobs is None:
+            return {}
+        logprobs = logits.float().log_softmax(-1)
+        likeliest = logprobs.topk(min(self.request.top_logprobs, len(logprobs))).indices
+        wanted = [*likeliest.tolist(), *tokens]
+        return dict(zip(wanted, logprobs[wanted].tolist(), strict=True))
+
     def choose(self, logits: torch.Tensor) -> int:
         if self.request.temperature == 0:
             return int(logits.argmax())
+        if 0 < self.request.top_k < len(logits):
+            lowest = logits.topk(self.request.top_k).values[-1]
+            logits = logits.masked_fill(logits < lowest, -torch.inf)
         chances = torch.softmax(logits.double() / self.request.temperature, -1)
         order = None
         if self.request.top_p < 1:
@@ -61,6 +95,10 @@ class Output:
 
     def add(self, token: int) -> None:
         self.tokens.append(token)
+        if self._constraint:
+            self._constraint.accept(token)
+        if (count := self.request.top_logprobs) is not None:
+            self._logprobs.append(TokenLogprobs.among(self.next_logprobs, token, count))
         tail = self._decode(self.tokens[-self._window :]) if self._window else ""
         if token in self.request.end_tokens:
             self.finish = Finish.END
@@ -73,14 +111,16 @@ class Output:
 
     def completion(self) -> Completion:
         assert self.finish is not None
-        return Completion(tuple(self.tokens), self.finish, self.reused_tokens, tuple(self.forks))
+        forks, logprobs = tuple(self.forks), tuple(self._logprobs)
+        return Completion(tuple(self.tokens), self.finish, self.reused_tokens, forks, logprobs)
 
 
 def choose_tokens(outputs: Sequence[Output], logits: torch.Tensor) -> list[int]:
     """Return the token that each output chooses from its row of `logits`."""
     # One call, so one wait for a GPU. On the CPU, NumPy's argmax is far faster than torch's.
     best = (logits.float().numpy() if logits.is_cpu else logits).argmax(-1).tolist()
-    return [
-        output.choose(logits[row]) if output.request.temperature else best[row]
-        for row, output in enumerate(outputs)
-    ]
+    for row, output in enumerate(outputs):
+        if not output.is_plain:
+            best[row] = output.choose(output.allowed(logits[row]))
+            output.next_logprobs = output.logprobs_of(logits[row], [best[row]])
+    return list(best)

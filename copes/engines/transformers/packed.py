@@ -116,7 +116,7 @@ class PackedBatch:
         fresh = sequence.tokens[start : start + room]
         request, written = sequence.output.request, sequence.output.tokens
         sequence.draft = ()
-        if self._drafts and request.temperature == 0 and start + room >= len(sequence.tokens):
+        if self._drafts and sequence.output.is_plain and start + room >= len(sequence.tokens):
             limit = min(LONGEST_DRAFT, draft_limit, request.max_tokens - len(written))
             guess = self._drafts.propose(request.tokens, written, limit)
             # What follows a draft's last token is not guessed, so that token needs no row.

@@ -6,7 +6,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from vllm.lora.request import LoRARequest
-from vllm.sampling_params import RepetitionDetectionParams, RequestOutputKind, SamplingParams
+from vllm.sampling_params import (
+    RepetitionDetectionParams,
+    RequestOutputKind,
+    SamplingParams,
+    StructuredOutputsParams,
+)
 
 from copes.engines.protocol import (
     LOOP_COPIES,
@@ -17,6 +22,7 @@ from copes.engines.protocol import (
     Finish,
     Lora,
     Request,
+    TokenLogprobs,
 )
 from copes.engines.tokenizer import through_first_stop
 from copes.engines.vllm.arguments import lora_id
@@ -48,6 +54,10 @@ class Requests:
             max_tokens=request.max_tokens,
             temperature=request.temperature,
             top_p=request.top_p,
+            top_k=request.top_k,
+            logprobs=request.top_logprobs,
+            structured_outputs=request.grammar
+            and StructuredOutputsParams(structural_tag=request.grammar),
             # vLLM takes a signed 64-bit seed.
             seed=request.seed % 2**63 if request.temperature else None,
             stop=list(request.stop),
@@ -130,4 +140,10 @@ class Requests:
             tokens = through_first_stop(tokens, request.stop, self._llm.tokenizer.decode)
         ended = tokens[-1] in request.end_tokens
         finish = Finish.END if ended else _FINISHES.get(reason, Finish.STOP)
-        return Completion(tokens, finish, output.num_cached_tokens or 0)
+        logprobs = tuple(
+            TokenLogprobs.among(
+                {key: each.logprob for key, each in row.items()}, token, request.top_logprobs or 0
+            )
+            for token, row in zip(tokens, output.outputs[0].logprobs or (), strict=False)
+        )
+        return Completion(tokens, finish, output.num_cached_tokens or 0, logprobs=logprobs)

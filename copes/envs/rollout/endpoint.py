@@ -1,35 +1,33 @@
-"""A chat-completions server on loopback, at which a secret names the episode."""
+"""An OpenAI-compatible server on loopback, at which a secret names the episode."""
 
 import asyncio
 import json
-import resource
 import secrets
 import ssl
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
 
 import openai
 import openai.resources.chat  # The client would import it on first use, blocking the users' loop.
 from aiohttp import web
 
 from copes.envs.rollout.openai_api import ApiError, ChatRequest, Reply
+from copes.envs.rollout.responses import Responses, as_stream
+from copes.utils.concurrency import allow_open_files
 
 Handler = Callable[[ChatRequest], Future[Reply]]
 
 LARGEST_BODY = 2**26
-OPEN_FILES = 2**16
-"""Each open episode holds both ends of a connection, and the usual limit is 1,024 files."""
 
 
 class Endpoint:
     """It has a loop of its own, so that an agent that blocks the users' loop is still answered."""
 
     def __init__(self, model: str) -> None:
-        _allow_open_files()
+        allow_open_files()
         self._model = model
-        self._handlers: dict[str, Handler] = {}
+        self._handlers: dict[str, tuple[Handler, Responses]] = {}
         # It is never used, but a client that gets none reads every certificate on the machine.
         self._tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         self.loop = asyncio.new_event_loop()
@@ -41,7 +39,7 @@ class Endpoint:
     def add(self, handler: Handler) -> str:
         """Return a new secret, whose calls go to `handler` until it is removed."""
         secret = secrets.token_urlsafe(24)
-        self._handlers[secret] = handler
+        self._handlers[secret] = handler, Responses()
         return secret
 
     def remove(self, secret: str) -> None:
@@ -79,14 +77,21 @@ class Endpoint:
 
     async def _route(self, request: web.Request) -> web.Response:
         secret = request.headers.get("Authorization", "").removeprefix("Bearer ")
-        if (handler := self._handlers.get(secret)) is None:
+        if (episode := self._handlers.get(secret)) is None:
             message = "the key is not that of an open episode: use the client's api_key"
             raise ApiError(message, "invalid_api_key", status=401)
         if (request.method, request.path) == ("GET", "/v1/models"):
             model = {"id": self._model, "object": "model", "created": 0, "owned_by": "copes"}
             return web.json_response({"object": "list", "data": [model]})
+        handler, responses = episode
+        if (request.method, request.path) == ("POST", "/v1/responses"):
+            chat, items = responses.parse(await request.read())
+            response = responses.answer(chat, items, await asyncio.wrap_future(handler(chat)))
+            if chat.stream:
+                return web.Response(text=as_stream(response), content_type="text/event-stream")
+            return web.json_response(response)
         if (request.method, request.path) != ("POST", "/v1/chat/completions"):
-            message = f"{request.path} is not served: use the chat completions API"
+            message = f"{request.path} is not served: use chat completions or responses"
             raise ApiError(message, "unknown_url", status=404)
         chat = ChatRequest.parse(await request.read())
         reply = await asyncio.wrap_future(handler(chat))
@@ -95,11 +100,3 @@ class Endpoint:
         chunks = map(json.dumps, reply.chunks(chat.model, bool(chat.stream_options.include_usage)))
         events = "".join(f"data: {chunk}\n\n" for chunk in (*chunks, "[DONE]"))
         return web.Response(text=events, content_type="text/event-stream")
-
-
-def _allow_open_files() -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if 0 <= soft < OPEN_FILES:
-        with suppress(ValueError, OSError):
-            most = OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, OPEN_FILES)
-            resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))

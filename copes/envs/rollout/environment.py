@@ -7,18 +7,24 @@ import inspect
 import json
 import logging
 import math
+import site
 import threading
 import time
+import traceback
 from collections import deque
 from concurrent.futures import Future
 from typing import Any
+
+import openai
 
 from copes.data.example import Example
 from copes.engines.protocol import Completion, Request
 from copes.envs.agent import Agent
 from copes.envs.protocol import EnvironmentFailure, Observation, Sampling, Stop, grade_of
+from copes.envs.rollout.constraints import grammar_of
 from copes.envs.rollout.endpoint import Endpoint
 from copes.envs.rollout.openai_api import ApiError, ChatRequest, FunctionSchema, Reply
+from copes.envs.rollout.seeding import with_own_random
 from copes.envs.rollout.turns import LIMIT_CODES, Turn, Turns
 from copes.errors import UserError
 from copes.rewards.protocol import Grade
@@ -27,6 +33,17 @@ from copes.utils.user_code import DEFAULT_TIMEOUT, Caller, Fault, Function
 WATCH_SECONDS = 0.5
 # An agent that catches this many refusals for a limit, and calls again, is ended from outside.
 MAX_REFUSALS = 16
+# Outside a library, these are mistakes in the agent's code even after a reply was cut short.
+_SLIPS = (
+    NameError,
+    AttributeError,
+    ImportError,
+    TypeError,
+    LookupError,
+    ArithmeticError,
+    AssertionError,
+)
+_LIBRARIES = (*site.getsitepackages(), site.getusersitepackages())
 _ENDED = "the episode has ended"
 
 log = logging.getLogger(__name__)
@@ -56,9 +73,13 @@ class Rollouts:
 
     def render(self, chat: ChatRequest) -> Turn:
         try:
-            agent = self._agent_with(json.dumps([dict(each) for each in chat.functions]))
-            messages = chat.conversation()
-            return Turn(chat, agent, messages, agent.conversation(messages))
+            functions = [dict(each) for each in chat.functions]
+            agent = self._agent_with(json.dumps([functions, chat.template_variables]))
+            messages = chat.conversation(with_reasoning=not agent.as_format_2)
+            tokens = agent.conversation(messages)
+            return Turn(
+                chat, agent, messages, tokens, grammar_of(chat, agent, agent.prompt_end(tokens))
+            )
         except UserError as error:
             raise ApiError(str(error), "invalid_value", "messages") from error
 
@@ -66,8 +87,26 @@ class Rollouts:
         self.caller.close()
         self.endpoint.close()
 
-    def _equip(self, functions: str) -> Agent:
-        return self.agent.with_tools([FunctionSchema(**each) for each in json.loads(functions)])
+    def is_out_of_room(self, error: BaseException) -> bool:
+        """Return whether an error that follows a cut reply may be due to it, and say so once."""
+        cause = error.__cause__
+        if cause is None or _is_from_a_request(cause):
+            return False
+        *_, (frame, _) = traceback.walk_tb(cause.__traceback__)
+        if isinstance(cause, _SLIPS) and not frame.f_code.co_filename.startswith(_LIBRARIES):
+            return False
+        if (kind := type(cause).__name__) not in self.reported:
+            self.reported.add(kind)
+            log.warning(
+                "%s raised %s after a reply ran out of tokens: such an episode scores 0",
+                self.name,
+                kind,
+            )
+        return True
+
+    def _equip(self, settings: str) -> Agent:
+        functions, variables = json.loads(settings)
+        return self.agent.with_tools([FunctionSchema(**each) for each in functions], variables)
 
     async def _watch(self) -> None:
         while True:
@@ -139,6 +178,9 @@ class RolloutEnvironment:
                 self._observe(failure)
 
     async def _conduct(self) -> Any:
+        return await with_own_random(self._run_agent(), self._seed % 2**32)
+
+    async def _run_agent(self) -> Any:
         more = {"seed": self._seed % 2**32} if self._rollouts.takes_seed else {}
         async with self._rollouts.endpoint.client(self._secret) as client:
             value = self._rollouts.function(client, copy.deepcopy(dict(self._row)), **more)
@@ -167,7 +209,14 @@ class RolloutEnvironment:
             if self._wanted and self._run.done():
                 error = None if self._run.cancelled() else self._run.exception()
                 # To talk until there is no room left is the model's doing, and earns nothing.
-                is_out_of_room = bool(self.log.outputs) and _is_from_a_limit(error)
+                is_out_of_room = bool(self.log.outputs) and (
+                    _is_from_a_limit(error)
+                    or (
+                        error is not None
+                        and self.log.was_cut
+                        and self._rollouts.is_out_of_room(error)
+                    )
+                )
                 self.log.stop = self.log.limit or Stop.FINISHED
                 self._observe(None if is_out_of_room else error)
             while self._wanted and self._calls:
@@ -197,6 +246,13 @@ class RolloutEnvironment:
             wanted.set_exception(outcome)
         else:
             wanted.set_result(outcome)
+
+
+def _is_from_a_request(error: BaseException | None) -> bool:
+    """Return whether a call was refused or lost, which no cut reply explains."""
+    if error is None:
+        return False
+    return isinstance(error, OSError | openai.APIError) or _is_from_a_request(error.__cause__)
 
 
 def _is_from_a_limit(error: BaseException | None) -> bool:

@@ -10,6 +10,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, Json, Valida
 
 from copes.chat.messages import Message
 
+# vLLM's default limit.
+MAX_TOP_LOGPROBS = 20
 # These do not change what is written.
 _IGNORED = frozenset(
     ("user", "metadata", "store", "service_tier", "safety_identifier", "prediction")
@@ -17,12 +19,9 @@ _IGNORED = frozenset(
 # These are served only at the value that asks for nothing.
 _ONLY: dict[str, Any] = {
     "n": 1,
-    "logprobs": False,
-    "top_logprobs": 0,
     "frequency_penalty": 0,
     "presence_penalty": 0,
     "logit_bias": {},
-    "response_format": {"type": "text"},
     "modalities": ["text"],
 }
 
@@ -53,6 +52,14 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value or []
 
 
+def json_body(body: bytes) -> dict[str, Any]:
+    """Return a request's fields, without those that are null."""
+    try:
+        return {key: value for key, value in dict(json.loads(body)).items() if value is not None}
+    except (ValueError, TypeError, RecursionError):
+        raise ApiError("the body is not a JSON object", "invalid_json") from None
+
+
 class _CalledFunction(BaseModel):
     name: str
     arguments: Annotated[Json[dict[str, Any]], BeforeValidator(lambda text: text or "{}")]
@@ -68,17 +75,29 @@ class _Message(BaseModel):
     content: Annotated[str, BeforeValidator(_text)] = ""
     tool_calls: Annotated[list[_ToolCall], BeforeValidator(_listed)] = []
     tool_call_id: str | None = None
+    reasoning: str | None = None
+    reasoning_content: str | None = None
 
 
 class FunctionSchema(BaseModel):
     name: str = Field(pattern=r"^[\w.-]+$")
     description: Annotated[str, BeforeValidator(_text)] = ""
     parameters: Annotated[dict[str, Any], BeforeValidator(lambda given: given or {})] = {}
+    strict: bool | None = None
 
 
 class _Tool(BaseModel):
     type: Literal["function"]
     function: FunctionSchema
+
+
+class _JsonSchema(BaseModel):
+    shape: dict[str, Any] | None = Field(None, alias="schema")
+
+
+class _ResponseFormat(BaseModel):
+    type: Literal["text", "json_object", "json_schema"] = "text"
+    json_schema: _JsonSchema = _JsonSchema()
 
 
 class _StreamOptions(BaseModel):
@@ -92,30 +111,36 @@ class ChatRequest(BaseModel):
     """Any name reaches the episode's member."""
     messages: list[_Message] = Field(min_length=1)
     tools: list[_Tool] = []
-    tool_choice: Literal["auto", "none"] = "auto"
+    tool_choice: Literal["auto", "none", "required"] | _Tool = "auto"
+    response_format: _ResponseFormat = _ResponseFormat()
+    chat_template_kwargs: dict[str, Any] = {}
+    reasoning_effort: str | None = None
     parallel_tool_calls: bool = True
     max_tokens: int | None = Field(None, ge=1)
     max_completion_tokens: int | None = Field(None, ge=1)
     stop: Annotated[list[Annotated[str, Field(min_length=1)]], BeforeValidator(_listed)] = []
     temperature: float | None = Field(None, ge=0, le=2)
     top_p: float | None = Field(None, gt=0, le=1)
+    top_k: int = Field(0, ge=-1)
+    logprobs: bool = False
+    top_logprobs: int = Field(0, ge=0, le=MAX_TOP_LOGPROBS)
     seed: int | None = None
     stream: bool = False
     stream_options: _StreamOptions = _StreamOptions()
 
     @classmethod
     def parse(cls, body: bytes) -> Self:
-        try:
-            given = dict(json.loads(body))
-        except (ValueError, TypeError, RecursionError):
-            raise ApiError("the body is not a JSON object", "invalid_json") from None
+        return cls.of(json_body(body))
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
         given = {k: v for k, v in given.items() if v is not None and k not in _IGNORED}
         for name in _ONLY.keys() & given.keys():
             if given.pop(name) != _ONLY[name]:
                 message = f"{name} is only supported as {json.dumps(_ONLY[name])}: leave it out"
                 raise ApiError(message, "unsupported_value", name)
         try:
-            return cls.model_validate(given)
+            chat = cls.model_validate(given)
         except ValidationError as error:
             first = error.errors()[0]
             name = ".".join(map(str, first["loc"]))
@@ -123,13 +148,45 @@ class ChatRequest(BaseModel):
                 message = f"{name} is not supported: leave it out"
                 raise ApiError(message, "unsupported_parameter", name) from None
             raise ApiError(f"{name}: {first['msg']}", "invalid_value", name) from None
+        if chat.must_call and not chat.callable_functions:
+            raise ApiError(
+                "tool_choice asks for a tool that is not among the tools",
+                "invalid_value",
+                "tool_choice",
+            )
+        return chat
 
     @property
     def functions(self) -> list[FunctionSchema]:
-        """The tools that the model may call."""
-        return [tool.function for tool in self.tools if self.tool_choice == "auto"]
+        """The tools that the model is told of."""
+        return [tool.function for tool in self.tools if self.tool_choice != "none"]
 
-    def conversation(self) -> list[Message]:
+    @property
+    def named_function(self) -> str | None:
+        return None if isinstance(self.tool_choice, str) else self.tool_choice.function.name
+
+    @property
+    def callable_functions(self) -> list[FunctionSchema]:
+        return [each for each in self.functions if self.named_function in (None, each.name)]
+
+    @property
+    def must_call(self) -> bool:
+        return self.tool_choice not in ("auto", "none")
+
+    @property
+    def reply_schema(self) -> dict[str, Any] | None:
+        wanted = self.response_format
+        return None if wanted.type == "text" else wanted.json_schema.shape or {"type": "object"}
+
+    @property
+    def template_variables(self) -> dict[str, Any]:
+        effort = self.reasoning_effort
+        implied = (
+            {"reasoning_effort": effort, "enable_thinking": effort != "none"} if effort else {}
+        )
+        return implied | self.chat_template_kwargs
+
+    def conversation(self, with_reasoning: bool = True) -> list[Message]:
         """Return the messages as chat templates take them."""
         names = {call.id: call.function.name for each in self.messages for call in each.tool_calls}
         messages = []
@@ -139,6 +196,8 @@ class ChatRequest(BaseModel):
             if each.tool_calls:
                 calls = (call.model_dump() | {"type": "function"} for call in each.tool_calls)
                 message["tool_calls"] = list(calls)
+            if with_reasoning and (reasoning := each.reasoning or each.reasoning_content):
+                message |= dict.fromkeys(("reasoning_content", "reasoning", "thinking"), reasoning)
             if each.tool_call_id in names:
                 message |= {"tool_call_id": each.tool_call_id, "name": names[each.tool_call_id]}
             messages.append(message)
@@ -153,17 +212,20 @@ class Reply:
     is_cut: bool
     prompt_tokens: int
     completion_tokens: int
+    logprobs: list[dict[str, Any]] | None = None
 
     def completion(self, model: str) -> dict[str, Any]:
-        choice = {"index": 0, "message": self._message(), "finish_reason": self._finish_reason()}
+        choice = {"index": 0, "message": self.api_message(), "finish_reason": self._finish_reason()}
+        choice |= self._logprobs()
         return self._head("chat.completion", model) | {"choices": [choice], "usage": self._usage()}
 
     def chunks(self, model: str, with_usage: bool) -> Iterator[dict[str, Any]]:
-        head, delta = self._head("chat.completion.chunk", model), self._message()
+        head, delta = self._head("chat.completion.chunk", model), self.api_message()
         for index, call in enumerate(delta.get("tool_calls", ())):
             call["index"] = index
         for part, reason in ((delta, None), ({}, self._finish_reason())):
-            yield head | {"choices": [{"index": 0, "delta": part, "finish_reason": reason}]}
+            choice = {"index": 0, "delta": part, "finish_reason": reason}
+            yield head | {"choices": [choice | (self._logprobs() if part else {})]}
         if with_usage:
             yield head | {"choices": [], "usage": self._usage()}
 
@@ -171,7 +233,7 @@ class Reply:
         created = int(time.time())
         return {"id": f"chatcmpl-{self.number}", "object": kind, "created": created, "model": model}
 
-    def _message(self) -> Message:
+    def api_message(self) -> Message:
         calls = []
         for index, call in enumerate(self.message.get("tool_calls", ())):
             arguments = json.dumps(call["function"]["arguments"], ensure_ascii=False, default=str)
@@ -181,6 +243,9 @@ class Reply:
         if not calls:
             return self.message
         return self.message | {"content": self.message["content"] or None, "tool_calls": calls}
+
+    def _logprobs(self) -> dict[str, Any]:
+        return {} if self.logprobs is None else {"logprobs": {"content": self.logprobs}}
 
     def _finish_reason(self) -> str:
         return "length" if self.is_cut else "tool_calls" if "tool_calls" in self.message else "stop"

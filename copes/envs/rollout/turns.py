@@ -1,11 +1,14 @@
 """An agent's calls as requests to the engine, and the engine's completions as replies."""
 
+import json
 import operator
 import zlib
 from collections import Counter
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import starmap, takewhile
+from typing import Any
 
+from copes.chat.grammar import as_constrained
 from copes.chat.messages import Message, assistant_message
 from copes.chat.parsers.base import Call
 from copes.chat.parsers.chat import CALL_END
@@ -33,6 +36,12 @@ class Turn:
     """It has the call's tools."""
     messages: list[Message]
     tokens: list[int]
+    grammar: str | None = None
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether its grammar, and no stop string of ours, says where the reply ends."""
+        return self.chat.must_call or self.chat.reply_schema is not None
 
 
 class Turns(EpisodeLog):
@@ -50,6 +59,8 @@ class Turns(EpisodeLog):
         self._empty_replies = 0
         self._last_call: list[int] = []
         self._equal_calls = 0
+        self.was_cut = False
+        """Whether the latest reply was cut short, or refused, for lack of tokens."""
         self.limit: Stop | None = None
         """The limit that the episode has run into, if any."""
 
@@ -57,7 +68,7 @@ class Turns(EpisodeLog):
         """Return what the engine is to write, or an empty reply if the budget is spent."""
         chat, room = turn.chat, self._context - len(turn.tokens)
         if room <= 0:
-            self.limit = Stop.CONTEXT_LIMIT
+            self.limit, self.was_cut = Stop.CONTEXT_LIMIT, True
             problem = (
                 f"the messages have {len(turn.tokens)} tokens, and the context {self._context}"
             )
@@ -72,6 +83,7 @@ class Turns(EpisodeLog):
         stop = turn.agent.stop if chat.functions else turn.agent.turn_end.stop + turn.agent.own_stop
         if chat.functions and not chat.parallel_tool_calls:
             stop += (CALL_END,)
+        stop = () if turn.is_bound else stop
         return Request(
             tokens=tuple(turn.tokens),
             max_tokens=min(filter(None, limits)),
@@ -80,6 +92,9 @@ class Turns(EpisodeLog):
             temperature=temperature,
             top_p=chat.top_p or self._sampling.top_p,
             seed=self._seed_of(turn) >> 1,  # vLLM's is signed.
+            top_k=max(chat.top_k, 0),
+            grammar=turn.grammar,
+            top_logprobs=chat.top_logprobs if chat.logprobs else None,
         )
 
     def finish(self, turn: Turn, completion: Completion) -> Reply:
@@ -88,13 +103,20 @@ class Turns(EpisodeLog):
         text, _ = turn.agent.split_turn(completion)
         text = before_first(text, turn.chat.stop)
         self.outputs.append(turn.agent.dialect.own_text(text))
-        message: Message = {"role": "assistant", "content": self.outputs[-1]}
-        is_cut = completion.finish in (Finish.LENGTH, Finish.LOOP)
-        if is_cut:
+        agent, reasoning, text = turn.agent, None, self.outputs[-1]
+        if agent.reasoning_marks and not agent.as_format_2:
+            reasoning, text = agent.reasoning_marks.split(text, agent.prompt_end(turn.tokens))
+        message: Message = {"role": "assistant", "content": text}
+        self.was_cut = completion.finish in (Finish.LENGTH, Finish.LOOP)
+        if self.was_cut:
             self._note_cut(completion)
-        elif self._are_valid(turn, self.outputs[-1]):
-            message = assistant_message(turn.agent.dialect, self.outputs[-1])
-        return Reply(len(self.outputs), message, is_cut, len(turn.tokens), len(completion.tokens))
+        elif self._are_calls(turn, text):
+            message = self._with_calls(turn, text)
+        if reasoning:  # vLLM's server has used both names.
+            message |= {"reasoning": reasoning, "reasoning_content": reasoning}
+        logprobs = _api_logprobs(completion, agent) if turn.chat.logprobs else None
+        sizes = len(turn.tokens), len(completion.tokens)
+        return Reply(len(self.outputs), message, self.was_cut, *sizes, logprobs)
 
     def _check_calls(self, turn: Turn, temperature: float) -> None:
         is_repeat = turn.tokens == self._last_call and (
@@ -113,18 +135,36 @@ class Turns(EpisodeLog):
             )
         else:
             return
-        self.limit = Stop.LOOP
+        self.limit, self.was_cut = Stop.LOOP, True
         raise ApiError(cause, LIMIT_CODES[2])
 
-    def _are_valid(self, turn: Turn, text: str) -> bool:
-        """Count the calls. Agents rely on getting only those to their own tools."""
+    def _are_calls(self, turn: Turn, text: str) -> bool:
+        """Count the calls, and return whether the agent gets them as such."""
+        if turn.chat.reply_schema is not None and not turn.chat.must_call and _is_json(text):
+            return False
         offered = {function.name for function in turn.chat.functions}
         found = turn.agent.dialect.calls(text)
         names = [call.tool for call in found if isinstance(call, Call) and call.tool in offered]
         self.invalid_calls += len(found) - len(names)
-        if len(names) == len(found):
+        # A framework answers a call to an unknown tool itself. Runs of format 2 got it as text.
+        readable = (
+            len(names) if turn.agent.as_format_2 else sum(isinstance(each, Call) for each in found)
+        )
+        if readable == len(found):
             self.calls.update(names)
-        return len(names) == len(found)
+        return readable == len(found)
+
+    def _with_calls(self, turn: Turn, text: str) -> Message:
+        message = assistant_message(turn.agent.dialect, text)
+        tools = {tool.name: tool for tool in turn.chat.functions}
+        for call in message.get("tool_calls", ()) if turn.grammar else ():
+            function = call["function"]
+            if tool := tools.get(function["name"]):
+                made = Call(tool.name, function["arguments"])
+                function["arguments"] = as_constrained(
+                    turn.agent.dialect.name, made, tool
+                ).arguments
+        return message
 
     def _note_cut(self, completion: Completion) -> None:
         if completion.finish is Finish.LOOP:
@@ -157,7 +197,28 @@ class Turns(EpisodeLog):
     def _empty_reply(self, turn: Turn) -> Reply:
         self.limit = Stop.TOKEN_LIMIT
         self._empty_replies += 1
+        self.was_cut = True
         if self._empty_replies > EMPTY_REPLIES:
             raise ApiError("the episode has spent agent.max_tokens", LIMIT_CODES[1])
         message = {"role": "assistant", "content": ""}
         return Reply(len(self.outputs) + self._empty_replies, message, True, len(turn.tokens), 0)
+
+
+def _is_json(text: str) -> bool:
+    try:
+        json.loads(text)
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+def _api_logprobs(completion: Completion, agent: Agent) -> list[dict[str, Any]]:
+    def entry(token: int, logprob: float) -> dict[str, Any]:
+        text = agent.codec.decode([token])
+        return {"token": text, "logprob": max(logprob, -9999.0), "bytes": list(text.encode())}
+
+    shown = completion.tokens[:-1] if completion.finish is Finish.END else completion.tokens
+    return [
+        entry(token, each.chosen) | {"top_logprobs": list(starmap(entry, each.likeliest))}
+        for token, each in zip(shown, completion.logprobs, strict=False)
+    ]
