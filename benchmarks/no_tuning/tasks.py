@@ -14,6 +14,7 @@ LEGS = (
 )
 # What the `auto` preset has, in place of what a task's own file has chosen.
 UNTUNED = {
+    "adapter.rank": None,
     "batch_size": 8,
     "strategy.population": 256,
     "strategy.group_size": 32,

@@ -48,8 +48,11 @@ def _is_es(config: Config) -> bool:
 
 def trains_adapter(config: Config) -> bool:
     """Return whether the config implies an adapter. A quantised base gets one in any case."""
-    adapter = config.adapter
-    lora_rank = config.strategy.rank if adapter.rank == "auto" else adapter.rank
+    adapter, strategy, lora_rank = config.adapter, config.strategy, config.adapter.rank
+    if lora_rank == "auto":
+        # Sizes that were chosen for the weights would mean something else for an adapter.
+        sizes = strategy.sigma, strategy.alpha, strategy.max_distance
+        lora_rank = strategy.rank if all(each in ("auto", None) for each in sizes) else None
     return _is_es(config) and bool(lora_rank or adapter.init or config.server.urls)
 
 

@@ -35,7 +35,8 @@ class WeightSettings(Settings):
 class AdapterSettings(Settings):
     rank: Annotated[int, Field(ge=1, le=MAX_RANK, strict=True)] | Literal["auto"] | None = None
     """Train a LoRA adapter of this rank, from 1 to 512, and leave the base frozen. `auto` takes
-    `strategy.rank`. Unset, the weights train, unless the base is quantised."""
+    `strategy.rank`, unless `strategy.sigma`, `strategy.alpha` or `strategy.max_distance` is a
+    number. In that case, or if it is unset, the weights train unless the base is quantised."""
     init: str | None = None
     """A PEFT adapter to start from, as a folder or a hub name. Its A stays fixed, and its B trains
     from where it is."""

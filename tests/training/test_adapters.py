@@ -9,10 +9,13 @@ import torch
 from safetensors.torch import load_file, save_file
 
 import copes
+from copes.config.loading import load_config
+from copes.config.plan import resolve
 from copes.engines.probe import distance
 from copes.engines.transformers.engine import TransformersEngine
 from copes.errors import UserError
 from copes.runs.folder import Run
+from copes.weights.checkpoint import Checkpoint
 from tests.support import hashed_task, quantised
 from tests.support.adapters import ADAPTER, load, logprobs, write_peft_adapter
 
@@ -252,3 +255,15 @@ def test_the_model_card_says_how_to_use_the_export(tiny_model, tmp_path, as_adap
     ]
     assert command[2:-3] == (served if as_adapter else [str(out)])
     assert command[-3:] == ["--enable-auto-tool-choice", "--tool-call-parser", "hermes"]
+
+
+@pytest.mark.parametrize("size", ["sigma", "alpha", "max_distance"])
+def test_auto_keeps_to_the_weights_where_a_size_was_chosen_for_them(tiny_model, size):
+    def plan(**keys):
+        given = {"model": tiny_model("llama"), "engine": "transformers", "reward": "m:f"}
+        config = load_config("auto", given | keys)
+        return resolve(config, Checkpoint.open(config.model))
+
+    assert plan().adapter
+    assert not plan(**{f"strategy.{size}": 0.01}).adapter
+    assert plan(**{f"strategy.{size}": 0.01, "adapter.rank": 1}).adapter

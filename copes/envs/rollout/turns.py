@@ -106,6 +106,9 @@ class Turns(EpisodeLog):
         agent, reasoning, text = turn.agent, None, self.outputs[-1]
         if agent.reasoning_marks and not agent.as_format_2:
             reasoning, text = agent.reasoning_marks.split(text, agent.prompt_end(turn.tokens))
+            if not text.strip() and agent.dialect.calls(self.outputs[-1]):
+                # A call in the reasoning counts if nothing follows the reasoning.
+                reasoning, text = None, self.outputs[-1]
         message: Message = {"role": "assistant", "content": text}
         self.was_cut = completion.finish in (Finish.LENGTH, Finish.LOOP)
         if self.was_cut:
