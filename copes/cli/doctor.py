@@ -37,6 +37,9 @@ PACKAGES = {
     "wandb": "wandb",
     "trl": "grpo",
     "peft": "grpo",
+    "compressed_tensors": "quantised",
+    "xgrammar": "structured",
+    "openpyxl": "excel",
 }
 # CoPES needs neither, but transformers imports them wherever they are installed.
 TORCH_COMPANIONS = ("torchvision", "torchaudio")

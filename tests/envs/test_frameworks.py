@@ -118,7 +118,7 @@ def with_the_agents_sdk():
 @pytest.mark.parametrize(
     "framework", [with_pydantic_ai, with_langgraph, with_smolagents, with_dspy, with_the_agents_sdk]
 )
-def test_it_trains_and_a_spent_budget_ends_only_the_episode(model, tmp_path, framework):
+def test_it_trains_and_a_spent_budget_ends_only_the_episode(model, tmp_path, capsys, framework):
     answer, colours = framework(), []
 
     async def rollout(client, row):
@@ -134,3 +134,4 @@ def test_it_trains_and_a_spent_budget_ends_only_the_episode(model, tmp_path, fra
     assert sorted(rewards("typed", 1000))[2] >= 0.5
     assert len(colours) >= 2 and set(colours) <= {"red", "green"}
     assert rewards("cut", 2) == (0,) * 4
+    assert "global random numbers" not in capsys.readouterr().err

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import random
+import time
 
 import numpy as np
 import openai
@@ -135,7 +136,7 @@ def test_a_clients_error_about_a_cut_reply_ends_the_episode_but_a_slip_is_still_
         play(turns, asking_wrongly, **short)
 
 
-def test_members_of_one_problem_draw_the_same_global_random_numbers(tiny_model, tmp_path):
+def test_members_of_one_problem_draw_the_same_global_random_numbers(tiny_model, tmp_path, capsys):
     games = {}
 
     async def rollout(client, row):
@@ -149,6 +150,16 @@ def test_members_of_one_problem_draw_the_same_global_random_numbers(tiny_model, 
     assert len(games) >= 3
     assert {len(each) for each in games.values()} == {1}
     assert len(set.union(*games.values())) == len(games)
+    assert "global random numbers" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("draw", [random.random, np.random.rand])
+def test_a_draw_in_another_thread_gets_a_warning_with_the_fix(play, capsys, draw):
+    async def agent(client):
+        await asyncio.to_thread(lambda: (time.sleep(0.05), draw()))
+
+    play([], agent)
+    assert "random.Random(seed)" in capsys.readouterr().err
 
 
 def test_the_run_says_when_a_cache_keeps_episodes_from_the_model(tiny_model, tmp_path, capsys):

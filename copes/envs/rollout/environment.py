@@ -24,7 +24,7 @@ from copes.envs.protocol import EnvironmentFailure, Observation, Sampling, Stop,
 from copes.envs.rollout.constraints import grammar_of
 from copes.envs.rollout.endpoint import Endpoint
 from copes.envs.rollout.openai_api import ApiError, ChatRequest, FunctionSchema, Reply
-from copes.envs.rollout.seeding import with_own_random
+from copes.envs.rollout.seeding import OwnRandom
 from copes.envs.rollout.turns import LIMIT_CODES, Turn, Turns
 from copes.errors import UserError
 from copes.rewards.protocol import Grade
@@ -63,6 +63,7 @@ class Rollouts:
             raise UserError(f"{self.name} takes {signature}: make it take (client, row)") from None
         self.function = function
         self.agent = agent
+        self.random = OwnRandom(self.name)
         self.reported: set[str] = set()
         self.open: set[RolloutEnvironment] = set()
         self.timeout = timeout or DEFAULT_TIMEOUT
@@ -178,7 +179,7 @@ class RolloutEnvironment:
                 self._observe(failure)
 
     async def _conduct(self) -> Any:
-        return await with_own_random(self._run_agent(), self._seed % 2**32)
+        return await self._rollouts.random.run(self._run_agent(), self._seed % 2**32)
 
     async def _run_agent(self) -> Any:
         more = {"seed": self._seed % 2**32} if self._rollouts.takes_seed else {}
