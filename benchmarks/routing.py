@@ -39,7 +39,9 @@ METHODS: dict[str, dict[str, Any]] = {
     "forks": {"engine": "transformers"},
     "weights": {"engine": "transformers", "adapter.rank": None},
     # It gets the time that `adapter` took on the same seed.
-    "lora-grpo": LORA_GRPO | {"engine": "transformers", "batch_size": 2, "grpo.group": 4},
+    "lora-grpo": LORA_GRPO
+    | {"engine": "transformers", "batch_size": 2, "grpo.group": 4}
+    | {"grpo.lora_learning_rate": 3e-4},
 }
 
 
