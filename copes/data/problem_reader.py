@@ -207,14 +207,9 @@ class ProblemReader:
             ):
                 # A `prompt` is usually made from the question, and adds the user's instructions.
                 made = self._question_among(cells, ["prompt"])
-                better = (
-                    made
-                    if made[1]
-                    or made[3]
-                    or found[2].strip() in made[2]
-                    or is_chat(cells.get(made[0]))
-                    else found
-                )
+                _, earlier, text, later = made
+                if earlier or later or found[2].strip() in text or is_chat(cells.get(made[0])):
+                    better = made
             if better[1:] != found[1:]:
                 self.is_beyond_format_2, found = True, better
         return found

@@ -107,10 +107,8 @@ class Episode(EpisodeLog):
             self.stop = Stop.TOKEN_LIMIT if self._context_left() > 0 else Stop.CONTEXT_LIMIT
         else:
             self._pending = self._agent.dialect.calls(self._turn)
-            described = {tool.name for tool in self._agent.schemas} - {
-                *self._agent.tools,
-                *self._own_tools,
-            }
+            runnable = {*self._agent.tools, *self._own_tools}
+            described = {tool.name for tool in self._agent.schemas} - runnable
             # A tool that a row only describes cannot be run, so the call is the model's answer.
             answers = [c.tool for c in self._pending if isinstance(c, Call) and c.tool in described]
             self.calls.update(answers)
@@ -125,13 +123,8 @@ class Episode(EpisodeLog):
             if self.stop is not None:
                 return None
             name = call.tool if isinstance(call, Call) else "unknown"
-            self._results[-1].append(
-                {
-                    "role": "tool",
-                    "name": name,
-                    "content": result if for_rewards is None else for_rewards,
-                }
-            )
+            content = result if for_rewards is None else for_rewards
+            self._results[-1].append({"role": "tool", "name": name, "content": content})
             results.append(self._agent.codec.quote(result))
             if self.returned is not None:
                 break
@@ -161,9 +154,8 @@ class Episode(EpisodeLog):
         try:
             result = tool.call(call.arguments)
         except InvalidCall as error:
-            return self._refuse(str(error)), str(
-                {"error": str(error)}
-            ) if error.is_exception else None
+            as_in_trl = str({"error": str(error)}) if error.is_exception else None
+            return self._refuse(str(error)), as_in_trl
         except ToolError as error:
             question = f"the question was {self._example.question!r:.200}"
             raise error.reworded(f"{error} ({question})") from error.__cause__

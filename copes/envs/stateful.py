@@ -5,7 +5,7 @@ import math
 import random
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor, Future, wait
 from dataclasses import replace
 from functools import partial
@@ -30,9 +30,11 @@ _lock = threading.Lock()
 
 INSTANCE_THREADS = 64
 STUCK_SECONDS = 2
-# Instances are reused if even the quickest took this long to make.
+# Instances are reused if the quickest of several took this long to make. One may just be delayed.
 COSTLY_SECONDS = 0.01
-_PLAIN = (type(None), bool, int, float, str, tuple, frozenset)
+MIN_TIMED_INSTANCES = 3
+# An attribute of plain data is put back in a reused instance if it holds at most this many values.
+MAX_RENEWED_VALUES = 10_000
 
 
 class GlobalRandom:
@@ -77,15 +79,28 @@ class Instance:
         self.value, self.thread = factory(), thread
         self.seconds = time.perf_counter() - start
         self._at_first = {
-            name: copy.copy(each)
+            name: copy.deepcopy(each)
             for name, each in getattr(self.value, "__dict__", {}).items()
-            if isinstance(each, _PLAIN) or (isinstance(each, list | dict | set) and not each)
+            if _is_small_plain_data(each)
         }
 
     def renew(self) -> None:
-        """Undo what `reset` may forget to: counters and logs are again as `__init__` set them."""
+        """Undo what `reset` may forget to: counters and boards are again as `__init__` set them."""
         for name, each in self._at_first.items():
-            vars(self.value)[name] = copy.copy(each)
+            vars(self.value)[name] = copy.deepcopy(each)
+
+
+def _is_small_plain_data(value: object) -> bool:
+    values = [value]
+    for each in values:  # It grows as containers are opened.
+        if type(each) in (list, tuple, set, frozenset, dict):
+            assert isinstance(each, Collection)
+            if len(values) + len(each) > MAX_RENEWED_VALUES:
+                return False
+            values += [*each, *each.values()] if isinstance(each, dict) else each
+        elif not isinstance(each, bool | int | float | str | bytes | None):
+            return False
+    return True
 
 
 class Instances:
@@ -99,7 +114,7 @@ class Instances:
         self._loads: dict[Executor, int] = {DaemonExecutor(1): 0 for _ in range(INSTANCE_THREADS)}
         self._usable = list(self._loads)
         self._idle: list[Instance] = []
-        self._quickest = math.inf
+        self._quickest, self._timed = math.inf, 0
 
     def take(self) -> tuple[Executor, Instance | None]:
         """Return a thread for an episode, with an instance that is free if there is one."""
@@ -114,7 +129,9 @@ class Instances:
         """Keep a costly instance for a later episode, as TRL does, unless it has to be closed."""
         with self._lock:
             self._quickest = min(self._quickest, instance.seconds)
-            if self._quickest >= COSTLY_SECONDS and not self.user_class.has_close:
+            self._timed += 1
+            is_costly = self._timed >= MIN_TIMED_INSTANCES and self._quickest >= COSTLY_SECONDS
+            if is_costly and not self.user_class.has_close:
                 self._idle.append(instance)
 
     def release_thread(self, thread: Executor, is_stuck: bool) -> None:

@@ -206,11 +206,11 @@ def test_a_costly_environment_is_reused_with_its_counters_as_new(tiny_model, tmp
         def __init__(self):
             time.sleep(0.02)
             made.append(self)
-            self.moves = []
+            self.moves = [[]]
 
         def reset(self, **row):
-            resets.append(len(self.moves))
-            self.moves.append(1)
+            resets.append(len(self.moves[0]))
+            self.moves[0].append(1)
 
         def get_reward(self):
             return 0.0
