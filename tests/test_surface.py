@@ -48,7 +48,8 @@ def surface():
     # The manual tells users to type this name, and shows the sandbox's result.
     yield f"{Proposer.__module__}.{Proposer.__name__}"
     result = typing.get_type_hints(copes.tools.PythonSandbox.run)["return"]
-    yield from (f"copes.tools.PythonSandbox.run().{f.name}" for f in dataclasses.fields(result))
+    names = (field.name for field in dataclasses.fields(result))
+    yield from (f"copes.tools.PythonSandbox.run().{name}" for name in names if name[0] != "_")
     yield from python_names(copes)
     yield from python_names(copes.tools)
     for name in COMMANDS:

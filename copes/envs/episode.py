@@ -20,7 +20,7 @@ from copes.envs.protocol import GREEDY, EpisodeLog, Observation, Sampling, Stop,
 from copes.envs.settings import DEFAULT_CALL_LIMIT
 from copes.rewards.extraction import extract
 from copes.rewards.protocol import Grade, Task
-from copes.tools.protocol import InvalidCall, Tool, ToolError
+from copes.tools.protocol import InvalidCall, Tool, ToolError, value_for_rewards
 from copes.utils.seeds import derive_seed
 
 
@@ -163,7 +163,7 @@ class Episode(EpisodeLog):
         output = result.output.rstrip("\n")
         if result.ok and self._agent.settings.return_direct:
             self.returned = output
-        return output, result.value
+        return output, value_for_rewards(result)
 
     def _refuse(self, problem: str) -> str:
         self.invalid_calls += 1

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from copes.config.loading import Source, load_config
@@ -151,7 +152,7 @@ class Choice:
 
 
 def load_benchmarks(
-    target: EvalTarget, choice: Choice, readings: Mapping[str, int]
+    target: EvalTarget, choice: Choice, readings: Mapping[str, int] = MappingProxyType({})
 ) -> list[Benchmark]:
     """Read the chosen benchmarks, and those in `readings` in the format that it gives."""
     config = target.config

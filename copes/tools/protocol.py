@@ -26,8 +26,12 @@ class ToolResult:
     """The text that the model is shown."""
     repeatable: bool = False
     """The same call would give the same result, so a cache may answer it."""
-    value: Any = field(default=None, compare=False)
-    """What a user's function returned, if that was not text, for rewards in TRL's form."""
+    _value: Any = field(default=None, compare=False, repr=False)
+
+
+def value_for_rewards(result: ToolResult) -> Any:
+    """Return what a user's function returned, as a TRL reward gets it, or None if it was text."""
+    return result._value
 
 
 class Tool(ToolSchema, Protocol):

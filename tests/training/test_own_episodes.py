@@ -38,7 +38,7 @@ def test_it_trains_resumes_and_is_evaluated(train, form, members, copes_cli, tmp
     train("parts", steps=1, **keys)
     assert final_checksum(train("parts", **keys)) == final_checksum(whole)
     run = Run.open(whole)
-    assert run.ledger.header.format == 2
+    assert run.ledger.header.format == (3 if form == "rollout" else 2)
     assert len(set(run.ledger.checksums.values())) == 3
 
     copes_cli("eval", whole, "--validation", "--out", tmp_path / "eval")

@@ -163,7 +163,7 @@ def test_generated_problems_and_mcp_tools_resume_and_are_evaluated_on_new_proble
 ):
     generated_with_mcp(tiny_model(), tmp_path / "run", steps=0, **METHODS["low-rank"])
     folder = generated_with_mcp(tiny_model(), tmp_path / "run", **METHODS["low-rank"])
-    assert header(folder)["format"] == 2
+    assert header(folder)["format"] == 3
     assert list(lines(folder / "metrics.jsonl")[1]["metrics"]) == ["credit"]
     with pytest.raises(UserError, match="mcp"):
         generated_with_mcp(tiny_model(), folder, mcp={}, **METHODS["low-rank"])

@@ -148,7 +148,9 @@ def check_sharing(
         return lora
 
     # The first block is shared, and the second holds tokens of both the reader and the member.
-    length = min(2 * block + 2, spec.context_length - 1)
+    # Only whole blocks are cached, so where the context has room for just one, it holds both.
+    blocks = min(2, (spec.context_length - 3) // block)
+    length = blocks * block + 2 if blocks > 0 else spec.context_length - 1
     if length < _MIN_CHECKED_TOKENS:
         return "the context is too short for the check"
     tokens, shared = tuple(1 + 7 * place % 61 for place in range(length)), 5 * length // 8
