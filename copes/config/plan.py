@@ -137,6 +137,8 @@ def resolve(
     else:
         config = _with(config, "adapter", rank=None)
         dtype = main_dtype(trainable.layout) if trainable.layout else _frozen_dtype(config, base)
+    # An agent may send top_k, on which vLLM's check of drafts fails for the whole batch.
+    bars_drafts = choose_engine(config) == "vllm" and config.rollout is not None
     engine = EngineSpec(
         engine=choose_engine(config),
         model=config.model,
@@ -146,7 +148,7 @@ def resolve(
         device=config.device,
         tensor_parallel=config.tensor_parallel,
         prefix_cache=config.speed.prefix_cache,
-        drafts=config.speed.drafts,
+        drafts=config.speed.drafts and not bars_drafts,
         cut_loops=config.speed.cut_loops,
         vllm=config.vllm,
         slots=_slots(config) if for_training else slots,
