@@ -59,9 +59,11 @@ class GlobalRandom:
         np.random.seed(seed)
         before = _state()
         try:
-            return function()
-        finally:
+            value = function()
+            # A call that raised may not have come to its draws, and so shows nothing.
             self._draws = self._draws or _state() != before
+            return value
+        finally:
             random.setstate(outer[0])
             np.random.set_state(outer[1])
 

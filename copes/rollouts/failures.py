@@ -15,8 +15,9 @@ from copes.errors import CopesError, RemoteTraceback
 from copes.utils.settings import Settings
 from copes.utils.user_code import Fault
 
-# Seconds before each further try. Together they outlast a service that is down for over a minute.
-PAUSES = (0.1, 0.5, 2.0, 6.0, 15.0, 30.0, 60.0)
+# Seconds before each further try. Several tries are left after a service was down for a minute,
+# since one that has come back may still fail now and then.
+PAUSES = (0.1, 0.5, 2.0, 6.0, 15.0, 20.0, 20.0, 20.0, 20.0, 20.0)
 # For code that has never worked, and for a fault that waiting has already failed to cure.
 QUICK_RETRIES = 2
 QUICK_PAUSE = 0.05

@@ -50,9 +50,9 @@ def test_passing_failures_and_an_outage_change_no_weight(train, kind, members, m
     steady = train("steady", **members, **flaky.task(kind, flaky.Faults()))
     faults = flaky.Faults(every=20, outage=60 / SPEED_UP, outage_at=15)
     run = train(**members, **flaky.task(kind, faults))
-    assert outcome(run) == outcome(steady)
     assert len(set(run.ledger.checksums.values())) == 4
     assert (total(run, "failed"), total(steady, "retries")) == (0, 0)
+    assert outcome(run) == outcome(steady)
     assert total(run, "retries") > 0 and "tried again" in capsys.readouterr().err
 
 
