@@ -28,7 +28,7 @@ from copes.weights.trained import FLOATS, depth_of, trained_layout, upper_layers
 from copes.workers.replica import ReplicaSpec
 
 Functions = Mapping[str, Function]
-"""Those that were passed in Python, by the reference that stands for each in the config."""
+"""The functions that were passed from Python, keyed by the names that the config gives them."""
 NO_FUNCTIONS: Functions = MappingProxyType({})
 
 
@@ -50,6 +50,7 @@ class RunPlan:
     is_sharing_optional: bool = False
     """Whether members may read the prompt themselves, if the engine cannot share it."""
     as_format_2: bool = False
+    """Whether the run has format 1 or 2, so that its agent and MCP tools go on as they began."""
 
     @property
     def adapter(self) -> Adapter | None:
@@ -137,10 +138,11 @@ def resolve(
     else:
         config = _with(config, "adapter", rank=None)
         dtype = main_dtype(trainable.layout) if trainable.layout else _frozen_dtype(config, base)
+    engine_name = choose_engine(config)
     # An agent may send top_k, on which vLLM's check of drafts fails for the whole batch.
-    bars_drafts = choose_engine(config) == "vllm" and config.rollout is not None
+    bars_drafts = engine_name == "vllm" and config.rollout is not None
     engine = EngineSpec(
-        engine=choose_engine(config),
+        engine=engine_name,
         model=config.model,
         trainable=trainable,
         dtype=dtype,

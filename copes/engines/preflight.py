@@ -1,7 +1,5 @@
 """What is checked of this machine before an engine loads a model."""
 
-import functools
-import logging
 from dataclasses import replace
 
 from copes.engines.protocol import EngineSpec
@@ -9,9 +7,8 @@ from copes.errors import UserError
 from copes.kernels.extension import check_build, dotted
 from copes.utils.hardware import Gpu, driver_cuda, gpus_for
 from copes.utils.imports import check_release, release
+from copes.utils.progress import warn_once
 from copes.weights.layout import Layout
-
-log = logging.getLogger(__name__)
 
 
 def check_engine(spec: EngineSpec) -> None:
@@ -30,7 +27,7 @@ def check_engine(spec: EngineSpec) -> None:
                 f"{problem}, which vLLM needs for it: set dtype=float16, or engine=transformers "
                 "for a run that began in bfloat16"
             )
-        _say_once(f"{problem}, so torch emulates it slowly: a new run can set dtype=float16")
+        warn_once(f"{problem}, so torch emulates it slowly: a new run can set dtype=float16")
 
 
 def check_gpus(device: str, count: int = 1) -> list[Gpu]:
@@ -39,7 +36,7 @@ def check_gpus(device: str, count: int = 1) -> list[Gpu]:
     if gpus and (problem := torch_problem(gpus[0])):
         if device != "auto":
             raise UserError(problem)
-        _say_once(f"{problem}, or set device=cpu")
+        warn_once(f"{problem}, or set device=cpu")
         return []
     for gpu in gpus:
         check_build(gpu)
@@ -68,13 +65,8 @@ def fit_dtype(layout: Layout, device: str, count: int) -> Layout:
     gpu = next((gpu for gpu in gpus_for(device, count) if not gpu.has_bfloat16), None)
     if gpu is None or torch_problem(gpu):
         return layout
-    _say_once(
+    warn_once(
         f"the {gpu.name} has no bfloat16 arithmetic, so the model runs in float16: "
         "if its values overflow, set dtype=float32"
     )
     return tuple(replace(s, dtype="float16") if s.dtype == "bfloat16" else s for s in layout)
-
-
-@functools.cache
-def _say_once(warning: str) -> None:
-    log.warning("%s", warning)

@@ -3,7 +3,6 @@
 import copy
 import functools
 import json
-import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from typing import Any, Self, cast
 from copes.chat.codec import Codec, TurnEnd, find_turn_end
 from copes.chat.messages import Message, quoted, quoted_reply, quoted_value
 from copes.chat.parsers import choose_dialect
-from copes.chat.reasoning import ReasoningMarks, reasoning_marks
+from copes.chat.reasoning import reasoning_marks
 from copes.chat.template import ChatTemplate, ToolSchema, Turn, paragraphs
 from copes.data.example import Example
 from copes.engines.protocol import Completion, Finish
@@ -20,8 +19,7 @@ from copes.engines.tokenizer import end_tokens, load_tokenizer
 from copes.envs.settings import QUESTION, AgentSettings
 from copes.errors import UserError
 from copes.tools.protocol import Tool
-
-log = logging.getLogger(__name__)
+from copes.utils.progress import warn_once
 
 
 @dataclass
@@ -41,6 +39,7 @@ class Prompter:
         self.codec = Codec(tokenizer)
         chat = settings.chat and tokenizer.chat_template
         self.template = ChatTemplate(tokenizer, settings.thinking) if chat else None
+        self.reasoning_marks = reasoning_marks(self.template.source) if self.template else None
         self.dialect = choose_dialect(
             settings.dialect, self.template, tools, settings.describe_tools
         )
@@ -48,10 +47,6 @@ class Prompter:
         # Every member of a group gets the same prompt.
         self._encode_prompt = functools.lru_cache(maxsize=64)(self.codec.encode)
         self._with_rows_tools = functools.lru_cache(maxsize=256)(self._add_tools)
-
-    @property
-    def reasoning_marks(self) -> ReasoningMarks | None:
-        return reasoning_marks(self.template.source) if self.template else None
 
     def with_tools(
         self, tools: Sequence[ToolSchema], variables: Mapping[str, Any] | None = None
@@ -68,7 +63,7 @@ class Prompter:
 
     def for_example(self, example: Example) -> Self:
         """Return the one that also tells the model of the tools in the example's row."""
-        if not (tools := example.parts.tools):
+        if not example.structure or not (tools := example.parts.tools):
             return self
         return cast(Self, self._with_rows_tools(json.dumps(tools)))
 
@@ -113,18 +108,15 @@ class Prompter:
 
     def _already_rendered(self, example: Example, text: str) -> list[int]:
         """Return a templated prompt as it is, with any observation that an environment added."""
-        tokens = self.codec.encode(
-            text
-            + self.codec.quote(
-                example.question.partition(text.strip())[2][len(text) - len(text.rstrip()) :]
-            )
-        )
+        trailing_space = len(text) - len(text.rstrip())
+        observation = example.question.partition(text.strip())[2][trailing_space:]
+        tokens = self.codec.encode(text + self.codec.quote(observation))
         if self.codec.control_tokens.isdisjoint(tokens):
-            _warn_once(
+            warn_once(
                 "a prompt has been through another model's chat template, and is sent as it is"
             )
         if self.settings.system or self.schemas or self.settings.prompt != QUESTION:
-            _warn_once(
+            warn_once(
                 "a prompt has already been through the chat template, so agent.system, "
                 "agent.prompt and the tools' descriptions are not added to it"
             )
@@ -210,11 +202,6 @@ class Agent(Prompter):
             self.turn_end = find_turn_end(self.template, self.codec, tool_turns)
         self.end_tokens = tuple(sorted({*self._listed_ends, *self.turn_end.tokens}))
         self.stop = self.dialect.stop + self.turn_end.stop + self.own_stop
-
-
-@functools.cache
-def _warn_once(message: str) -> None:
-    log.warning("%s", message)
 
 
 def before_first(text: str, stops: Sequence[str]) -> str:

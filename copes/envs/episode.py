@@ -43,7 +43,7 @@ class Episode(EpisodeLog):
         self._turn = ""
         self._closing = ""
         self._pending: list[Call | Malformed] = []
-        self._prompt_ends: list[str] = []
+        self._turn_starts: list[int] = []
         self._results: list[list[Message]] = []
         self.returned: str | None = None
         """With `agent.return_direct`, the output that ended the episode."""
@@ -65,9 +65,10 @@ class Episode(EpisodeLog):
             or getattr(agent.codec.tokenizer, "response_template", None)
         )
         marks = agent.reasoning_marks if is_parsed else None
-        for turn, prompt, results in zip(
-            self.outputs, self._prompt_ends, self._results, strict=True
+        for turn, start, results in zip(
+            self.outputs, self._turn_starts, self._results, strict=True
         ):
+            prompt = agent.prompt_end(self.tokens[:start])
             if marks:
                 reasoning, turn = marks.split(turn, prompt)
             else:  # A template may open the model's reasoning for it.
@@ -96,7 +97,7 @@ class Episode(EpisodeLog):
 
     def add_completion(self, completion: Completion) -> None:
         """Add the model's turn. Unless that stops the episode, `act` is due."""
-        self._prompt_ends.append(self._agent.prompt_end(self.tokens))
+        self._turn_starts.append(len(self.tokens))
         self.append_completion(completion)
         self._turn, self._closing = self._agent.split_turn(completion)
         self.outputs.append(self._agent.dialect.own_text(self._turn))

@@ -13,12 +13,12 @@ FIRST_MEMBERS, MEMBERS = 2, 8
 FIRST_SCALE = 0.004
 # Above bfloat16's rounding, and small enough that the change is still linear in the scale.
 MEASURED_CHANGE = 0.4
-MOST_ROUNDS = 5
-LARGEST_JUMP = 8.0
+MAX_ROUNDS = 5
+MAX_SCALE_FACTOR = 8.0
 # The median size of a standard normal.
 NORMAL_MEDIAN = 0.6745
 # Nearer to certainty, float32 log-probabilities no longer show the odds.
-HIGHEST_LOGPROB = -1e-5
+MAX_LOGPROB = -1e-5
 
 
 def unit_sigma(policy: Policy, texts: Sequence[Sequence[int]]) -> float:
@@ -30,7 +30,7 @@ def unit_sigma(policy: Policy, texts: Sequence[Sequence[int]]) -> float:
             "the model is certain of every token it was probed on: give strategy.sigma a number"
         )
     scale = FIRST_SCALE
-    for members in (FIRST_MEMBERS, *[MEMBERS] * MOST_ROUNDS):
+    for members in (FIRST_MEMBERS, *[MEMBERS] * MAX_ROUNDS):
         changes = []
         for seed in range(members):
             member = Member(0, seed, seed, 0, 1, 0, scale, policy.member_rank)
@@ -39,7 +39,7 @@ def unit_sigma(policy: Policy, texts: Sequence[Sequence[int]]) -> float:
             changes += [abs(_log_odds(after[place]) - odds) for place, odds in before.items()]
         change = statistics.median(each if math.isfinite(each) else math.inf for each in changes)
         jump = MEASURED_CHANGE * NORMAL_MEDIAN / max(change, 1e-12)
-        scale *= min(max(jump, 1 / LARGEST_JUMP), LARGEST_JUMP)
+        scale *= min(max(jump, 1 / MAX_SCALE_FACTOR), MAX_SCALE_FACTOR)
         if members == MEMBERS and 0.5 < jump < 2:
             break
     return float(f"{scale / MEASURED_CHANGE:.3g}")
@@ -56,11 +56,11 @@ def _in_doubt(
     found = []
     for text in texts:
         logprobs = enumerate(policy.logprobs(text, None))
-        if odds := {place: _log_odds(each) for place, each in logprobs if each < HIGHEST_LOGPROB}:
+        if odds := {place: _log_odds(each) for place, each in logprobs if each < MAX_LOGPROB}:
             found.append((text, odds))
     return found
 
 
 def _log_odds(logprob: float) -> float:
-    clamped = min(logprob, HIGHEST_LOGPROB)
+    clamped = min(logprob, MAX_LOGPROB)
     return clamped - math.log(-math.expm1(clamped))

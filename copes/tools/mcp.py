@@ -193,10 +193,12 @@ def _says(texts: list[str], structured: Any) -> bool:
     if isinstance(structured, dict) and structured.keys() == {"result"}:
         forms.append(structured["result"])  # The SDK wraps a value that is no object.
     values = list(map(literal, texts))
-    items = (form if isinstance(form, list) and len(texts) == len(form) else None for form in forms)
-    is_itemised = any(
-        each is not None
-        and all(x in pair for x, pair in zip(each, zip(texts, values, strict=True), strict=True))
-        for each in items
-    )
-    return is_itemised or any(form in texts or form in values for form in forms)
+    for form in forms:
+        if form in texts or form in values:
+            return True
+        # The SDK gives each item of a list a text of its own.
+        if isinstance(form, list) and len(form) == len(texts):
+            rows = zip(form, texts, values, strict=True)
+            if all(item in (text, value) for item, text, value in rows):
+                return True
+    return False

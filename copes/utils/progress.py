@@ -1,5 +1,6 @@
 """Warnings, progress and timings. They go to standard error, and results to standard output."""
 
+import functools
 import logging
 import os
 import sys
@@ -15,6 +16,11 @@ from rich.progress import MofNCompleteColumn, Progress
 SECONDS_BETWEEN_LINES = 60
 
 log = logging.getLogger(__name__)
+
+
+@functools.cache
+def warn_once(message: str) -> None:
+    log.warning("%s", message)
 
 
 class _StandardError(logging.Handler):

@@ -19,4 +19,4 @@ def pretend(monkeypatch, folder, cards, free=None, driver=(13, 0)):
         monkeypatch.delenv(name, raising=False)
     for module in (preflight, extension):
         monkeypatch.setattr(module, "driver_cuda", lambda: driver)
-    preflight._say_once.cache_clear()
+    preflight.warn_once.cache_clear()

@@ -35,7 +35,7 @@ class _Shared(NamedTuple):
     lora_id: int
     """vLLM's number for the adapter that reads them."""
     reader: int
-    """That adapter's name, which unlike its number is never used again."""
+    """Our name for that adapter. It keys the cache, because `lora_id` is reused with its slot."""
 
 
 def shared_prompt(request: Request) -> dict[str, Any] | None:

@@ -2,7 +2,6 @@
 
 import functools
 import importlib.util
-import logging
 from typing import Any
 
 from copes.chat.grammar import turn_grammar, unenforced_keyword
@@ -10,8 +9,7 @@ from copes.envs.agent import Agent
 from copes.envs.rollout.openai_api import ApiError, ChatRequest, FunctionSchema
 from copes.errors import first_line
 from copes.utils.imports import how_to_install
-
-log = logging.getLogger(__name__)
+from copes.utils.progress import warn_once
 
 
 def grammar_of(chat: ChatRequest, agent: Agent, prompt: str) -> str | None:
@@ -24,9 +22,7 @@ def grammar_of(chat: ChatRequest, agent: Agent, prompt: str) -> str | None:
         if is_bound:
             message = f"typed output needs xgrammar: {how_to_install('structured')}"
             raise ApiError(message, "unsupported_value")
-        _warn_once(
-            f"strict tools are not enforced without xgrammar: {how_to_install('structured')}"
-        )
+        warn_once(f"strict tools are not enforced without xgrammar: {how_to_install('structured')}")
         return None
     _check_enforceable(schema, "response_format", is_strict=True)
     for tool in tools:
@@ -43,7 +39,7 @@ def grammar_of(chat: ChatRequest, agent: Agent, prompt: str) -> str | None:
     if problem := _problem_with(grammar):
         if is_bound:
             raise ApiError(f"a schema cannot be enforced ({problem}): simplify it", "invalid_value")
-        _warn_once(f"strict tools are not enforced, since a schema cannot be ({problem})")
+        warn_once(f"strict tools are not enforced, since a schema cannot be ({problem})")
         return None
     return grammar
 
@@ -62,7 +58,7 @@ def _check_enforceable(schema: Any, owner: str, is_strict: bool) -> None:
         problem = f"the schema of {owner} has {keyword}, which decoding cannot enforce"
         if is_strict:
             raise ApiError(f"{problem}: remove it, and check that in your code", "invalid_value")
-        _warn_once(f"{problem}, so an argument may break it")
+        warn_once(f"{problem}, so an argument may break it")
 
 
 @functools.lru_cache(maxsize=256)
@@ -75,8 +71,3 @@ def _problem_with(grammar: str) -> str | None:
     except Exception as error:  # Its native code raises several kinds.
         return first_line(error).rpartition(".cc:")[2].lstrip("0123456789: ")[:200]
     return None
-
-
-@functools.cache
-def _warn_once(message: str) -> None:
-    log.warning("%s", message)
