@@ -118,14 +118,17 @@ void cpu_write(const cpu::Writer& writer, const Work& work, const std::string& p
 }
 
 // Returns false, with nothing added, if a slot is not among the `slot_count`.
-bool add_adapters(uintptr_t y, uintptr_t x, uintptr_t down, uintptr_t up, uintptr_t slots,
-                  int64_t tokens, int64_t inputs, int64_t outputs, int64_t rank, int64_t slot_count,
-                  const std::string& path) {
-  const auto* chosen = reinterpret_cast<const int64_t*>(slots);
-  const auto exists = [&](int64_t slot) { return 0 <= slot && slot < slot_count; };
-  if (!std::all_of(chosen, chosen + tokens, exists)) return false;
-  path_named(path).add_adapters(
-      {floats(y), floats(x), floats(down), floats(up), chosen, tokens, inputs, outputs, rank});
+bool add_lora_terms(uintptr_t y, uintptr_t x, uintptr_t down, uintptr_t up, uintptr_t parts,
+                    uintptr_t token_slots, uintptr_t down_rows, int64_t tokens, int64_t inputs,
+                    int64_t outputs, int64_t part_count, int64_t rank, int64_t slot_count,
+                    const std::string& path) {
+  const auto* slots = reinterpret_cast<const int32_t*>(token_slots);
+  const auto exists = [&](int32_t slot) { return -1 <= slot && slot < slot_count; };
+  if (!std::all_of(slots, slots + tokens, exists)) return false;
+  path_named(path).add_lora_terms({floats(y), floats(x), floats(down), floats(up),
+                                   reinterpret_cast<const cpu::LoraPart*>(parts), slots,
+                                   reinterpret_cast<const int32_t*>(down_rows), tokens, inputs,
+                                   outputs, part_count, rank});
   return true;
 }
 
@@ -152,7 +155,7 @@ void bind_cpu(py::module_& module) {
       WithoutGil());
 
   // It keeps the GIL: a call is far shorter than the wait to get it back from another thread.
-  module.def("add_adapters", &add_adapters);
+  module.def("add_lora_terms", &add_lora_terms);
 
   module.def(
       "cpu_update",

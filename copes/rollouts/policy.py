@@ -181,16 +181,17 @@ class AdapterPolicy(Policy):
         self._values = torch.empty(lora_rank * sum(map(sum, shapes.values())))
         views = split_factors(shapes, self._values, lora_rank)
         base = {spec.name: adapter.first_value(None, spec.name) for spec in adapter.layout}
-        placements = []
+        placements, downs = [], {}
         for layer in adapter.layers:
             (down, up), (left, right) = (
                 adapter.factors(layer, base.__getitem__),
                 views[layer.module],
             )
             left.copy_(up.T)
-            right.copy_(down * adapter.scaling)
+            downs[layer.module] = right.copy_(down * adapter.scaling)
             if (name := factor_name(layer.module, "B")) in base:
                 placements.append(whole(name, left.T))
+        self._down_key = checksum_of(downs.items())
         # The kernels write each member's B straight into the values that go to a slot.
         self._weights = Weights.placed(base, placements)
 
@@ -234,7 +235,7 @@ class AdapterPolicy(Policy):
             self._weights.restore()
         else:
             self._weights.perturb(member)
-        return LoraFactors(self._values.numpy().copy())
+        return LoraFactors(self._values.numpy().copy(), down_key=self._down_key)
 
 
 def start_policy(engine: LoraEngine, spec: EngineSpec) -> Policy:

@@ -30,6 +30,8 @@ class LoraFactors:
     """A low-rank member, whose factors a worker draws from its seed, or the values themselves."""
     only: frozenset[str] | None = None
     """If set, the other matrices are left as they are."""
+    down_key: str | None = None
+    """Factors with the same key have the same A, as all members of one adapter do."""
 
     def flat(self, shapes: Shapes, lora_rank: int) -> torch.Tensor:
         """Return each matrix's two `Factors`, one after another, in float32 on the CPU."""
@@ -98,6 +100,16 @@ class LayerPlacement:
                     (up, down), (outputs, inputs), block.indices, strict=True
                 ):
                     target[rows, to] = source[:, at].to(target)
+
+
+def float16_balance(down: torch.Tensor) -> torch.Tensor:
+    """Return the power of two by which to divide a down factor, and to multiply its up factor.
+
+    All of sigma is in the up factor, so `x @ down.T` is far larger than the term itself. vLLM's
+    kernels round that product to the model's dtype, where float16 overflows on a model's largest
+    activations. Rows of norm 1 or less keep it below the norm of `x`, and the term stays the same.
+    """
+    return down.float().norm(dim=-1).max().clamp(min=1).log2().ceil().exp2()
 
 
 def place_in_layers(

@@ -30,7 +30,7 @@ class Loops {
              LowRank::template perturb<Float32<Lanes>>},
             LowRank::multiply,
             {add<Bfloat16<Lanes>>, add<Float16<Lanes>>, add<Float32<Lanes>>},
-            LowRank::add_adapters,
+            LowRank::add_lora_terms,
             AttentionLoops<Lanes>::path(),
             LinearLoops<Lanes>::path()};
   }

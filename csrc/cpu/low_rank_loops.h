@@ -46,18 +46,27 @@ class LowRankLoops {
     return {total<Lanes>(tally.kept), total<Lanes>(tally.wanted)};
   }
 
-  static void add_adapters(const AdapterBatch& batch) {
+  static void add_lora_terms(const LoraBatch& batch) {
     const int64_t inputs = batch.inputs, outputs = batch.outputs, rank = batch.rank;
     for (int64_t token = 0; token < batch.tokens; ++token) {
-      const int64_t slot = batch.slots[token];
-      if (slot == 0) continue;
+      const int64_t slot = batch.token_slots[token];
+      if (slot < 0) continue;
       // While decoding, each token has another member, whose factors are in no cache.
-      const int64_t next = batch.slots[token + 1 < batch.tokens ? token + 1 : token];
-      for (int64_t j = 0; j < rank; ++j) {
-        const float hidden = dot(batch.x + token * inputs, batch.down + (slot * rank + j) * inputs,
-                                 inputs, batch.down + (next * rank + j) * inputs);
-        add_scaled(batch.y + token * outputs, hidden, batch.up + (slot * rank + j) * outputs,
-                   outputs, batch.up + (next * rank + j) * outputs);
+      int64_t next = batch.token_slots[token + 1 < batch.tokens ? token + 1 : token];
+      if (next < 0) next = slot;
+      for (int64_t p = 0; p < batch.part_count; ++p) {
+        const LoraPart part = batch.parts[p];
+        const auto down = [&](int64_t of, int64_t j) {
+          return batch.down + ((batch.down_rows[of] * batch.part_count + p) * rank + j) * inputs;
+        };
+        const auto up = [&](int64_t of, int64_t j) {
+          return batch.up + (of * rank + j) * outputs + part.start;
+        };
+        for (int64_t j = 0; j < part.used_ranks; ++j) {
+          const float hidden = dot(batch.x + token * inputs, down(slot, j), inputs, down(next, j));
+          add_scaled(batch.y + token * outputs + part.start, hidden, up(slot, j), part.width,
+                     up(next, j));
+        }
       }
     }
   }

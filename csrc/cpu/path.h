@@ -92,12 +92,19 @@ struct Panels {
   bool is_first;
 };
 
-// y[t] += x[t] @ down[slots[t]].T @ up[slots[t]], for every slot but 0. All are contiguous.
-struct AdapterBatch {
+// Some outputs of a fused layer, which have factors of their own.
+struct LoraPart {
+  int32_t start, width, used_ranks;
+};
+
+// For each token t with a slot s >= 0, and each part p:
+// y[t, p's outputs] += x[t] @ down[down_rows[s], p].T @ up[s, :, p's outputs]. All are contiguous.
+struct LoraBatch {
   float* y;
   const float *x, *down, *up;
-  const int64_t* slots;
-  int64_t tokens, inputs, outputs, rank;
+  const LoraPart* parts;
+  const int32_t *token_slots, *down_rows;
+  int64_t tokens, inputs, outputs, part_count, rank;
 };
 
 struct Path {
@@ -113,7 +120,7 @@ struct Path {
   void (*perturb_row[3])(const PerturbRow&);
   void (*multiply)(const Panels&);
   Share (*add[3])(const RowChange&, const Update&);
-  void (*add_adapters)(const AdapterBatch&);
+  void (*add_lora_terms)(const LoraBatch&);
   AttentionPath attention;
   LinearPath linear;
 };

@@ -8,7 +8,7 @@ from typing import Any, get_args
 from copes.engines.drafts import LONGEST_DRAFT
 from copes.engines.protocol import EngineSpec, Lora, SlotSpec
 from copes.errors import UserError
-from copes.utils.imports import require
+from copes.utils.imports import release, require
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.shape import Shape
 from copes.weights.tensor_file import WIDTHS, byte_size
@@ -45,6 +45,10 @@ DEPTHS_KEY = "copes_depths"
 # The key of `additional_config` that chooses how weights reach vLLM.
 WAY_KEY = "copes_weights"
 WAYS = ("auto", "reload")
+# The key of `additional_config` that chooses the kernel for the members' terms.
+KERNEL_KEY = "copes_lora_kernel"
+KERNELS = ("auto", "vllm")
+HOPPER = (9, 0)
 
 _OWNED = {
     "model": "set model instead",
@@ -198,11 +202,12 @@ def check_user_arguments(spec: EngineSpec) -> None:
         if name in owned:
             raise UserError(f"vllm.{name} cannot be set: {owned[name]}")
     additional = arguments.get("additional_config", {})
-    if not isinstance(additional, Mapping) or additional.get(WAY_KEY, "auto") not in WAYS:
-        raise UserError(
-            f"vllm.additional_config is {additional!r}: "
-            f"use a table in which {WAY_KEY}, if set, is {' or '.join(WAYS)}"
-        )
+    for key, choices in (WAY_KEY, WAYS), (KERNEL_KEY, KERNELS):
+        if not isinstance(additional, Mapping) or additional.get(key, "auto") not in choices:
+            raise UserError(
+                f"vllm.additional_config is {additional!r}: "
+                f"use a table in which {key}, if set, is {' or '.join(choices)}"
+            )
 
 
 def check_slots(slots: SlotSpec, arguments: Mapping[str, Any]) -> None:
@@ -226,6 +231,11 @@ def lora_target(tensor: str) -> str:
 def padded_rank(lora_rank: int) -> int:
     """Return the rank of the slots in which vLLM holds an adapter of this rank."""
     return min(listed for listed in LORA_RANKS if listed >= lora_rank)
+
+
+def miscompiles_lora(version: str, capability: tuple[int, int] | None, lora_rank: int) -> bool:
+    """Return whether vLLM's own LoRA kernels may be wrong, as in its issues 48590 and 52568."""
+    return capability == HOPPER and lora_rank > 1 and release(version) < (0, 33)
 
 
 def lora_id(lora: Lora | None) -> int:

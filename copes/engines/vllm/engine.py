@@ -46,6 +46,8 @@ TIMEOUT = 1800.0
 # Larger factors go to vLLM one at a time, so that no message holds a whole population's.
 MAX_DEFERRED_BYTES = 1 << 20
 
+log = logging.getLogger(__name__)
+
 
 class HostProcess:
     def __init__(self, timeout: float, ranks: int) -> None:
@@ -148,6 +150,8 @@ class VllmEngine:
         self._host = HostProcess(timeout, spec.ranks)
         try:
             self.description = self._host.call(Host.start, spec)
+            for warning in self._host.call(Host.warnings):
+                log.warning("%s", warning)
             self.sharing_obstacle = self._host.call(Host.sharing_obstacle)
             self.max_running = self._host.call(Host.max_running)
         except BaseException:

@@ -11,7 +11,13 @@ from typing import Any, TypeVar
 from copes.engines.probe import TOKENS, distance
 from copes.engines.protocol import Completion, EngineError, EngineSpec, Lora, Request
 from copes.engines.vllm import sharing
-from copes.engines.vllm.arguments import PROPOSER, engine_arguments, installed_build, lora_id
+from copes.engines.vllm.arguments import (
+    KERNEL_KEY,
+    PROPOSER,
+    engine_arguments,
+    installed_build,
+    lora_id,
+)
 from copes.engines.vllm.weights import RankWeights, reload_reason
 from copes.errors import CopesError, UserError, first_line
 from copes.utils.imports import require
@@ -29,6 +35,7 @@ _Result = TypeVar("_Result")
 class Host:
     def __init__(self) -> None:
         self._llm: Any = None
+        self._warnings: list[str] = []
 
     def start(self, spec: EngineSpec) -> str:
         """Returns the engine's description."""
@@ -36,8 +43,10 @@ class Host:
         from vllm.platforms import current_platform
         from vllm.usage.usage_lib import UsageContext
 
+        from copes.engines.vllm.lora import allow_lora_on_any_model
         from copes.engines.vllm.requests import Requests
 
+        allow_lora_on_any_model()
         _check_names(spec, vllm.EngineArgs)
         arguments = engine_arguments(spec, installed_build())
         try:
@@ -56,7 +65,9 @@ class Host:
         self._ask("copes_finish_start")
         weights = self._take_weights(spec) if spec.layout else "weights frozen"
         self._sharing_obstacle: str | None = "it was not started for that"
+        slots = ""
         if spec.slots:
+            slots = f", {spec.slots.count} LoRA slots on {self._lora_kernel()}"
             self._ask("copes_open_slots", spec.trainable, spec.slots.lora_rank)
             if spec.slots.shares_prompt:
                 self._sharing_obstacle = self._share_prompts(spec)
@@ -67,10 +78,14 @@ class Host:
             f"vLLM {vllm.__version__} on {current_platform.device_type} in {spec.dtype}"
             + (f", tensor-parallel {spec.tensor_parallel}" if spec.tensor_parallel > 1 else "")
             + f", {weights}"
-            + (f", {spec.slots.count} LoRA slots" if spec.slots else "")
+            + slots
             + (", with drafts" if self._drafting else "")
             + (", V2 model runner" if is_v2 else "")
         )
+
+    def warnings(self) -> list[str]:
+        """Return what the trainer should log, since this process's own log is not shown."""
+        return self._warnings
 
     def sharing_obstacle(self) -> str | None:
         return self._sharing_obstacle
@@ -134,6 +149,23 @@ class Host:
             self._check_reload(spec, reason)
         self.change(RankWeights.restore)
         return f"weights reloaded ({reason})" if reason else "weights written in place"
+
+    def _lora_kernel(self) -> str:
+        """Return in words which kernel adds the members' terms, and refuse a wrong one."""
+        choices = self._ask("copes_kernel")
+        problem = next((choice.problem for choice in choices if choice.problem), None)
+        if any(choice.is_unsafe for choice in choices):
+            cause = f"ours cannot be used ({problem})" if problem else f"{KERNEL_KEY} asks for them"
+            raise UserError(
+                "on Hopper GPUs, the LoRA kernels of vLLM 0.32 may compute ranks above 1 wrongly, "
+                f"and {cause}: install vLLM 0.33 or later, or use rank 1"
+            )
+        if problem:
+            self._warnings.append(
+                f"our kernel for the members failed its check against vLLM's ({problem}), so "
+                "vLLM's takes over, which is slower with many members"
+            )
+        return "our kernel" if all(choice.is_ours for choice in choices) else "vLLM's kernel"
 
     def _share_prompts(self, spec: EngineSpec) -> str | None:
         """Let members share a prompt's cache. Return why they cannot, or None."""

@@ -18,7 +18,7 @@ from vllm.model_executor.model_loader.default_loader import DefaultModelLoader
 from vllm.platforms import current_platform
 
 from copes.engines.vllm.arguments import DEPTHS_KEY, FROZEN_LOAD_FORMAT, LOAD_FORMAT, wants_reload
-from copes.engines.vllm.lora import prepare_for_adapter, prepare_for_lora
+from copes.engines.vllm.lora import allow_lora_on_any_model, prepare_for_adapter, prepare_for_lora
 from copes.engines.vllm.weights import Derivations
 from copes.errors import first_line
 from copes.weights.checkpoint import Checkpoint
@@ -128,5 +128,6 @@ class FrozenLoader(DefaultModelLoader):  # type: ignore[misc]
         return model
 
 
+allow_lora_on_any_model()
 register_model_loader(LOAD_FORMAT)(TracingLoader)
 register_model_loader(FROZEN_LOAD_FORMAT)(FrozenLoader)

@@ -1,6 +1,6 @@
 """One rank's LoRA slots, written from memory.
 
-vLLM's public interface takes adapters from files only, so every use of its LoRA internals is here.
+vLLM's public interface takes adapters from files only, so this uses its LoRA internals.
 """
 
 import itertools
@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from vllm.config import ModelConfig
 from vllm.lora.lora_model import LoRAModel
 from vllm.lora.lora_weights import LoRALayerWeights
 from vllm.lora.peft_helper import PEFTHelper
@@ -18,9 +19,18 @@ from vllm.model_executor.models.interfaces import SupportsLoRA, supports_lora
 from vllm.model_executor.utils import get_packed_modules_mapping
 
 from copes.engines.vllm.arguments import lora_target
+from copes.engines.vllm.lora_kernel import LayerKernel
 from copes.kernels.lora import split_factors
+from copes.kernels.lora_terms import DownRows
 from copes.weights.adapter import factor_name
-from copes.weights.lora import Block, LayerPlacement, LoraFactors, Shapes, place_in_layers
+from copes.weights.lora import (
+    Block,
+    LayerPlacement,
+    LoraFactors,
+    Shapes,
+    float16_balance,
+    place_in_layers,
+)
 from copes.weights.tracing import Trace
 from copes.weights.trained import depth_of
 
@@ -67,6 +77,12 @@ def prepare_for_adapter(model: Any, lora_config: Any, depths: Collection[int]) -
     ]
 
 
+def allow_lora_on_any_model() -> None:
+    """Let a model get as far as `_declare_lora`. From 0.33 on, vLLM's config would refuse it."""
+    if hasattr(ModelConfig, "is_lora_supported"):
+        ModelConfig.is_lora_supported = property(lambda _: True)
+
+
 def _declare_lora(model: Any) -> None:
     # GPT-2, for one, is made of layers that take LoRA but does not say so. The start-up probe
     # names any tensor for which this does not work.
@@ -100,16 +116,34 @@ class LoraSlots:
         columns = [torch.zeros(0, dtype=torch.long), *(sources for _, sources in pairs)]
         self._columns = torch.cat(columns).to(self._device)
         self._features = [stacked.shape[-1] for stacked in self._stacked]
+        self._down_rows: DownRows | None = getattr(self._manager, "copes_down_rows", None)
+        if self._down_rows:
+            self._skip_unwritten_parts()
 
     def write(self, lora_id: int, factors: LoraFactors) -> None:
         pairs = split_factors(self._shapes, factors.flat(self._shapes, self._rank), self._rank)
         parts = [torch.zeros(self._rank, 1), *itertools.chain.from_iterable(pairs.values())]
-        table = torch.cat(parts, dim=1).to(self._device, self._dtype)
-        gathered = table.index_select(1, self._columns).split(self._features, dim=1)
-        slot = self._slot_of(lora_id)
+        table = torch.cat(parts, dim=1).to(self._device)
+        values, slot = table.index_select(1, self._columns), self._slot_of(lora_id)
+        if self._down_rows:
+            self._down_rows.note(slot, factors.down_key)
+        elif self._dtype is torch.float16:
+            matrices = values.split(self._features, dim=1)
+            for down, up in zip(matrices[::2], matrices[1::2], strict=True):
+                up *= (balance := float16_balance(down))
+                down /= balance
         if self._stacked:
+            gathered = values.to(self._stacked[0].dtype).split(self._features, dim=1)
             # At rank 1 a GPU does this in a few launches, not in one for each matrix.
             torch._foreach_copy_([stacked[slot] for stacked in self._stacked], gathered)
+
+    def _skip_unwritten_parts(self) -> None:
+        """Spare our kernel the padded ranks, and the parts of fused layers that do not train."""
+        written = {stacked.data_ptr() for stacked in self._stacked}
+        for layer in self._manager.modules.values():
+            if isinstance(layer.punica_wrapper, LayerKernel):
+                are_written = (down.data_ptr() in written for down in layer.lora_a_stacked)
+                layer.punica_wrapper.table.use_ranks([self._rank * each for each in are_written])
 
     def _slot_of(self, lora_id: int) -> int:
         # vLLM forgets its adapters at each reload. It never looks on disk for one that it knows.

@@ -1,4 +1,4 @@
-"""The methods that vLLM adds to each of its workers. Importing this registers the loader."""
+"""The methods that vLLM adds to each of its workers. Importing this installs our hooks."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,6 +9,7 @@ from vllm.config import set_current_vllm_config
 
 from copes.engines.vllm.loader import LOADINGS
 from copes.engines.vllm.lora import LoraSlots
+from copes.engines.vllm.lora_kernel import KernelChoice, hook_into_vllm
 from copes.engines.vllm.proposer import Proposer
 from copes.engines.vllm.sharing import share_tokens
 from copes.engines.vllm.weights import (
@@ -22,6 +23,8 @@ from copes.errors import CopesError
 from copes.weights.layout import Layout
 from copes.weights.lora import LoraFactors
 from copes.weights.trainable import Trainable
+
+hook_into_vllm()
 
 
 class Extension:
@@ -63,6 +66,10 @@ class Extension:
     def copes_open_slots(self, trainable: Trainable, lora_rank: int) -> None:
         placed = LOADINGS[self.model_runner.get_model()].adapters if trainable.base_layout else None
         self._copes_slots = LoraSlots(self, placed, trainable.matrices, lora_rank)
+
+    def copes_kernel(self) -> KernelChoice:
+        unhooked = KernelChoice(False, "this release makes its LoRA layers in another way")
+        return getattr(self.model_runner, "copes_kernel", unhooked)
 
     def copes_share(self) -> str | None:
         return share_tokens(self.model_runner)

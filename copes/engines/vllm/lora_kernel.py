@@ -1,0 +1,195 @@
+"""Puts our kernel for the members' terms in the place of vLLM's LoRA kernels, if the two agree.
+
+vLLM's kernels are made for a few large adapters: each adapter in a batch takes whole tiles, and
+each change of the batch waits for the GPU. The swap is made as vLLM creates its LoRA layers, so it
+comes before the model is compiled and before any CUDA graph is captured.
+"""
+
+import functools
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from vllm import __version__ as vllm_version
+from vllm.lora.layers import LoRAMapping
+from vllm.lora.layers.base_linear import BaseLinearLayerWithLoRA
+from vllm.v1.worker.lora_model_runner_mixin import LoRAModelRunnerMixin
+
+from copes.engines.vllm.arguments import KERNEL_KEY, miscompiles_lora
+from copes.errors import first_line
+from copes.kernels.lora_terms import NO_SLOT, DownRows, LoraTable
+
+CHECKED_SLOTS = 3
+CHECKED_TOKENS = 37
+# As a share of the term's norm. Rounding to bfloat16 twice gives about 0.005, a wrong slot 1.4.
+MAX_DIFFERENCE = 0.03
+
+
+@dataclass(frozen=True)
+class KernelChoice:
+    """Which kernel a rank's LoRA layers use."""
+
+    is_ours: bool
+    problem: str | None = None
+    """Why ours could not be used, although the user did not ask for vLLM's."""
+    is_unsafe: bool = False
+    """Whether vLLM's kernel is in use where it is known to compute wrongly."""
+
+
+class LayerKernel:
+    """Stands in for vLLM's `PunicaWrapper` in one linear layer."""
+
+    def __init__(self, table: LoraTable, token_slots: torch.Tensor) -> None:
+        self.table, self._token_slots = table, token_slots
+
+    def add_lora_linear(self, y: torch.Tensor, x: torch.Tensor, *_: Any, **__: Any) -> torch.Tensor:
+        self.table.add(y, x, self._token_slots)
+        return y
+
+
+def hook_into_vllm() -> None:
+    """Have each model runner in this process choose its kernel once it has its LoRA layers."""
+    load = LoRAModelRunnerMixin.load_lora_model
+
+    @functools.wraps(load)
+    def load_lora_model(runner: Any, model: Any, vllm_config: Any, *rest: Any, **more: Any) -> Any:
+        model = load(runner, model, vllm_config, *rest, **more)
+        runner.copes_kernel = choice = _choose(runner.lora_manager, vllm_config)
+        # vLLM keys its cache of compiled graphs on this table, and the graphs name the kernel.
+        vllm_config.additional_config[f"{KERNEL_KEY}_is_ours"] = choice.is_ours
+        return model
+
+    LoRAModelRunnerMixin.load_lora_model = load_lora_model
+
+
+def _choose(worker_manager: Any, vllm_config: Any) -> KernelChoice:
+    manager, config = worker_manager._adapter_manager, vllm_config.lora_config
+    layers = [
+        each for each in manager.modules.values() if isinstance(each, BaseLinearLayerWithLoRA)
+    ]
+    if not layers:
+        return KernelChoice(False)  # The start-up probe names what has no slot.
+    device = layers[0].lora_a_stacked[0].device
+    capability = torch.cuda.get_device_capability(device) if device.type == "cuda" else None
+    is_unsafe = miscompiles_lora(vllm_version, capability, config.max_lora_rank)
+    if vllm_config.additional_config.get(KERNEL_KEY) == "vllm":
+        return KernelChoice(False, is_unsafe=is_unsafe)
+    try:
+        kinds = {_sizes(layer): layer for layer in layers}
+        gap = max(_difference(layer, config, is_unsafe) for layer in kinds.values())
+        problem = None if gap <= MAX_DIFFERENCE else f"its terms are off by {gap:.2g} of their size"
+    except Exception as error:  # Triton's compiler and vLLM's internals raise every kind.
+        problem = first_line(error)
+    if problem:
+        return KernelChoice(False, problem, is_unsafe)
+    _install(worker_manager, layers, vllm_config.scheduler_config.max_num_batched_tokens)
+    return KernelChoice(True)
+
+
+def _sizes(layer: Any) -> tuple[int, int, tuple[int, ...]]:
+    """Return the rank, the inputs and the parts' widths of one of vLLM's LoRA layers."""
+    lora_rank, inputs = layer.lora_a_stacked[0].shape[2:]
+    return lora_rank, inputs, tuple(up.shape[2] for up in layer.lora_b_stacked)
+
+
+def _as_stacked(table: LoraTable) -> tuple[tuple[torch.Tensor, ...], tuple[torch.Tensor, ...]]:
+    """Return views of the table in the shapes of vLLM's `lora_a_stacked` and `lora_b_stacked`."""
+    downs, ups = zip(*table.factors(), strict=True)
+    return tuple(down[:, None] for down in downs), tuple(up.mT[:, None] for up in ups)
+
+
+def _difference(layer: Any, config: Any, distrusts_vllm: bool) -> float:
+    """Run both kernels on random factors of the layer's sizes; return their relative difference."""
+    lora_rank, inputs, widths = _sizes(layer)
+    device, dtype = layer.lora_a_stacked[0].device, layer.lora_a_stacked[0].dtype
+    generator = torch.Generator(device).manual_seed(0)
+
+    def normal(*shape: int) -> torch.Tensor:
+        return torch.randn(shape, generator=generator, device=device, dtype=dtype)
+
+    slots = min(CHECKED_SLOTS, config.max_loras)
+    table = LoraTable(DownRows(slots, device), lora_rank, inputs, widths, dtype)
+    table.down.copy_(normal(*table.down.shape) / inputs**0.5)
+    table.up.copy_(normal(*table.up.shape))
+    # The CPU build reads "no adapter" as the last slot, so that one has to be zero.
+    table.up[-1] = 0
+    token_slots = [token % slots + NO_SLOT for token in range(CHECKED_TOKENS)]
+    x = normal(CHECKED_TOKENS, inputs)
+    ours, theirs = (x.new_zeros(CHECKED_TOKENS, sum(widths)) for _ in range(2))
+    table.add(ours, x, torch.tensor(token_slots, dtype=torch.int32, device=device))
+    if distrusts_vllm:
+        terms = [
+            torch.einsum("ti,tri,tro->to", x.float(), *(each[token_slots].float() for each in pair))
+            for pair in table.factors()
+        ]
+        theirs = torch.cat(terms, dim=1)
+    else:
+        stacks = [
+            tuple(each.to(dtype).contiguous() for each in side) for side in _as_stacked(table)
+        ]
+        # A wrapper of its own, so that the engine's is left as it was.
+        wrapper = type(layer.punica_wrapper)(
+            CHECKED_TOKENS, CHECKED_TOKENS, device, lora_config=config
+        )
+        ids = tuple(slot + 1 for slot in token_slots)
+        mapping = LoRAMapping(ids, ids, is_prefill=True)
+        wrapper.update_metadata(mapping, list(range(1, slots + 1)), slots, 1)
+        wrapper.add_lora_linear(theirs, x, *stacks, 1.0, widths)
+        # vLLM remembers strides by address, so these addresses must not be used again.
+        _CHECKED_STACKS.append(stacks)
+    gap = (ours.float() - theirs.float()).norm() / theirs.float().norm()
+    return float(gap.nan_to_num(torch.inf))
+
+
+_CHECKED_STACKS: list[Any] = []
+
+
+def _install(worker_manager: Any, layers: Sequence[Any], max_tokens: int) -> None:
+    manager, first = worker_manager._adapter_manager, layers[0].lora_a_stacked[0]
+    manager.copes_down_rows = down_rows = DownRows(len(first), first.device)
+    token_slots = torch.full((max_tokens,), NO_SLOT, dtype=torch.int32, device=first.device)
+    wrappers = {layer.punica_wrapper for layer in layers}
+    for layer in layers:
+        table = LoraTable(down_rows, *_sizes(layer), first.dtype)
+        # vLLM still loads and clears adapters through these, which is how slots are found.
+        layer.lora_a_stacked, layer.lora_b_stacked = _as_stacked(table)
+        layer.punica_wrapper = LayerKernel(table, token_slots)
+    still_used = {each.punica_wrapper for each in manager.modules.values()}
+    for wrapper in wrappers:
+        theirs = wrapper.update_metadata if wrapper in still_used else None
+        wrapper.update_metadata = functools.partial(_map_tokens, token_slots, theirs)
+    worker_manager._apply_adapters = functools.partial(
+        _apply_new_adapters, manager, worker_manager._apply_adapters
+    )
+
+
+def _map_tokens(
+    token_slots: torch.Tensor,
+    also: Callable[..., None] | None,
+    mapping: Any,
+    ids_by_slot: Sequence[int | None],
+    *rest: Any,
+    **more: Any,
+) -> None:
+    """Queue the copy of each token's slot to the device, without waiting for it."""
+    slot_of = np.full(max(filter(None, ids_by_slot), default=0) + 1, NO_SLOT, dtype=np.int32)
+    for slot, lora_id in enumerate(ids_by_slot):
+        if lora_id:
+            slot_of[lora_id] = slot
+    ids = np.fromiter(mapping.index_mapping, np.int64)
+    slots = torch.from_numpy(slot_of[ids.clip(min=0)])
+    source = slots.pin_memory() if token_slots.is_cuda else slots
+    token_slots[: len(slots)].copy_(source, non_blocking=True)
+    if also:
+        also(mapping, ids_by_slot, *rest, **more)
+
+
+def _apply_new_adapters(
+    manager: Any, apply: Callable[[Collection[Any]], None], requests: Collection[Any]
+) -> None:
+    """Skip vLLM's bookkeeping for adapters that have a slot: it is quadratic in their number."""
+    held = set(manager.lora_index_to_id)
+    if any(request and request.lora_int_id not in held for request in requests):
+        apply(requests)
