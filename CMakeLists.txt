@@ -47,4 +47,16 @@ if(COPES_BINDINGS)
   pybind11_add_module(_native NO_EXTRAS bindings/module.cpp)
   target_link_libraries(_native PRIVATE copes_cpu $<TARGET_NAME_IF_EXISTS:copes_cuda>)
   target_compile_options(_native PRIVATE -O1)
+
+  # copes/kernels/extension.py computes the same digest in a checkout, to notice a stale build.
+  file(GLOB_RECURSE sources RELATIVE ${CMAKE_CURRENT_SOURCE_DIR}
+    bindings/*.cpp csrc/*.h csrc/*.cpp csrc/*.cu csrc/*.cuh)
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
+  foreach(source IN LISTS sources)
+    file(SHA256 ${CMAKE_CURRENT_SOURCE_DIR}/${source} digest)
+    list(APPEND digests ${digest})
+  endforeach()
+  list(SORT digests)
+  string(SHA256 digest "${digests}")
+  target_compile_definitions(_native PRIVATE COPES_SOURCE_DIGEST="${digest}")
 endif()

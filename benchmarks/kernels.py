@@ -19,6 +19,7 @@ from copes.kernels import build_info, reference
 from copes.kernels.check import bits_of
 
 POPULATION, SUBSPACES, SIGMA = 40, 4, 1e-3
+LOW_RANK_POPULATION = 128
 PAPER_PARAMETERS = 4_659_865_088
 WIDTH = 2560
 TORCH_SAMPLE = 2**23  # The torch way is timed on this many weights, and scaled up.
@@ -29,18 +30,20 @@ UPDATE = STRATEGY.tell(MEMBERS, range(POPULATION))
 
 
 class Model:
-    """bf16 tensors of the given sizes, and the kinds of work on them."""
+    """bf16 tensors of the given sizes, and the kinds of work on them. A GPU holds the base too."""
 
-    def __init__(self, sizes: list[int], device: str, transposed: bool = False) -> None:
+    def __init__(
+        self, sizes: list[int], device: str, transposed: bool = False, resident: bool = True
+    ) -> None:
         self.device, self.parameters = device, sum(sizes)
         pattern = (torch.randn(2**20) * 0.02).to(device, torch.bfloat16)
-        self.tensors = {}
+        self.tensors, self._sources = {}, None
         for i, size in enumerate(sizes):
             tensor = torch.empty(size, dtype=torch.bfloat16, device=device)
             for part in tensor.split(len(pattern)):
                 part.copy_(pattern[: len(part)])
             self.tensors[f"layers.{i}"] = tensor.view(WIDTH, -1).T if transposed else tensor
-        self.weights = Weights(self.tensors)
+        self.weights = Weights(self.tensors, resident)
 
     def members(self) -> None:
         for member in MEMBERS:
@@ -51,8 +54,12 @@ class Model:
         self.weights.apply(UPDATE)
 
     def copy(self) -> None:
-        for name, base in self.weights.base.items():
-            self.tensors[name].copy_(base, non_blocking=True)
+        """Copy as many bytes as the base has, from where the kernels read it."""
+        if self._sources is None:
+            device = self.device if self.weights.is_resident else "cpu"
+            self._sources = {name: base.to(device) for name, base in self.weights.base.items()}
+        for name, source in self._sources.items():
+            self.tensors[name].copy_(source, non_blocking=True)
 
     def check(self) -> None:
         """Compare the far end of the first tensor with the reference."""
@@ -132,13 +139,14 @@ def large_step(sizes: list[int], device: str) -> tuple[float, float]:
     before = memory_in_use(device, "VmRSS")
     model = Model(sizes, device)
     step = model.time(model.step, 1)
-    extra = (memory_in_use(device, "VmHWM") - before) / (2 * 2 * model.parameters) - 1
+    copies = 2 + model.weights.is_resident
+    extra = (memory_in_use(device, "VmHWM") - before) / (2 * copies * model.parameters) - 1
     model.check()
     return step, extra
 
 
 def row(*cells: object) -> None:
-    texts = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
     print(f"| {' | '.join(texts)} |", flush=True)
 
 
@@ -176,6 +184,27 @@ def report(device: str, parameters: int) -> float:
     compare("restore", model.time(model.weights.restore), "copy of the base", copy)
     compare("checksum", model.time(model.weights.checksum), "copy of the base", copy)
 
+    low_rank = CoPES(LOW_RANK_POPULATION, 1, SIGMA, rank=1)
+    members = low_rank.ask(0)
+    update = low_rank.tell(members, range(LOW_RANK_POPULATION))
+    weights = Weights(
+        {f"{name}.weight": t.view(-1, WIDTH) for name, t in model.tensors.items()}, True
+    )
+    in_place = model.time(lambda: weights.perturb(members[0]))
+    compare("low-rank member, written in place", in_place, "copy of the base", copy)
+    compare(
+        f"low-rank update of {len(members)}",
+        model.time(lambda: weights.apply(update)),
+        "copy of the base",
+        copy,
+    )
+
+    if device == "cuda":
+        model = Model(sizes, device, resident=False)
+        model.check()
+        compare("whole step, base on the host", model.time(model.step), "whole step", step)
+        bus, crossing = model.time(model.copy, 10), model.time(model.members) / POPULATION
+        compare("member, base on the host", crossing, "copy over the bus", bus)
     model = Model(sizes, device, transposed=True)
     compare("member, transposed", model.time(model.members) / POPULATION, "member", member)
     model = Model([parameters // 1000] * 1000, device)

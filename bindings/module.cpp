@@ -17,12 +17,10 @@
 #endif
 
 namespace py = pybind11;
+using namespace py::literals;
 
 namespace copes {
 namespace {
-
-// Raised with every change to this file's functions, so that a stale build is noticed.
-constexpr int kInterface = 7;
 
 using WithoutGil = py::call_guard<py::gil_scoped_release>;
 using Directions = std::vector<TermTable::Direction>;
@@ -64,48 +62,60 @@ void bind_work(py::module_& module) {
       .value("float32", Dtype::kFloat32);
 
   py::class_<Tensor>(module, "Tensor")
-      .def(py::init(
-          [](uintptr_t base, int64_t size, Dtype dtype, uint64_t key, uint32_t chunk,
-             int64_t columns) { return Tensor{pointer(base), size, dtype, key, chunk, columns}; }));
+      .def(py::init([](uintptr_t base, int64_t size, Dtype dtype, uint64_t key, uint32_t chunk,
+                       int64_t columns) {
+             return Tensor{pointer(base), size, dtype, key, chunk, columns};
+           }),
+           "base"_a, "size"_a, "dtype"_a, "key"_a, "first_chunk"_a, "columns"_a);
 
-  py::class_<Matrix>(module, "Matrix").def(py::init<uint64_t, int64_t, int64_t>());
+  py::class_<Matrix>(module, "Matrix")
+      .def(py::init<uint64_t, int64_t, int64_t>(), "key"_a, "rows"_a, "columns"_a);
 
   py::class_<Segment>(module, "Segment")
       .def(py::init([](const Tensor& tensor, int64_t offset, int64_t rows, int64_t columns,
                        int64_t row_stride, uintptr_t live, Dtype live_dtype,
                        int64_t live_row_stride, int64_t live_column_stride) {
-        return Segment{tensor,     offset,          rows,
-                       columns,    row_stride,      pointer(live),
-                       live_dtype, live_row_stride, live_column_stride};
-      }));
+             return Segment{tensor,     offset,          rows,
+                            columns,    row_stride,      pointer(live),
+                            live_dtype, live_row_stride, live_column_stride};
+           }),
+           "tensor"_a, "offset"_a, "rows"_a, "columns"_a, "row_stride"_a, "live"_a, "live_dtype"_a,
+           "live_row_stride"_a, "live_column_stride"_a);
 
-  py::class_<Ranks>(module, "Ranks").def(py::init<uint32_t, uint32_t>());
+  py::class_<Ranks>(module, "Ranks").def(py::init<uint32_t, uint32_t>(), "begin"_a, "end"_a);
 
   py::class_<Partition>(module, "Partition")
-      .def(py::init<uint64_t, uint32_t, uint32_t, int>())
-      .def("ranks_of", &Partition::ranks_of);
+      .def(py::init<uint64_t, uint32_t, uint32_t, int>(), "seed"_a, "subspaces"_a, "chunks"_a,
+           "chunk_bits"_a)
+      .def("ranks_of", &Partition::ranks_of, "subspace"_a);
 
   py::class_<Write>(module, "Write")
       .def(py::init([](const Partition& partition, Ranks perturbed, Ranks restored, uint64_t seed,
                        uint32_t subspace, double scale) {
-        return Write{partition, perturbed, restored, seed, subspace, narrowed(scale)};
-      }));
+             return Write{partition, perturbed, restored, seed, subspace, narrowed(scale)};
+           }),
+           "partition"_a, "perturbed"_a, "restored"_a, "seed"_a, "subspace"_a, "scale"_a);
 
   py::class_<LowRankMember>(module, "LowRankMember")
       .def(py::init([](uint64_t seed, uint32_t subspace, uint64_t partition_seed,
                        uint32_t subspaces, uint32_t rank, double weight) {
-        return LowRankMember{seed, partition_seed, subspace, subspaces, rank, narrowed(weight)};
-      }));
+             return LowRankMember{seed,      partition_seed, subspace,
+                                  subspaces, rank,           narrowed(weight)};
+           }),
+           "seed"_a, "subspace"_a, "partition_seed"_a, "subspaces"_a, "rank"_a, "weight"_a);
 
-  py::class_<LowRankWrite>(module, "LowRankWrite").def(py::init<LowRankMember, uint32_t>());
+  py::class_<LowRankWrite>(module, "LowRankWrite")
+      .def(py::init<LowRankMember, uint32_t>(), "member"_a, "restored_subspace"_a);
 
   py::class_<TermTable::Direction>(module, "Direction")
       .def(py::init([](uint64_t seed, uint32_t subspace, double coefficient) {
-        return TermTable::Direction{subspace, {seed, narrowed(coefficient)}};
-      }));
+             return TermTable::Direction{subspace, {seed, narrowed(coefficient)}};
+           }),
+           "seed"_a, "subspace"_a, "coefficient"_a);
 
   py::class_<OwnedUpdate>(module, "Update")
-      .def(py::init<const Partition&, const Directions&, bool, uint64_t, uint32_t>());
+      .def(py::init<const Partition&, const Directions&, bool, uint64_t, uint32_t>(), "partition"_a,
+           "directions"_a, "stochastic"_a, "rounding_seed"_a, "rank"_a);
 
   py::class_<Share>(module, "Share")
       .def_readonly("kept", &Share::kept)
@@ -142,9 +152,9 @@ void bind_cpu(py::module_& module) {
   });
 
   py::class_<cpu::Writer>(module, "CpuWriter")
-      .def(py::init<const std::vector<Segment>&>())
-      .def("write", &cpu_write<Write>, WithoutGil())
-      .def("write", &cpu_write<LowRankWrite>, WithoutGil());
+      .def(py::init<const std::vector<Segment>&>(), "segments"_a)
+      .def("write", &cpu_write<Write>, "work"_a, "path"_a, "threads"_a, WithoutGil())
+      .def("write", &cpu_write<LowRankWrite>, "work"_a, "path"_a, "threads"_a, WithoutGil());
 
   module.def(
       "draw_factors",
@@ -152,35 +162,38 @@ void bind_cpu(py::module_& module) {
          const std::string& path) {
         cpu::draw_factors(matrices, member, floats(out), path_named(path));
       },
-      WithoutGil());
+      "matrices"_a, "member"_a, "out"_a, "path"_a, WithoutGil());
 
   // It keeps the GIL: a call is far shorter than the wait to get it back from another thread.
-  module.def("add_lora_terms", &add_lora_terms);
+  module.def("add_lora_terms", &add_lora_terms, "y"_a, "x"_a, "down"_a, "up"_a, "parts"_a,
+             "token_slots"_a, "down_rows"_a, "tokens"_a, "inputs"_a, "outputs"_a, "part_count"_a,
+             "rank"_a, "slot_count"_a, "path"_a);
 
   module.def(
       "cpu_update",
       [](const std::vector<Tensor>& tensors, const OwnedUpdate& owned, const std::string& path,
          int threads) { return cpu::update(tensors, owned.update, path_named(path), threads); },
-      WithoutGil());
+      "tensors"_a, "update"_a, "path"_a, "threads"_a, WithoutGil());
 
   module.def(
       "checksum",
       [](uintptr_t bytes, int64_t size, int threads) {
         return cpu::checksum(pointer(bytes), size, threads);
       },
-      WithoutGil());
+      "address"_a, "size"_a, "threads"_a, WithoutGil());
 }
 
 void bind_attention(py::module_& module) {
   using cpu::AttentionPlan, cpu::Heads;
   py::class_<Heads>(module, "Heads")
-      .def(py::init(
-          [](uintptr_t data, int64_t heads, int64_t size, int64_t head_stride, int64_t row_stride) {
-            return Heads{floats(data), heads, size, head_stride, row_stride};
-          }));
+      .def(py::init([](uintptr_t data, int64_t heads, int64_t size, int64_t head_stride,
+                       int64_t row_stride) {
+             return Heads{floats(data), heads, size, head_stride, row_stride};
+           }),
+           "data"_a, "heads"_a, "size"_a, "head_stride"_a, "row_stride"_a);
 
   py::class_<AttentionPlan>(module, "AttentionPlan")
-      .def(py::init<const std::vector<AttentionPlan::Span>&>())
+      .def(py::init<const std::vector<AttentionPlan::Span>&>(), "spans"_a)
       .def_property_readonly("rows", &AttentionPlan::rows)
       .def_property_readonly("pool_size", &AttentionPlan::pool_size)
       .def(
@@ -191,6 +204,7 @@ void bind_attention(py::module_& module) {
             plan.attend(queries, keys, values, scale, window, floats(out),
                         path_named(path).attention, threads);
           },
+          "queries"_a, "keys"_a, "values"_a, "scale"_a, "window"_a, "out"_a, "path"_a, "threads"_a,
           WithoutGil());
 }
 
@@ -203,7 +217,8 @@ void bind_linear(py::module_& module) {
             {floats(x), pointer(weight), dtype, floats(bias), floats(out), tokens, inputs, outputs},
             path_named(path).linear, threads);
       },
-      WithoutGil());
+      "x"_a, "weight"_a, "dtype"_a, "bias"_a, "out"_a, "tokens"_a, "inputs"_a, "outputs"_a,
+      "path"_a, "threads"_a, WithoutGil());
 }
 
 #ifdef COPES_CUDA_ARCHITECTURES
@@ -212,30 +227,38 @@ void bind_cuda(py::module_& module) {
   module.attr("CUDA_VERSION") = COPES_CUDA_VERSION;
   py::register_exception<cuda::Error>(module, "CudaError", PyExc_RuntimeError);
 
-  py::class_<cuda::Queue>(module, "CudaQueue").def(py::init<int, uintptr_t>());
+  py::enum_<cuda::BaseMemory>(module, "BaseMemory")
+      .value("pinned", cuda::BaseMemory::kPinned)
+      .value("resident", cuda::BaseMemory::kResident);
+
+  py::class_<cuda::Queue>(module, "CudaQueue")
+      .def(py::init<int, uintptr_t>(), "device"_a, "stream"_a);
 
   py::class_<cuda::PinnedMemory>(module, "PinnedMemory", py::buffer_protocol())
-      .def(py::init<int, size_t>(), WithoutGil())
+      .def(py::init<int, size_t>(), "device"_a, "size"_a, WithoutGil())
       .def_buffer([](const cuda::PinnedMemory& memory) {
         return py::buffer_info(memory.data(), py::ssize_t(memory.size()));
       });
 
   py::class_<cuda::PinnedRange>(module, "PinnedRange")
-      .def(py::init<int, uintptr_t, size_t>(), WithoutGil());
+      .def(py::init<int, uintptr_t, size_t>(), "device"_a, "address"_a, "size"_a, WithoutGil());
 
   py::class_<cuda::Writer>(module, "CudaWriter")
-      .def(py::init<const std::vector<Segment>&, int, cuda::Queue>(), WithoutGil())
+      .def(py::init<const std::vector<Segment>&, int, cuda::BaseMemory, cuda::Queue>(),
+           "segments"_a, "chunk_bits"_a, "memory"_a, "queue"_a, WithoutGil())
       .def("write", py::overload_cast<const Write&, cuda::Queue>(&cuda::Writer::write, py::const_),
-           WithoutGil())
+           "work"_a, "queue"_a, WithoutGil())
       .def("write",
            py::overload_cast<const LowRankWrite&, cuda::Queue>(&cuda::Writer::write, py::const_),
-           WithoutGil());
+           "work"_a, "queue"_a, WithoutGil());
 
   module.def(
       "cuda_update",
-      [](const std::vector<Tensor>& tensors, const OwnedUpdate& owned, cuda::Queue queue) {
-        return cuda::update(tensors, owned.update, queue);
+      [](const std::vector<Tensor>& tensors, const OwnedUpdate& owned, cuda::BaseMemory memory,
+         uintptr_t workspace, size_t workspace_bytes, cuda::Queue queue) {
+        return cuda::update(tensors, owned.update, memory, {workspace, workspace_bytes}, queue);
       },
+      "tensors"_a, "update"_a, "memory"_a, "workspace"_a, "workspace_bytes"_a, "queue"_a,
       WithoutGil());
 }
 #else
@@ -246,7 +269,7 @@ void bind_cuda(py::module_& module) { module.attr("CUDA_ARCHITECTURES") = ""; }
 }  // namespace copes
 
 PYBIND11_MODULE(_native, module) {
-  module.attr("INTERFACE") = copes::kInterface;
+  module.attr("SOURCE_DIGEST") = COPES_SOURCE_DIGEST;
   copes::bind_work(module);
   copes::bind_cpu(module);
   copes::bind_attention(module);

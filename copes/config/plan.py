@@ -14,6 +14,9 @@ from copes.config.features import check_features, choose_engine, has_slots, trai
 from copes.config.schema import Config
 from copes.engines.preflight import fit_dtype
 from copes.engines.protocol import EngineSpec, SlotSpec
+from copes.envs.gym import has_gym_form
+from copes.envs.libraries import load_environment
+from copes.envs.settings import GYM_KEYS
 from copes.envs.spec import EnvironmentSpec
 from copes.errors import UserError
 from copes.rewards.custom import RewardSpec
@@ -155,6 +158,7 @@ def resolve(
         vllm=config.vllm,
         slots=_slots(config) if for_training else slots,
         server=config.server if config.server.urls else None,
+        writes_members=for_training and config.method == "es" and not has_slots(config),
     )
     return RunPlan(config, base, engine, is_sharing_optional)
 
@@ -204,6 +208,11 @@ def environment_spec(
 
     rewards = tuple(map(function, config.rewards))
     reward = RewardSpec(rewards, config.reward_weights, config.step_limit or 0)
+    user_class, is_gym = None, False
+    if reference := config.environment:
+        user_class = functions.get(reference) or load_environment(reference)
+        is_gym = has_gym_form(user_class, bool(rewards), config.function_timeout)
+    _check_gym_keys(config, is_gym)
     return EnvironmentSpec(
         model=config.model,
         context_length=checkpoint.context_within(config.context_length),
@@ -216,9 +225,21 @@ def environment_spec(
         function_timeout=config.function_timeout,
         generator=config.generator,
         mcp=config.mcp,
-        user_class=function(config.environment) if config.environment else None,
+        user_class=user_class,
+        has_gym_form=is_gym,
         rollout=function(config.rollout) if config.rollout else None,
     )
+
+
+def _check_gym_keys(config: Config, is_gym: bool) -> None:
+    if is_gym and (config.agent.tools or config.mcp):
+        raise UserError(
+            "in Gymnasium's form the model's turn is the action, so it cannot call tools: unset "
+            "agent.tools and [mcp], or run the tools in the environment's step"
+        )
+    for key in () if is_gym else GYM_KEYS:
+        if getattr(config.agent, key):
+            raise UserError(f"agent.{key} is for an environment in Gymnasium's form: unset it")
 
 
 def _with(config: Config, table: str, **values: Any) -> Config:

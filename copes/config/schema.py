@@ -59,7 +59,8 @@ class Config(Settings):
     reward_weights: tuple[float, ...] | None = None
     """One for each reward. Unset: all 1."""
     environment: str | None = None
-    """Your environment class, as `file.py:name`."""
+    """Your environment class, in Gymnasium's form or TRL's, as `file.py:name`. It may also be
+    `gem:ID`, `textarena:ID` or `openenv:URL`."""
     rollout: str | None = None
     """Your agent, as `file.py:name`."""
     function_timeout: float | None = Field(None, gt=0)

@@ -4,15 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, runtime_checkable
 
 from copes.errors import CopesError
 from copes.strategy import Member, Update
 from copes.strategy.forks import Fork
 from copes.weights.layout import Layout
+from copes.weights.tensor_file import byte_size
 from copes.weights.trainable import Trainable
 
 if TYPE_CHECKING:
+    import torch
+
     from copes.engines.fingerprint import Fingerprint
     from copes.engines.server.settings import ServerSettings
     from copes.weights.lora import LoraFactors
@@ -23,6 +26,8 @@ EngineName = Literal["vllm", "transformers", "server"]
 LOOP_COPIES = 16
 LOOP_SHORTEST = 8
 LOOP_LONGEST = 256
+# A resident base may take this share of the GPU memory that would otherwise be KV cache.
+MAX_RESIDENT_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,8 @@ class EngineSpec:
     server: "ServerSettings | None" = None
     fingerprint: "Fingerprint | None" = None
     """What the base has to compute, where its weights cannot show that it is the run's."""
+    writes_members: bool = False
+    """Whether dense members will be written into the weights, which a resident base speeds up."""
 
     @property
     def layout(self) -> Layout:
@@ -68,6 +75,18 @@ class EngineSpec:
     @property
     def ranks(self) -> int:
         return count_ranks(self.tensor_parallel, self.vllm)
+
+    @property
+    def base_bytes(self) -> int:
+        return sum(map(byte_size, self.layout))
+
+    def keeps_base_resident(self, free_bytes: float, context_bytes: int) -> bool:
+        """Return whether a copy of the base may take its place in what a GPU has free for a cache.
+
+        `context_bytes` is the cache that one episode may need.
+        """
+        room = min(MAX_RESIDENT_SHARE * free_bytes, free_bytes - context_bytes)
+        return self.writes_members and self.ranks == 1 and self.base_bytes <= room
 
 
 def count_ranks(tensor_parallel: int, vllm: Mapping[str, Any]) -> int:
@@ -125,6 +144,8 @@ class Request:
     """An xgrammar structural tag, as JSON, which the output has to follow up to an end token."""
     top_logprobs: int | None = None
     """If set, each new token comes with its log-probability and this many of the likeliest."""
+    episode: int = 0
+    """The number of the episode whose turn this is, or 0 if no further turn will follow it."""
 
 
 @dataclass(frozen=True)
@@ -176,6 +197,17 @@ class Engine(Protocol):
     def close(self) -> None: ...
 
 
+@runtime_checkable
+class EpisodeCache(Protocol):
+    """An engine that keeps each episode's keys and values between its turns, until told to stop.
+
+    vLLM needs no telling, since its cache has a fixed size and evicts the oldest blocks.
+    """
+
+    def end_episode(self, episode: int) -> None:
+        """Let go of what was kept for an episode that will make no more requests."""
+
+
 class LoraEngine(Engine, Protocol):
     """An engine in whose batch each request may have its own LoRA."""
 
@@ -212,6 +244,9 @@ class WeightEngine(Engine, Protocol):
 
     def checksum(self) -> str:
         """Return the base's checksum, which is equal on every engine and device."""
+
+    def base_tensor(self, name: str) -> "torch.Tensor":
+        """Return one of the base's trained tensors on the CPU, which the caller must not change."""
 
     def load_base(self, path: Path) -> None:
         """Take a safetensors file of the trained tensors as the base, and hold it."""

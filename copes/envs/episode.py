@@ -129,16 +129,19 @@ class Episode(EpisodeLog):
             results.append(self._agent.codec.quote(result))
             if self.returned is not None:
                 break
-        reply = self._agent.dialect.reply(self._turn, results)
-        if self._closing and reply.lstrip().startswith(self._closing):
-            # The template closes the turn, and so has the model.
-            reply = reply.lstrip().removeprefix(self._closing)
-        self.append("tool", self._agent.codec.encode(reply))
+        self.append_reply(self._agent.dialect.reply(self._turn, results))
         if self.returned is None:
             self._check_room()
         else:
             self.stop = Stop.FINISHED
         return self.observation()
+
+    def append_reply(self, reply: str) -> None:
+        """Add the text between the model's last turn and its next."""
+        if self._closing and reply.lstrip().startswith(self._closing):
+            # The template closes the turn, and so has the model.
+            reply = reply.lstrip().removeprefix(self._closing)
+        self.append("tool", self._agent.codec.encode(reply))
 
     def _result(self, call: Call | Malformed) -> tuple[str, object]:
         """Return what the model is shown, and what a reward in TRL's form is, if that differs."""

@@ -13,6 +13,7 @@ from copes.data.example import Example
 from copes.data.fields import field_names
 from copes.envs.agent import Agent, Prompter
 from copes.envs.episode import ToolUse
+from copes.envs.gym import Games, GymEnvironment
 from copes.envs.protocol import Environment, Sampling
 from copes.envs.settings import SHOWN_ERRORS
 from copes.envs.spec import EnvironmentSpec
@@ -47,7 +48,8 @@ log = logging.getLogger(__name__)
 
 class EnvironmentFactory:
     def __init__(self, spec: EnvironmentSpec) -> None:
-        self.instances: Instances | None = None
+        self.user_class: UserClass | None = None
+        self._games: Games | None = None
         self.step = 0
         """The updates that the weights have had. The replica keeps it."""
         with ExitStack() as opened:
@@ -69,16 +71,29 @@ class EnvironmentFactory:
             self._open_rollout = _start_rollouts(spec, self.agent, opened)
             self._opened = opened.pop_all()
 
-    def open(self, example: Example, sampling: Sampling, seed: int) -> Environment:
-        """Return the environment of one episode. None of the user's code runs yet."""
+    def open(
+        self, example: Example, sampling: Sampling, seed: int, reset_seed: int | None = None
+    ) -> Environment:
+        """Return the environment of one episode. None of the user's code runs yet.
+
+        `reset_seed` decides the game in Gymnasium's form, where that is not to follow `seed`.
+        """
         if self._open_rollout:
             return self._open_rollout(example, sampling, seed)
         parts = (self.agent, self.task, self.threads, example, sampling, seed)
-        return StatefulEnvironment(self.instances, *parts) if self.instances else ToolUse(*parts)
+        if self._games:
+            return GymEnvironment(self._games, seed if reset_seed is None else reset_seed, *parts)
+        if self.user_class:
+            return StatefulEnvironment(self.user_class, self._instances, *parts)
+        return ToolUse(*parts)
 
     def _open_class(self, spec: EnvironmentSpec, opened: ExitStack) -> list[ToolSchema]:
         """Get ready for instances of the user's class, if there is one, and return its tools."""
         if spec.user_class is None:
+            return []
+        if spec.has_gym_form:
+            games = Games(spec.user_class, spec.function_timeout)
+            self._games = opened.enter_context(closing(games))
             return []
         errors = SHOWN_ERRORS if spec.agent.shown_errors is None else spec.agent.shown_errors
         user_class = opened.enter_context(
@@ -89,7 +104,8 @@ class EnvironmentFactory:
                 f"the environment {user_class.name} gives no reward: "
                 "add a get_reward method, or set reward"
             )
-        self.instances = opened.enter_context(closing(Instances(user_class, spec.function_timeout)))
+        self.user_class = user_class
+        self._instances = opened.enter_context(closing(Instances(spec.function_timeout)))
         return list(user_class.tools.values())
 
     @property
@@ -122,7 +138,7 @@ def open_prompter(spec: EnvironmentSpec) -> Prompter:
     tools = [_schema(tool) for tool in spec.tools]
     with ExitStack() as opened:  # Only a running MCP server can list its tools.
         tools += _start_mcp_tools(spec, opened)
-    if spec.user_class:
+    if spec.user_class and not spec.has_gym_form:
         tools += UserClass(spec.user_class, spec.function_timeout).tools.values()
     return Prompter(spec.model, spec.agent, tools)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 from copes.chat.codec import Codec
 from copes.engines.protocol import Completion, Request
@@ -23,12 +23,20 @@ Observation = Request | None
 
 class Stop(StrEnum):
     FINISHED = "finished"
-    """The model ended its turn without a call, or a user's agent returned."""
+    """The model ended its turn without a call, a user's agent returned, or a game ended."""
     TOOL_LIMIT = "tool_limit"
     INVALID_CALLS = "invalid_calls"
     TOKEN_LIMIT = "token_limit"
     CONTEXT_LIMIT = "context_limit"
     LOOP = "loop"
+
+
+class Turn(NamedTuple):
+    """One step of an environment in Gymnasium's form. Its `reset` has no action or reward."""
+
+    action: str | None
+    reward: float | None
+    observation: str
 
 
 class EpisodeLog:
@@ -46,6 +54,9 @@ class EpisodeLog:
         self.forks: list[Fork] = []
         self.prompt_length = 0
         """How many tokens of the latest request come before the model's first."""
+        self.turns: list[Turn] = []
+        self.reset_seed: int | None = None
+        """An environment in Gymnasium's form has these two."""
 
     def append(self, role: Role, tokens: Sequence[int]) -> None:
         self.tokens += tokens
@@ -66,6 +77,10 @@ class EpisodeLog:
             parts.append((role, self.tokens[start : start + length]))
             start += length
         return parts
+
+    def contexts(self) -> list[tuple[Role, list[int]]]:
+        """Return `token_ids`, with a new prompt wherever earlier turns left the context."""
+        return self.token_ids()
 
     def transcript(self) -> list[tuple[Role, str]]:
         """Return exactly what the model saw and wrote."""
@@ -113,6 +128,10 @@ def ready(observation: Observation) -> Future[Observation]:
 
 class EnvironmentFailure(CopesError):
     """A user's environment or agent broke. Never scored as a bad answer."""
+
+
+class Busy(Exception):
+    """An environment's server has no free session, so its `reset` has to be tried again."""
 
 
 def grade_of(value: Any, name: str, where: str, outputs: Sequence[str]) -> Grade:

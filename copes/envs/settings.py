@@ -9,6 +9,8 @@ from copes.data.fields import field_names
 from copes.utils.settings import Settings
 
 DEFAULT_CALL_LIMIT = 5
+DEFAULT_MAX_TURNS = 256
+GYM_KEYS = ("max_turns", "max_turn_tokens", "keep_turns")
 SHOWN_ERRORS = ("ValueError",)
 
 
@@ -39,6 +41,13 @@ class AgentSettings(Settings):
     """With tags, describe the tools in the system prompt."""
     max_tokens: int | None = Field(None, ge=1)
     """Tokens that the model may write in an episode. Unset: up to the context."""
+    max_turns: int | None = Field(None, ge=1)
+    """In Gymnasium's form, an episode is truncated after this many turns. Unset: 256."""
+    max_turn_tokens: int | None = Field(None, ge=1)
+    """In Gymnasium's form, a turn is cut after this many tokens, and is then still the action."""
+    keep_turns: int | None = Field(None, ge=1)
+    """In Gymnasium's form, the context holds only the first prompt and this many of the latest
+    turns, which are then read again at each turn. Unset: all turns."""
     stop: tuple[str, ...] | None = None
     """Strings that end a turn, such as `["\\n"]`. The turn's text ends before the first of them."""
     return_direct: bool | None = None

@@ -27,6 +27,8 @@ class EnvironmentSpec:
     mcp: Mapping[str, McpSettings] = field(default_factory=dict)
     user_class: Function | None = None
     """A user's environment class, or a function that makes an instance of one."""
+    has_gym_form: bool = False
+    """Whether `user_class` has Gymnasium's form, and not TRL's."""
     rollout: Function | None = None
     """A user's agent."""
     as_format_2: bool = False

@@ -1,8 +1,7 @@
-"""An episode in an instance of a user's class, with the global generators seeded for it."""
+"""An episode in an instance of a user's class in TRL's form, and the threads of instances."""
 
 import copy
 import math
-import random
 import threading
 import time
 from collections.abc import Callable, Collection, Mapping
@@ -11,11 +10,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from copes.data.example import Example
 from copes.envs.agent import Agent
 from copes.envs.episode import Episode, ToolUse
+from copes.envs.global_random import SeededResets
 from copes.envs.protocol import EnvironmentFailure, Observation, Sampling, grade_of
 from copes.envs.settings import QUESTION
 from copes.envs.user_class import UserClass
@@ -26,8 +24,6 @@ from copes.tools.protocol import ToolResult
 from copes.utils.concurrency import DaemonExecutor
 from copes.utils.user_code import Caller
 
-_lock = threading.Lock()
-
 INSTANCE_THREADS = 64
 STUCK_SECONDS = 2
 # Instances are reused if the quickest of several took this long to make. One may just be delayed.
@@ -35,42 +31,6 @@ COSTLY_SECONDS = 0.01
 MIN_TIMED_INSTANCES = 3
 # An attribute of plain data is put back in a reused instance if it holds at most this many values.
 MAX_RENEWED_VALUES = 10_000
-
-
-class GlobalRandom:
-    """Seeded calls take turns, so they stop being seeded if the first one draws nothing."""
-
-    def __init__(self) -> None:
-        self._draws: bool | None = None
-
-    def call(self, function: Callable[[], Any], seed: int) -> Any:
-        if self._may_draw():
-            with _lock:
-                if self._may_draw():
-                    return self._seeded(function, seed)
-        return function()
-
-    def _may_draw(self) -> bool:
-        return self._draws is not False
-
-    def _seeded(self, function: Callable[[], Any], seed: int) -> Any:
-        outer = random.getstate(), np.random.get_state()
-        random.seed(seed)
-        np.random.seed(seed)
-        before = _state()
-        try:
-            value = function()
-            # A call that raised may not have come to its draws, and so shows nothing.
-            self._draws = self._draws or _state() != before
-            return value
-        finally:
-            random.setstate(outer[0])
-            np.random.set_state(outer[1])
-
-
-def _state() -> tuple[Any, ...]:
-    _, key, *rest = np.random.get_state()
-    return random.getstate(), np.asarray(key).tobytes(), *rest
 
 
 class Instance:
@@ -108,10 +68,9 @@ def _is_small_plain_data(value: object) -> bool:
 class Instances:
     """What the instances of a class share. Each keeps to one thread, as sqlite requires."""
 
-    def __init__(self, user_class: UserClass, timeout: float | None) -> None:
-        self.user_class = user_class
+    def __init__(self, timeout: float | None) -> None:
         self.caller = Caller(timeout)
-        self.global_random = GlobalRandom()
+        self.resets = SeededResets()
         self._lock = threading.Lock()
         self._loads: dict[Executor, int] = {DaemonExecutor(1): 0 for _ in range(INSTANCE_THREADS)}
         self._usable = list(self._loads)
@@ -128,22 +87,26 @@ class Instances:
         return thread, idle
 
     def offer(self, instance: Instance) -> None:
-        """Keep a costly instance for a later episode, as TRL does, unless it has to be closed."""
+        """Keep a costly instance for a later episode, as TRL does."""
         with self._lock:
             self._quickest = min(self._quickest, instance.seconds)
             self._timed += 1
-            is_costly = self._timed >= MIN_TIMED_INSTANCES and self._quickest >= COSTLY_SECONDS
-            if is_costly and not self.user_class.has_close:
+            if self._timed >= MIN_TIMED_INSTANCES and self._quickest >= COSTLY_SECONDS:
                 self._idle.append(instance)
 
-    def release_thread(self, thread: Executor, is_stuck: bool) -> None:
-        """Give a thread back. One that is stuck gets no more instances, and another replaces it."""
+    def release(self, thread: Executor, is_idle: bool) -> Executor | None:
+        """Give a thread back. Return it for the instance's `close`, or None if it is stuck.
+
+        A method may still be running there. A thread that hangs is replaced by another.
+        """
+        is_stuck = not (is_idle or wait([thread.submit(int)], STUCK_SECONDS).done)
         with self._lock:
             self._loads[thread] -= 1
             if is_stuck and thread in self._usable:
                 self._usable.remove(thread)
                 self._usable.append(fresh := DaemonExecutor(1))
                 self._loads[fresh] = 0
+        return None if is_stuck else thread
 
     def close(self) -> None:
         self.caller.close()
@@ -154,6 +117,7 @@ class Instances:
 class StatefulEnvironment(ToolUse):
     def __init__(
         self,
+        user_class: UserClass,
         instances: Instances,
         agent: Agent,
         task: Task | None,
@@ -164,7 +128,7 @@ class StatefulEnvironment(ToolUse):
     ) -> None:
         super().__init__(agent, task, threads, example, sampling, seed)
         self._instances = instances
-        self._class = instances.user_class
+        self._class = user_class
         self._thread, self._held = instances.take()
         self._instance: Any = None
         self._where = f"on the row {dict(example.row)!r:.200}"
@@ -180,7 +144,7 @@ class StatefulEnvironment(ToolUse):
         if self._class.has_reward:
             value = self._call("get_reward", self._instance.get_reward)
             own = grade_of(value, f"{self._class.name}.get_reward", self._where, self.log.outputs)
-            grade = own if grade is None else _added(grade, own, self._class.name)
+            grade = own if grade is None else added(grade, own, self._class.name)
         assert grade is not None
         self._is_graded = True
         return grade
@@ -192,10 +156,8 @@ class StatefulEnvironment(ToolUse):
                 self._close_instance()
 
     def _close_instance(self) -> None:
-        # A method may still be running. If it hangs, another thread has to do the closing.
-        is_stuck = not (self._is_graded or wait([self._thread.submit(int)], STUCK_SECONDS).done)
-        self._instances.release_thread(self._thread, is_stuck)
-        if self._held and self._is_graded:
+        thread = self._instances.release(self._thread, is_idle=self._is_graded)
+        if self._held and self._is_graded and not self._class.has_close:
             self._instances.offer(self._held)
         if self._instance is not None and self._class.has_close:
             self._instances.caller.call(
@@ -203,7 +165,7 @@ class StatefulEnvironment(ToolUse):
                 f"the environment {self._class.name}.close",
                 self._where,
                 error=EnvironmentFailure,
-                thread=None if is_stuck else self._thread,
+                thread=thread,
             )
 
     def _start(self) -> Observation:
@@ -211,8 +173,8 @@ class StatefulEnvironment(ToolUse):
         arguments = self._class.reset_arguments(copy.deepcopy(dict(self._example.row)), seed)
         self._call("__init__", self._construct)
         reset = partial(self._instance.reset, **arguments)
-        shown = self._call("reset", partial(self._instances.global_random.call, reset, seed))
-        example = _with_observation(self._example, self._text(shown), self._agent.settings.prompt)
+        shown = self._call("reset", partial(self._instances.resets.call, reset, seed))
+        example = with_observation(self._example, self._text(shown), self._agent)
         tools = {
             name: _Method(tool, partial(self._use, tool))
             for name, tool in self._class.tools.items()
@@ -276,15 +238,16 @@ class _Method:
         """The instance is closed as a whole."""
 
 
-def _with_observation(example: Example, shown: str, prompt: str) -> Example:
+def with_observation(example: Example, shown: str, agent: Agent) -> Example:
     """Put the observation straight after the question, as TRL does, or after the last column."""
+    prompt = agent.settings.prompt
     if QUESTION in prompt or not example.fields:
         return replace(example, question=example.question + shown)
     last = max(example.fields, key=lambda name: prompt.rfind(f"{{{name}}}"))
     return replace(example, fields={**example.fields, last: example.fields[last] + shown})
 
 
-def _added(grade: Grade, own: Grade, name: str) -> Grade:
+def added(grade: Grade, own: Grade, name: str) -> Grade:
     """Add the environment's own reward to the reward functions', with TRL's weight of 1."""
     return replace(
         grade,

@@ -20,7 +20,7 @@ class UserClass:
         self, factory: Function, timeout: float | None, shown_errors: tuple[str, ...] = ()
     ) -> None:
         self.factory = factory
-        kind = _class_of(factory, timeout)
+        kind = class_of(factory, timeout)
         self.name = kind.__name__
         methods = {
             name: _as_bound(kind, name, function)
@@ -44,25 +44,32 @@ class UserClass:
             tool.name = name  # An alias has its function's name.
 
     def reset_arguments(self, row: Mapping[str, Any], seed: int) -> dict[str, Any]:
-        """Return the columns that `reset` takes, and the episode's seed if it names `seed`."""
-        offered = {"seed": seed, **row} if "seed" in self._reset else dict(row)
-        for name, parameter in self._reset.items():
-            is_open = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-            if not is_open and parameter.default is parameter.empty and name not in offered:
-                raise UserError(
-                    f"{self.name}.reset needs {name}, which is not among a row's columns "
-                    f"({', '.join(map(str, row))}): add the column, or give it a default"
-                )
-        if any(each.kind is each.VAR_KEYWORD for each in self._reset.values()):
-            return offered
-        return {name: value for name, value in offered.items() if name in self._reset}
+        return reset_arguments(self.name, self._reset, row, seed)
 
     def close(self) -> None:
         for tool in self.tools.values():
             tool.close()
 
 
-def _class_of(factory: Function, timeout: float | None) -> type:
+def reset_arguments(
+    owner: str, parameters: Mapping[str, inspect.Parameter], row: Mapping[str, Any], seed: int
+) -> dict[str, Any]:
+    """Return the columns that `reset` takes, and the episode's seed if it names `seed`."""
+    offered = {"seed": seed, **row} if "seed" in parameters else dict(row)
+    for name, parameter in parameters.items():
+        is_open = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        if not is_open and parameter.default is parameter.empty and name not in offered:
+            raise UserError(
+                f"{owner}.reset needs {name}, which is not among a row's columns "
+                f"({', '.join(map(str, row))}): add the column, or give it a default"
+            )
+    if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        return offered
+    return {name: value for name, value in offered.items() if name in parameters}
+
+
+def class_of(factory: Function, timeout: float | None) -> type:
+    """Return the class of what a factory makes. A function is called once to find out."""
     named = factory.func if isinstance(factory, functools.partial) else factory
     if inspect.isclass(named):
         return named

@@ -173,4 +173,5 @@ def _job(benchmark: Benchmark, places: Sequence[Place], seed: int) -> Job:
         sampling=benchmark.sampling,
         seeds=tuple(derive_seed(seed, "sample", *place) for place in places),
         transcripts=len(places),
+        reset_seeds=tuple(derive_seed(seed, "sample", problem, 0) for problem, _ in places),
     )

@@ -25,6 +25,11 @@ _PARTITION_SEED = 0x0123456789ABCDEF
 _MEMBERS = tuple(Member(0, i, 2**64 - 1 - i, i % 3, 3, _PARTITION_SEED, 0.01) for i in range(6))
 _DIRECTIONS = tuple(Direction(m.seed, m.subspace, 0.003 * (m.index - 2.5)) for m in _MEMBERS)
 _UPDATE = Update(0, 3, _PARTITION_SEED, _DIRECTIONS, rounding_seed=0xFEDCBA9876543210)
+# On a GPU this takes 26 tiles, and on the CPU two tiles and two batches of products.
+_LARGE_SHAPE = (70, 780)
+_LARGE_DIRECTIONS = tuple(
+    Direction(2**63 + i, int(i % 9 == 0), 1e-4 * (i - 70)) for i in range(150)
+)
 _Step = Callable[..., reference.Array]
 
 
@@ -57,6 +62,7 @@ def check_device(name: str) -> None:
     try:
         for dtype in DTYPES:
             _check_dtype(device, dtype)
+        _check_many_tiles(device)
         _check_factors()
     finally:
         torch.set_flush_denormal(was_flushing)
@@ -115,6 +121,38 @@ def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
     check_kernels("dense", None, *(functools.partial(each, sizes, name) for each in dense))
     low_rank = reference.low_rank_perturbed, reference.low_rank_updated
     check_kernels("low-rank", 2, *(functools.partial(each, name, _SHAPE) for each in low_rank))
+
+
+def _check_many_tiles(device: torch.device) -> None:
+    """Apply an update of many directions to a matrix of many tiles, from both kinds of base."""
+    for lora_rank, resident in (None, True), (2, False), (2, True):
+        # The reference draws a whole matrix for each dense direction, so it gets only a few.
+        directions = _LARGE_DIRECTIONS[: None if lora_rank else 12]
+        update = replace(_UPDATE, subspaces=2, directions=directions, rank=lora_rank)
+        base = host_copy(_large_base(), device if gpus([device]) else None)
+        live = torch.empty_like(base, device=device)
+        plan = Plan(Coordinates({"w": base.numel()}), {"w": base}, [whole("w", live)], (), resident)
+        plan.update(update)
+        plan.write(None)
+        expected = _large_updated(update)
+        if any((bits_of(found) != expected).any() for found in (base, live)):
+            raise CopesError(
+                f"self-check failed: an update of many tiles on {device} differs from the "
+                "reference, so a run would not replay: rebuild CoPES without custom compiler "
+                "flags, or use another device"
+            )
+
+
+def _large_base() -> torch.Tensor:
+    return awkward_values(_LARGE_SHAPE, torch.bfloat16)
+
+
+@functools.cache
+def _large_updated(update: Update) -> reference.Array:
+    bits = bits_of(_large_base())
+    if update.rank is None:
+        return reference.updated({"w": len(bits)}, "w", bits, "bfloat16", update)
+    return reference.low_rank_updated("w", _LARGE_SHAPE, bits, "bfloat16", update)
 
 
 def _check_factors() -> None:

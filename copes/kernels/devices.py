@@ -11,6 +11,10 @@ from copes.errors import CopesError
 from copes.kernels.extension import check_build, cpu_path, native
 from copes.utils.hardware import Gpu
 
+# An update's factors and tables. More would not make its tiles larger than a model's matrices.
+MAX_WORKSPACE_BYTES = 96 << 20
+MIN_WORKSPACE_BYTES = 256 << 10
+
 
 class PinningError(CopesError):
     """The host refuses to pin more memory, as WSL2 does well before it runs out."""
@@ -23,8 +27,18 @@ class Device(Protocol):
     def update(self, tensors: list[Any], work: Any) -> Any: ...
 
 
-def open_device(device: torch.device, segments: list[Any], chunk_bits: int) -> Device:
-    return _Gpu(device, segments, chunk_bits) if _is_gpu(device) else _Cpu(segments)
+def open_device(
+    device: torch.device, segments: list[Any], chunk_bits: int, base_bytes: int, is_resident: bool
+) -> Device:
+    """`is_resident` says that the segments' base is in the GPU's memory, and not the host's."""
+    if not _is_gpu(device):
+        return _Cpu(segments)
+    return _Gpu(device, segments, chunk_bits, workspace_bytes(base_bytes), is_resident)
+
+
+def workspace_bytes(base_bytes: int) -> int:
+    """Return how much GPU memory is set aside for the updates of a base of this size."""
+    return min(max(base_bytes, MIN_WORKSPACE_BYTES), MAX_WORKSPACE_BYTES)
 
 
 def gpus(devices: Iterable[torch.device]) -> list[torch.device]:
@@ -84,10 +98,21 @@ class _Cpu:
 
 
 class _Gpu:
-    def __init__(self, device: torch.device, segments: list[Any], chunk_bits: int) -> None:
+    def __init__(
+        self,
+        device: torch.device,
+        segments: list[Any],
+        chunk_bits: int,
+        workspace: int,
+        is_resident: bool,
+    ) -> None:
         self._device = device
         with _queue(device) as queue:
-            self._writer = native().CudaWriter(segments, chunk_bits, queue)
+            kinds = native().BaseMemory
+            self._memory = kinds.resident if is_resident else kinds.pinned
+            self._writer = native().CudaWriter(segments, chunk_bits, self._memory, queue)
+        # Taken now, since an engine may have filled the GPU by the first update.
+        self._workspace = torch.empty(workspace, dtype=torch.uint8, device=device)
 
     def write(self, work: Any) -> None:
         with _queue(self._device) as queue:
@@ -95,7 +120,8 @@ class _Gpu:
 
     def update(self, tensors: list[Any], work: Any) -> Any:
         with _queue(self._device) as queue:
-            return native().cuda_update(tensors, work, queue)
+            workspace = self._workspace.data_ptr(), self._workspace.nbytes
+            return native().cuda_update(tensors, work, self._memory, *workspace, queue)
 
 
 @contextmanager

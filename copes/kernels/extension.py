@@ -1,8 +1,10 @@
 """The compiled extension: loading it, what it was built with, and whether it suits a GPU."""
 
 import functools
+import hashlib
 import importlib
 import os
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -10,7 +12,8 @@ from copes.errors import CopesError, UserError, first_line
 from copes.utils.hardware import Gpu, Version, driver_cuda
 from copes.utils.imports import release
 
-_INTERFACE = 7
+_CHECKOUT = Path(__file__).parents[2]
+_SOURCES = ("bindings/**/*.cpp", *(f"csrc/**/*.{kind}" for kind in ("h", "cpp", "cu", "cuh")))
 _REBUILD = "pip install CoPES again; in a checkout, with pip install -e ."
 
 OLDEST_GPU = (7, 5)
@@ -28,9 +31,21 @@ def native() -> ModuleType:
         ) from error
     except ImportError as error:
         raise CopesError(f"cannot load the kernels ({first_line(error)}): {_REBUILD}") from error
-    if getattr(module, "INTERFACE", None) != _INTERFACE:
+    if (digest := source_digest()) and getattr(module, "SOURCE_DIGEST", None) != digest:
         raise CopesError(f"{module.__file__} was built from other sources: {_REBUILD}")
     return module
+
+
+def source_digest() -> str | None:
+    """Return the digest that CMake gives a build of this checkout's C++, or None outside one.
+
+    An installed wheel needs no check, since its Python and its extension were built together.
+    """
+    if not (_CHECKOUT / "scripts" / "build_backend.py").is_file():
+        return None
+    files = (path for pattern in _SOURCES for path in _CHECKOUT.glob(pattern))
+    digests = sorted(hashlib.sha256(path.read_bytes()).hexdigest() for path in files)
+    return hashlib.sha256(";".join(digests).encode()).hexdigest()
 
 
 @functools.cache

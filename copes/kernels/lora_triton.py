@@ -12,8 +12,9 @@ import triton
 import triton.language as tl
 
 NUM_WARPS = 4
-# A tile of factors is a rank's worth of rows. This many values leave a thread 32 of them.
-MAX_TILE_VALUES = 4096
+# A tile of factors is a rank's worth of rows. Up to rank 8, a thread then has all the rows of its
+# columns, and sums over the ranks without asking other threads.
+MAX_TILE_VALUES = 8192
 # One 16-byte load for each thread. A narrower block would leave threads idle.
 MIN_TILE_VALUES = 1024
 MAX_UNROLLED_BLOCKS = 8

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from copes.errors import UserError
-from copes.kernels.devices import open_device
+from copes.kernels.devices import gpus, open_device
 from copes.kernels.extension import native
 from copes.kernels.placement import (
     Placement,
@@ -37,6 +37,9 @@ class Plan:
 
     With a placement on a GPU, the base must come from `devices.host_copy`. Low-rank noise changes
     every 2-D tensor whose name is not in `dense_only`.
+
+    If `resident` and all placements are on one GPU, the kernels work on a copy of the base there,
+    so that only an update's result crosses the bus.
     """
 
     def __init__(
@@ -45,9 +48,15 @@ class Plan:
         base: Mapping[str, torch.Tensor],
         placements: Sequence[Placement] = (),
         dense_only: Container[str] = (),
+        resident: bool = False,
     ) -> None:
         self._coordinates, self._dense_only = coordinates, dense_only
         self._matrices: dict[str, torch.Size] = {}
+        used = {placement.live.device for placement in placements}
+        self._base, self._copies = base, {}
+        if resident and len(used) == 1 and gpus(used):
+            self._copies = {name: torch.empty_like(base[name], device=min(used)) for name in base}
+            self.reload()
         tensors = {name: self._native_tensor(name, tensor) for name, tensor in base.items()}
         self._tensors = list(tensors.values())
         by_device: dict[torch.device, list[Any]] = defaultdict(list)
@@ -69,10 +78,21 @@ class Plan:
         self._views = [tensor for _, tensor in views]
         self._aliases = [tensor.detach() for tensor in self._views]
         self._addresses = self._addresses_now()
+        size = sum(tensor.nbytes for tensor in base.values())
         self._devices = [
-            open_device(device, by_device[device], coordinates.chunk_bits)
+            open_device(device, by_device[device], coordinates.chunk_bits, size, self.is_resident)
             for device in sorted(by_device, key=str) or [torch.device("cpu")]
         ]
+
+    @property
+    def is_resident(self) -> bool:
+        return bool(self._copies)
+
+    def reload(self) -> None:
+        """Take over a change that was made to the base in host memory."""
+        with torch.inference_mode():
+            for name, copy in self._copies.items():
+                copy.copy_(self._base[name])
 
     def write(self, member: Member | None) -> None:
         """Write every live element: the member's, or for None the base's."""
@@ -91,6 +111,10 @@ class Plan:
         self._check_addresses()
         # A GPU, if there is one, sorts last.
         share = self._devices[-1].update(self._tensors, work)
+        # Checksums and snapshots read the host's base, so it follows.
+        with torch.inference_mode():
+            for name, copy in self._copies.items():
+                self._base[name].copy_(copy)
         return float(min(share.kept / share.wanted, 1.0)) if share.wanted > 0 else 1.0
 
     def _write(self, writes: list[Any]) -> None:
@@ -107,7 +131,7 @@ class Plan:
         if is_matrix:
             self._matrices[name] = tensor.shape
         return native().Tensor(
-            tensor.data_ptr(),
+            self._copies.get(name, tensor).data_ptr(),
             tensor.numel(),
             native_dtype(tensor.dtype),
             tensor_key(name),
@@ -136,6 +160,8 @@ class Plan:
 
 class StagedPlan:
     """Does a `Plan`'s work with the CPU's kernels, which write one slab at a time to a buffer."""
+
+    is_resident = False
 
     def __init__(
         self,
@@ -169,6 +195,9 @@ class StagedPlan:
 
     def update(self, update: Update) -> float:
         return self._base.update(update)
+
+    def reload(self) -> None:
+        """It reads the host's base itself, so there is no copy to renew."""
 
 
 def _slabs(view: Placement) -> Iterator[Placement]:

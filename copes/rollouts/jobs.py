@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from copes.data.example import Example
-from copes.envs.protocol import GREEDY, EpisodeLog, Role, Sampling, Stop
+from copes.envs.protocol import GREEDY, EpisodeLog, Role, Sampling, Stop, Turn
 from copes.errors import CopesError
 from copes.rewards.protocol import Grade
 from copes.rollouts.failures import EpisodeFailure
@@ -42,6 +42,8 @@ class Job:
     """If false, the current model reads the prompt for a member that is in a slot."""
     shares_batch: bool = False
     """Whether the member goes into a slot, so that a replica should get several such jobs."""
+    reset_seeds: tuple[int, ...] = ()
+    """If set, an environment in Gymnasium's form gets these, so that samples share their game."""
 
     def only(self, positions: Sequence[int]) -> Self:
         """Return the job of the examples at these ascending positions."""
@@ -49,6 +51,7 @@ class Job:
             self,
             examples=tuple(self.examples[position] for position in positions),
             seeds=tuple(self.seeds[position] for position in positions) if self.seeds else (),
+            reset_seeds=tuple(self.reset_seeds[at] for at in positions if self.reset_seeds),
             transcripts=sum(position < self.transcripts for position in positions),
         )
 
@@ -70,6 +73,9 @@ class EpisodeResult:
     retries: int = 0
     failure: EpisodeFailure | None = None
     """Why it is unscored, if the user's code failed at every try."""
+    turns: tuple[Turn, ...] = ()
+    reset_seed: int | None = None
+    """An episode in Gymnasium's form has these two beside its transcript."""
 
     @classmethod
     def failed(cls, error: CopesError) -> Self:
@@ -91,8 +97,10 @@ class EpisodeResult:
                 "reused": episode.reused_tokens,
             },
             transcript=episode.transcript() if transcript else None,
-            token_ids=episode.token_ids() if token_ids else None,
+            token_ids=episode.contexts() if token_ids else None,
             forks=tuple(episode.forks),
+            turns=tuple(episode.turns) if transcript else (),
+            reset_seed=episode.reset_seed,
         )
 
     def tally(self) -> dict[str, float]:
@@ -118,6 +126,7 @@ class EpisodeResult:
 
     def record(self, example: Example) -> dict[str, Any]:
         """Return it as a run folder stores it."""
+        played = {"seed": self.reset_seed, "turns": [turn._asdict() for turn in self.turns]}
         return {
             "question": example.question,
             "answers": list(example.answers),
@@ -132,6 +141,7 @@ class EpisodeResult:
             "tool_calls": dict(self.calls),
             "tokens": dict(self.tokens),
             "transcript": [{"role": role, "text": text} for role, text in self.transcript or ()],
+            **(played if self.turns else {}),
         }
 
 

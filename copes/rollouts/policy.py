@@ -84,6 +84,10 @@ class Policy(ABC):
         """Return the checksum of the current model's trained tensors."""
 
     @abstractmethod
+    def tensor(self, name: str) -> torch.Tensor:
+        """Return one of the current model's trained tensors, which the caller must not change."""
+
+    @abstractmethod
     def _load(self, member: Member | None) -> bool: ...
 
     @abstractmethod
@@ -112,6 +116,9 @@ class WeightPolicy(Policy):
 
     def checksum(self) -> str:
         return self._engine.checksum()
+
+    def tensor(self, name: str) -> torch.Tensor:
+        return self._engine.base_tensor(name)
 
     def _load(self, member: Member | None) -> bool:
         if member != self._written and self._episodes:
@@ -212,6 +219,9 @@ class AdapterPolicy(Policy):
 
     def checksum(self) -> str:
         return self._weights.checksum()
+
+    def tensor(self, name: str) -> torch.Tensor:
+        return self._weights.base[name]
 
     def _load(self, member: Member | None) -> bool:
         for each in (None, member):

@@ -8,11 +8,11 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from copes.engines.protocol import Engine
+from copes.engines.protocol import Engine, EpisodeCache
 from copes.envs.factory import EnvironmentFactory, close_all
 from copes.envs.protocol import Environment, Observation
 from copes.errors import CopesError
@@ -28,6 +28,8 @@ GATHER_SHARE = 0.15
 GATHER_SECONDS = 0.03
 # Behind slow tools or graders, no more than this many batches of episodes are open.
 OPEN_BATCHES = 4
+# For the whole process, since an engine's cache outlives a scheduler.
+_EPISODE_NUMBERS = itertools.count(1)
 
 
 @dataclass(eq=False)
@@ -36,6 +38,7 @@ class _OpenEpisode:
     position: int
     environment: Environment
     retries: int
+    number: int = field(default_factory=lambda: next(_EPISODE_NUMBERS))
 
 
 _Handler = Callable[[_OpenEpisode, Future[Any]], None]
@@ -64,6 +67,7 @@ class Scheduler:
     ) -> None:
         self._jobs = jobs
         self._engine = engine
+        self._end_episode = engine.end_episode if isinstance(engine, EpisodeCache) else None
         self._policy = policy
         self._environments = environments
         self._report = report
@@ -118,7 +122,8 @@ class Scheduler:
                     return
             self._waiting.popleft()
             seed = job.seeds[position] if job.seeds else 0
-            environment = self._environments.open(job.examples[position], job.sampling, seed)
+            seeds = seed, job.reset_seeds[position] if job.reset_seeds else None
+            environment = self._environments.open(job.examples[position], job.sampling, *seeds)
             episode = _OpenEpisode(index, position, environment, retries)
             self._open.add(episode)
             self._observe(episode, environment.reset())
@@ -148,19 +153,26 @@ class Scheduler:
         """Send the episode to the engine for its next turn or, if it has ended, to the grader."""
         job, error = self._jobs[episode.job], future.exception()
         if isinstance(error, CopesError):
-            self._policy.release(job.member)
+            self._leave_engine(episode)
             self._recover(episode, error)
             return
         if (request := future.result()) is None:
-            self._policy.release(job.member)
+            self._leave_engine(episode)
             self._start_grading(episode)
             return
         # The prompt's last token gives the first of the answer, so it is the member's.
         shared_tokens = 0 if job.perturb_prompt else episode.environment.log.prompt_length - 1
-        request = self._policy.route(request, job.member, shared_tokens)
+        request = self._policy.route(
+            replace(request, episode=episode.number), job.member, shared_tokens
+        )
         key = next(self._keys)
         self._generating[key] = episode
         self._engine.submit(key, request)
+
+    def _leave_engine(self, episode: _OpenEpisode) -> None:
+        if self._end_episode:
+            self._end_episode(episode.number)
+        self._policy.release(self._jobs[episode.job].member)
 
     def _start_grading(self, episode: _OpenEpisode) -> None:
         self._in_thread(episode, self._grade, self._after_grading)

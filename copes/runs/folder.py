@@ -24,7 +24,7 @@ from copes.weights.checkpoint import Checkpoint
 from copes.weights.replay import checksum_of
 from copes.weights.tensor_file import read_safetensors, write_safetensors
 from copes.weights.trainable import ModelWeights, Trainable
-from copes.workers.history import History, Replay
+from copes.workers.history import Checked, History
 
 _NAME = re.compile(r"step-(\d+)\.safetensors")
 
@@ -249,9 +249,12 @@ class Run:
             return ModelWeights(header.layout)
         return Adapter.from_record(header.adapter, self.folder / INITIAL_ADAPTER)
 
-    def take_snapshot(self, base: Checkpoint) -> None:
+    def take_snapshot(self, tensor_for: Callable[[str], torch.Tensor]) -> None:
+        """Write the last step's weights, given the live ones. They have to match the ledger."""
         step = self.ledger.last_step
-        self.snapshots.write(step, Replay(base, self.trainable(), self.history(step)))
+        updates = tuple(record.update for record in self.ledger.steps)
+        history = History(updates, checksum=self.ledger.checksums[step])
+        self.snapshots.write(step, Checked(self.ledger.header.layout, history, tensor_for))
 
     def save_agent(self, agent: Record) -> None:
         """Keep what only the user's code can tell of the agent, for the model card."""

@@ -48,6 +48,8 @@ def fixed_settings(config: Config) -> dict[str, Any]:
     values["reward"] = names if len(names) > 1 else next(iter(names), config.reward)
     for key in ("environment", "rollout"):
         values[key] = values[key] and values[key].rpartition(":")[2]
+    if str(config.environment).startswith(("openenv:http:", "openenv:https:")):
+        values["environment"] = "openenv"  # Its server may move too.
     values["mcp"] = [[name, *each.tools] for name, each in config.mcp.items()] or None
     values["agent"]["tools"] = [tool.rpartition(":")[2] for tool in config.agent.tools]
     if values.get("strategy", {}).get("perturb_prompt") and not config.adapter.rank:

@@ -16,7 +16,7 @@ from copes.strategy.step_size import StepSizes
 from copes.utils.files import check_format
 from copes.weights.layout import Layout, TensorSpec
 
-RUN_FORMAT = 3
+RUN_FORMAT = 4
 """The newest that is read. A run is written in the oldest that can describe it."""
 READING = "data.reading"
 """Not a key of the config. The oldest format that reads the run's problems, if not 1."""
@@ -43,7 +43,10 @@ FORMAT_2_KEYS = (
 )
 FORMAT_3_KEYS = ("adapter.rank", "agent.stop")
 FORMAT_3_FEATURES = frozenset(("typed agent", "structured MCP results"))
-OPTIONAL_KEYS = FORMAT_2_KEYS + FORMAT_3_KEYS
+GYM_FEATURE = "gymnasium"
+"""It makes a run one of format 4, and only such a run may have the keys of that format."""
+FORMAT_4_KEYS = ("agent.max_turns", "agent.max_turn_tokens", "agent.keep_turns")
+OPTIONAL_KEYS = FORMAT_2_KEYS + FORMAT_3_KEYS + FORMAT_4_KEYS
 """A header has these only if they are set."""
 
 log = logging.getLogger(__name__)
@@ -68,9 +71,9 @@ class Header:
 
     @property
     def format(self) -> int:
-        is_new = self.reading == 3 or not FORMAT_3_FEATURES.isdisjoint(
-            self.settings.get(FEATURES, ())
-        )
+        if GYM_FEATURE in (features := self.settings.get(FEATURES, ())):
+            return 4
+        is_new = self.reading == 3 or not FORMAT_3_FEATURES.isdisjoint(features)
         if is_new or any(key in self.settings for key in FORMAT_3_KEYS):
             return 3
         return 2 if any(key in self.settings for key in FORMAT_2_KEYS) else 1

@@ -192,5 +192,5 @@ class Evolution:
     def snapshot_if_due(self) -> None:
         settings = self.context.config.snapshots
         if settings.every and self.run.ledger.last_step % settings.every == 0:
-            self.run.take_snapshot(self.context.plan.base)
+            self.run.take_snapshot(self.pool.tensor)
             self.run.snapshots.prune(settings.keep)

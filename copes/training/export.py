@@ -16,6 +16,7 @@ from copes.errors import UserError
 from copes.runs.folder import CONFIG, Run
 from copes.runs.storage import Record
 from copes.runs.verdict import verdict
+from copes.utils import progress
 from copes.weights.adapter import Adapter
 from copes.workers.history import Replay
 
@@ -53,12 +54,17 @@ def export_step(
             "a quantised base (%s) cannot be merged, so this is the adapter alone",
             adapter.quantisation,
         )
-    if adapter and (as_adapter or adapter.quantisation):
-        card = model_card(run, step, model, destination, adapter)
-        adapter.export_adapter(model, destination, Replay(None, adapter, history), card)
-    else:
-        base, card = run.base(model), model_card(run, step, model, destination, None)
-        trainable.export_model(base, destination, Replay(base, trainable, history), card)
+    values = sum(spec.size for spec in trainable.layout)
+    with progress.counting(f"replaying the weights of step {step}", values) as advance:
+        if adapter and (as_adapter or adapter.quantisation):
+            card = model_card(run, step, model, destination, adapter)
+            adapter.export_adapter(
+                model, destination, Replay(None, adapter, history, advance), card
+            )
+        else:
+            base, card = run.base(model), model_card(run, step, model, destination, None)
+            replay = Replay(base, trainable, history, advance)
+            trainable.export_model(base, destination, replay, card)
 
 
 def describe_agent(prompter: Prompter) -> Record:

@@ -181,7 +181,7 @@ def _report(request: TrainRequest, folder: Path | None) -> Generator[str, None, 
 
 
 def _try_tools(environment: EnvironmentFactory, example: Example) -> Iterator[str]:
-    methods = environment.instances.user_class.tools if environment.instances else {}
+    methods = environment.user_class.tools if environment.user_class else {}
     for name, tool in (environment.agent.tools | methods).items():
         if name == "python" and "python" in environment.agent.settings.tools:
             result = tool.call({"code": "print(6 * 7)"})

@@ -19,7 +19,7 @@ from copes.rewards.custom import check_reward
 from copes.rewards.forms import OWN
 from copes.runs import identity
 from copes.runs.folder import Run, check_unused, is_run
-from copes.runs.ledger import FEATURES, READING, Header
+from copes.runs.ledger import FEATURES, GYM_FEATURE, READING, Header
 from copes.runs.problems import Problems, Rows, load_problems, within_context
 from copes.runs.storage import Record
 from copes.tools.search.indexes import index_folder
@@ -111,7 +111,8 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
     else:
         settings = identity.fixed_settings(config)
         settings |= {READING: problems.reading} if problems.reading > 1 else {}
-        settings |= {FEATURES: features} if (features := _features(config, forms)) else {}
+        features = _features(config, forms) + [GYM_FEATURE] * spec.environment.has_gym_form
+        settings |= {FEATURES: features} if features else {}
         noise = noise_format(plan.strategy.rank if config.method == "es" else None)
         header = Header(
             noise,

@@ -15,6 +15,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 SECONDS_BETWEEN_LINES = 60
 
+_spinning = threading.Lock()
 log = logging.getLogger(__name__)
 
 
@@ -42,7 +43,7 @@ def log_to_stderr() -> None:
 @contextmanager
 def counting(label: str, total: int, done: int = 0) -> Iterator[Callable[..., None]]:
     """Gives the function to call as each of `total` things is done, or with how many are."""
-    if sys.stderr.isatty():
+    if sys.stderr.isatty() and not _spinning.locked():  # A bar and a spinner would share a line.
         with _bar() as bar:
             task = bar.add_task(label, total=total, completed=done)
             yield lambda count=1: bar.advance(task, count)
@@ -53,7 +54,7 @@ def counting(label: str, total: int, done: int = 0) -> Iterator[Callable[..., No
         nonlocal done, last_line
         done += count
         if done < total and time.monotonic() - last_line > SECONDS_BETWEEN_LINES:
-            log.info("%s: %d of %d", label, done, total)
+            log.info("%s: %s of %s", label, f"{done:,}", f"{total:,}")
             last_line = time.monotonic()
 
     yield advance
@@ -61,8 +62,8 @@ def counting(label: str, total: int, done: int = 0) -> Iterator[Callable[..., No
 
 @contextmanager
 def waiting(label: str) -> Iterator[None]:
-    if sys.stderr.isatty():
-        with Console(stderr=True).status(label, refresh_per_second=2):
+    if sys.stderr.isatty() and not _spinning.locked():
+        with _spinning, Console(stderr=True).status(label, refresh_per_second=2):
             yield
     else:
         yield

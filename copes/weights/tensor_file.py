@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 from safetensors import SafetensorError, safe_open
 
 from copes.errors import UserError, first_line
@@ -79,6 +80,24 @@ class StoredTensor:
 
     def _cut_short(self) -> UserError:
         return UserError(f"{self.path} was cut short while in use: put the whole file back")
+
+
+@dataclass(frozen=True)
+class PackedTensor:
+    """A tensor on its way to another process. torch's own pickling would share a file instead."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    data: np.ndarray
+
+    @classmethod
+    def of(cls, tensor: torch.Tensor) -> PackedTensor:
+        return cls(tuple(tensor.shape), tensor.dtype, np.asarray(_bytes_of(tensor.contiguous())))
+
+    def unpack(self) -> torch.Tensor:
+        import torch
+
+        return torch.tensor(self.data).view(self.dtype).view(self.shape)
 
 
 def stored_tensors(path: Path) -> dict[str, StoredTensor]:

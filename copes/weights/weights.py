@@ -39,6 +39,8 @@ class Weights:
     Args:
         tensors: bfloat16, float16 or float32 tensors by name, on the CPU or on GPUs. Their values
             now become the base. A tensor given under several names trains once.
+        resident: If the tensors are on one GPU, keep a copy of the base there too. That doubles
+            their GPU memory, and members are then written without crossing the bus.
 
     Example:
         >>> import copes, torch
@@ -53,7 +55,7 @@ class Weights:
 
     _pinned: object
 
-    def __init__(self, tensors: Mapping[str, torch.Tensor]) -> None:
+    def __init__(self, tensors: Mapping[str, torch.Tensor], resident: bool = False) -> None:
         live = _untied(tensors)
         check_disjoint(live.items())
         base, is_staged = _host_base(
@@ -61,11 +63,16 @@ class Weights:
         )
         dense_only = {name for name in base if not takes_low_rank(name, base[name].shape)}
         placements = [whole(name, tensor) for name, tensor in live.items()]
-        self._set_up(base, placements, dense_only, is_staged)
+        self._set_up(base, placements, dense_only, is_staged, resident)
         self._note_holding(None)
 
     @classmethod
-    def placed(cls, base: Mapping[str, torch.Tensor], placements: Sequence[Placement]) -> Self:
+    def placed(
+        cls,
+        base: Mapping[str, torch.Tensor],
+        placements: Sequence[Placement],
+        resident: bool = False,
+    ) -> Self:
         """For an engine that fuses, shards or transposes the checkpoint's tensors.
 
         `base` holds the whole tensors on the CPU. They are taken over, not copied. The placements
@@ -83,6 +90,7 @@ class Weights:
 
         def take(gpu: torch.device | None) -> _Base:
             if isinstance(base, SharedBase):
+                assert not resident, "another rank's update would not reach this one's copy"
                 weights._pinned = pin_in_place(base.memory, gpu) if gpu else None
                 return dict(base)
             taken = {}
@@ -93,7 +101,7 @@ class Weights:
 
         taken, is_staged = _host_base((placement.live for placement in placements), take)
         dense_only = {name for name, tensor in taken.items() if tensor.dim() != 2}
-        weights._set_up(taken, list(distinct.values()), dense_only, is_staged)
+        weights._set_up(taken, list(distinct.values()), dense_only, is_staged, resident)
         return weights
 
     def _set_up(
@@ -102,6 +110,7 @@ class Weights:
         placements: Sequence[Placement],
         dense_only: set[str],
         is_staged: bool,
+        resident: bool,
     ) -> None:
         if not any(tensor.numel() for tensor in base.values()):
             raise UserError("there are no weights to train: pass dict(model.named_parameters())")
@@ -109,9 +118,10 @@ class Weights:
         self._layout = tuple(spec_of(name, tensor) for name, tensor in self._base.items())
         self._coordinates = coordinates_of(self._layout)
         self._dense_only = dense_only
-        self._plan = (StagedPlan if is_staged else Plan)(
-            self._coordinates, self._base, placements, dense_only
-        )
+        parts = self._coordinates, self._base, placements, dense_only
+        # A resident base needs no pinned memory.
+        is_staged &= not (resident and len({each.live.device for each in placements}) == 1)
+        self._plan = StagedPlan(*parts) if is_staged else Plan(*parts, resident)
         self._versioned = [p.live for p in placements if not p.live.is_inference()]
         # The live tensors hold `_held` for as long as torch's version counters stay at `_versions`.
         self._held: Member | None = None
@@ -126,6 +136,11 @@ class Weights:
     def base(self) -> Mapping[str, torch.Tensor]:
         """The base itself, not a copy. Change it through `apply` and `load_base` only."""
         return MappingProxyType(self._base)
+
+    @property
+    def is_resident(self) -> bool:
+        """Whether the GPU holds a copy of the base."""
+        return self._plan.is_resident
 
     def perturb(self, member: Member) -> None:
         """Make the live tensors the member's, whichever member they held before."""
@@ -154,11 +169,14 @@ class Weights:
         specs = {spec.name: spec for spec in self._layout}
         missing = set(specs)
         self._versions = None
-        for name, tensor in pairs:
-            check_fits(specs.get(name), name, tensor)
-            with torch.inference_mode():
-                self._base[name].copy_(tensor)
-            missing.discard(name)
+        try:
+            for name, tensor in pairs:
+                check_fits(specs.get(name), name, tensor)
+                with torch.inference_mode():
+                    self._base[name].copy_(tensor)
+                missing.discard(name)
+        finally:
+            self._plan.reload()
         if missing:
             raise UserError(f"the new base lacks {min(missing)}: give every trained tensor")
         self.restore()

@@ -1,5 +1,6 @@
 """The way from the base checkpoint to the weights of a step, and a walk along it on the CPU."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import torch
 from copes.errors import CopesError
 from copes.strategy import Update
 from copes.weights.checkpoint import Checkpoint
+from copes.weights.layout import Layout
 from copes.weights.replay import combine_checksums, replay_tensor, tensor_checksum
 from copes.weights.tensor_file import stored_tensors
 from copes.weights.trainable import Trainable
@@ -49,29 +51,52 @@ class History:
             )
 
 
-class Replay:
-    """One tensor at a time, in flat memory. The last is only given if the whole is right."""
+class Checked:
+    """Passes on a step's tensors one at a time. The last is only given if the whole is right."""
 
-    def __init__(self, base: Checkpoint | None, trainable: Trainable, history: History) -> None:
-        self._base, self._trainable, self._layout = base, trainable, trainable.layout
-        self._history = history
-        snapshot, self._updates = history.route()
-        self._snapshot = stored_tensors(snapshot) if snapshot else None
+    def __init__(
+        self,
+        layout: Layout,
+        history: History,
+        tensor_for: Callable[[str], torch.Tensor],
+        advance: Callable[[int], None] | None = None,
+    ) -> None:
+        """`advance` is told how many values each tensor had."""
+        self._layout, self._history = layout, history
+        self._tensor_for, self._advance = tensor_for, advance
         self._checksums: dict[str, str] = {}
 
     def __call__(self, name: str) -> torch.Tensor:
-        if self._snapshot:
-            start = self._snapshot[name].read()
-        else:
-            start = self._trainable.first_value(self._base, name)
-        tensor = replay_tensor(self._layout, name, start, self._updates)
+        tensor = self._tensor_for(name)
         self._checksums[name] = tensor_checksum(name, tensor)
         if len(self._checksums) == len(self._layout):
             self._history.verify(combine_checksums(self._checksums.values()))
+        if self._advance:
+            self._advance(tensor.numel())
         return tensor
 
     def checksum(self) -> str:
-        """Of the whole, which is replayed for it."""
+        """Fetch every tensor, and return the checksum of the whole."""
         for spec in self._layout:
             self(spec.name)
         return combine_checksums(self._checksums.values())
+
+
+class Replay(Checked):
+    """Makes a step's tensors from the ledger on the CPU, holding one at a time."""
+
+    def __init__(
+        self,
+        base: Checkpoint | None,
+        trainable: Trainable,
+        history: History,
+        advance: Callable[[int], None] | None = None,
+    ) -> None:
+        path, updates = history.route()
+        snapshot = stored_tensors(path) if path else None
+
+        def replayed(name: str) -> torch.Tensor:
+            start = snapshot[name].read() if snapshot else trainable.first_value(base, name)
+            return replay_tensor(trainable.layout, name, start, updates)
+
+        super().__init__(trainable.layout, history, replayed, advance)

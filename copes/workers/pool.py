@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
+import torch
+
 from copes.engines.fingerprint import Fingerprint
 from copes.rollouts.jobs import Job, JobCollector, JobResult, OnEpisode, UpdateResult
 from copes.strategy import Update
@@ -34,6 +36,9 @@ class Pool(Protocol):
 
     def unit_sigma(self, texts: Sequence[Sequence[int]]) -> float:
         """Return the sigma at which a member moves the log-odds of these tokens by 1."""
+
+    def tensor(self, name: str) -> torch.Tensor:
+        """Return one of the trained tensors that every replica holds."""
 
     def close(self) -> None: ...
 
@@ -67,6 +72,9 @@ class LocalPool:
 
     def unit_sigma(self, texts: Sequence[Sequence[int]]) -> float:
         return self.replica.unit_sigma(texts)
+
+    def tensor(self, name: str) -> torch.Tensor:
+        return self.replica.policy.tensor(name)
 
     def close(self) -> None:
         self.replica.close()

@@ -15,6 +15,7 @@ from copes.rollouts.policy import start_policy
 from copes.rollouts.scheduler import Scheduler
 from copes.rollouts.sensitivity import unit_sigma
 from copes.strategy import Update
+from copes.utils import progress
 from copes.workers.history import History
 
 
@@ -96,8 +97,10 @@ class Replica:
         snapshot, updates = history.route()
         if snapshot is not None:
             self.policy.load_snapshot(snapshot)
-        for update in updates:
-            self.policy.apply(update)
+        with progress.counting("replaying the ledger's steps", len(updates)) as advance:
+            for update in updates:
+                self.policy.apply(update)
+                advance()
         checksum = self.policy.checksum()
         history.verify(checksum)
         return checksum

@@ -17,14 +17,14 @@ Share finish(const Share* total, Queue queue) {
 
 // Runs the dense kernel. `update` points at the device's tables.
 Share update_dense(const std::vector<Tensor>& tensors, const Update& update, Share* total,
-                   Queue queue) {
+                   Arena& arena, Queue queue) {
   std::vector<Numbered<Tensor>> numbered;
   int64_t chunks = 0;
   for (const Tensor& tensor : tensors) {
     numbered.push_back({tensor, chunks});
     chunks += ((tensor.size - 1) >> update.partition.chunk_bits()) + 1;
   }
-  const auto items = upload(numbered.data(), numbered.size(), queue);
+  const auto items = arena.upload(numbered.data(), numbered.size(), queue);
   const Units<Tensor> units = {items.get(), int64_t(numbered.size()), chunks};
   launch(update_kernel, chunks, queue, units, update, total);
   return finish(total, queue);
@@ -64,18 +64,20 @@ struct BandTable {
 // Draws the factors of one tile at a time, and adds their products. The stream keeps the launches
 // in order, so all tiles can use the same memory for their factors.
 Share update_low_rank(const std::vector<Tensor>& tensors, const Update& on_host,
-                      const Update& on_device, Share* total, Queue queue) {
-  constexpr int64_t kFactorFloats = 1 << 24, kMaxSide = 1 << 14;
+                      const Update& on_device, Share* total, Arena& arena, Queue queue) {
+  constexpr int64_t kMaxSide = 1 << 14;
+  // A quarter of the workspace is left for the bands.
+  const int64_t floats = int64_t(arena.free_bytes() / sizeof(float)) * 3 / 4;
   const int64_t products = first_product(on_host, on_host.partition.subspaces());
-  const int side = int(std::clamp<int64_t>(kFactorFloats / (2 * products), kTileStep, kMaxSide)) /
+  const int side = int(std::clamp<int64_t>(floats / (2 * products), kTileStep, kMaxSide)) /
                    kTileStep * kTileStep;
   const std::vector<Tile> tiles = tiles_of(tensors, side, side);
   const BandTable table(tiles, on_host);
   if (table.bands.empty()) return finish(total, queue);
   int widest = 0;
   for (const Tile& tile : tiles) widest = std::max(widest, TileFactors{tile, nullptr}.stride());
-  const auto values = allocate<float>(products * widest);
-  const auto bands = upload(table.bands.data(), table.bands.size(), queue);
+  const auto values = arena.allocate<float>(products * widest);
+  const auto bands = arena.upload(table.bands.data(), table.bands.size(), queue);
   for (size_t i = 0; i < tiles.size(); ++i) {
     const auto [first, count] = table.of_tile[i];
     if (count == 0) continue;
@@ -112,20 +114,21 @@ struct Writer::Table {
   int chunk_bits;
 };
 
-Writer::Writer(const std::vector<Segment>& segments, int chunk_bits, Queue queue) {
+Writer::Writer(const std::vector<Segment>& segments, int chunk_bits, BaseMemory memory,
+               Queue queue) {
   if (segments.empty()) return;
   const DeviceGuard guard(queue.device);
   std::vector<Numbered<Segment>> numbered;
   int64_t units = 0;
   for (Segment segment : segments) {
-    segment.tensor = mapped(segment.tensor);
+    segment.tensor = mapped(segment.tensor, memory);
     numbered.push_back({segment, units});
     units += segment.rows * units_per_row(segment, chunk_bits);
   }
-  const auto memory = upload(numbered.data(), numbered.size(), queue);
+  const auto table = Arena().upload(numbered.data(), numbered.size(), queue);
   wait(queue);
   table_ = std::make_shared<Table>(
-      Table{memory, {memory.get(), int64_t(numbered.size()), units}, chunk_bits});
+      Table{table, {table.get(), int64_t(numbered.size()), units}, chunk_bits});
 }
 
 void Writer::write(const Write& write, Queue queue) const {
@@ -143,24 +146,26 @@ void Writer::write(const LowRankWrite& write, Queue queue) const {
   wait(queue);
 }
 
-Share update(const std::vector<Tensor>& tensors, const Update& update, Queue queue) {
+Share update(const std::vector<Tensor>& tensors, const Update& update, BaseMemory memory,
+             Workspace workspace, Queue queue) {
   const DeviceGuard guard(queue.device);
   std::vector<Tensor> reachable;
   for (const Tensor& tensor : tensors) {
-    if (tensor.size > 0) reachable.push_back(mapped(tensor));
+    if (tensor.size > 0) reachable.push_back(mapped(tensor, memory));
   }
   const Share nothing;
   const uint32_t subspaces = update.partition.subspaces(), term_count = update.starts[subspaces];
   if (reachable.empty() || term_count == 0) return nothing;
 
-  const auto terms = upload(update.terms, term_count, queue);
-  const auto starts = upload(update.starts, subspaces + 1, queue);
-  const auto total = upload(&nothing, 1, queue);
+  Arena arena(workspace);
+  const auto terms = arena.upload(update.terms, term_count, queue);
+  const auto starts = arena.upload(update.starts, subspaces + 1, queue);
+  const auto total = arena.upload(&nothing, 1, queue);
   Update on_device = update;
   on_device.terms = terms.get();
   on_device.starts = starts.get();
-  return update.rank > 0 ? update_low_rank(reachable, update, on_device, total.get(), queue)
-                         : update_dense(reachable, on_device, total.get(), queue);
+  return update.rank > 0 ? update_low_rank(reachable, update, on_device, total.get(), arena, queue)
+                         : update_dense(reachable, on_device, total.get(), arena, queue);
 }
 
 }  // namespace copes::cuda

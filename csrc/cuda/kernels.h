@@ -1,6 +1,7 @@
 // The GPU's kernels, as the host calls them. Each call waits once, for all its launches.
 //
-// The base stays in pinned host memory, where the kernels read and write it over the bus.
+// The base is either in pinned host memory, where the kernels read and write it over the bus, or
+// resident in the memory of the GPU.
 #pragma once
 
 #include <memory>
@@ -20,6 +21,15 @@ struct Error : std::runtime_error {
 struct Queue {
   int device;
   uintptr_t stream;
+};
+
+enum class BaseMemory { kPinned, kResident };
+
+// Device memory that the caller set aside for an update's tables and factors. The less there is,
+// the smaller the tiles of a low-rank update. What does not fit is allocated for the call.
+struct Workspace {
+  uintptr_t address = 0;
+  size_t bytes = 0;
 };
 
 // Host memory that every GPU can address.
@@ -47,7 +57,7 @@ class PinnedRange {
 // Writes members and the base to live memory, all of it on one device.
 class Writer {
  public:
-  Writer(const std::vector<Segment>& segments, int chunk_bits, Queue queue);
+  Writer(const std::vector<Segment>& segments, int chunk_bits, BaseMemory memory, Queue queue);
   void write(const Write& write, Queue queue) const;
   void write(const LowRankWrite& write, Queue queue) const;
 
@@ -57,6 +67,7 @@ class Writer {
 };
 
 // Adds the update to the tensors' base.
-Share update(const std::vector<Tensor>& tensors, const Update& update, Queue queue);
+Share update(const std::vector<Tensor>& tensors, const Update& update, BaseMemory memory,
+             Workspace workspace, Queue queue);
 
 }  // namespace copes::cuda

@@ -49,23 +49,42 @@ inline void copy(void* to, const void* from, size_t bytes, cudaMemcpyKind kind, 
   check(cudaMemcpyAsync(to, from, bytes, kind, stream_of(queue)), "copying a table");
 }
 
-template <class T>
-std::shared_ptr<T> allocate(size_t count) {
-  void* memory = nullptr;
-  check(cudaMalloc(&memory, count * sizeof(T)), "allocating a table");
-  return std::shared_ptr<T>(static_cast<T*>(memory), [](T* table) { cudaFree(table); });
-}
+// Hands out the workspace piece by piece, and allocates what it has no room for.
+class Arena {
+ public:
+  explicit Arena(Workspace workspace = {}) : free_(workspace) {}
 
-// A copy of the values on the current device.
-template <class T>
-std::shared_ptr<T> upload(const T* values, size_t count, Queue queue) {
-  const auto owned = allocate<T>(count);
-  copy(owned.get(), values, count * sizeof(T), cudaMemcpyHostToDevice, queue);
-  return owned;
-}
+  size_t free_bytes() const { return free_.bytes; }
+
+  template <class T>
+  std::shared_ptr<T> allocate(size_t count) {
+    constexpr size_t kAlignment = 256;
+    const size_t bytes = (count * sizeof(T) + kAlignment - 1) / kAlignment * kAlignment;
+    if (free_.address != 0 && bytes <= free_.bytes) {
+      T* piece = reinterpret_cast<T*>(free_.address);
+      free_ = {free_.address + bytes, free_.bytes - bytes};
+      return std::shared_ptr<T>(piece, [](T*) {});
+    }
+    void* memory = nullptr;
+    check(cudaMalloc(&memory, count * sizeof(T)), "allocating a table");
+    return std::shared_ptr<T>(static_cast<T*>(memory), [](T* table) { cudaFree(table); });
+  }
+
+  // A copy of the values on the current device.
+  template <class T>
+  std::shared_ptr<T> upload(const T* values, size_t count, Queue queue) {
+    const auto owned = allocate<T>(count);
+    copy(owned.get(), values, count * sizeof(T), cudaMemcpyHostToDevice, queue);
+    return owned;
+  }
+
+ private:
+  Workspace free_;
+};
 
 // The tensor with the address that the current device knows its base by.
-inline Tensor mapped(Tensor tensor) {
+inline Tensor mapped(Tensor tensor, BaseMemory memory) {
+  if (memory == BaseMemory::kResident) return tensor;
   void* address = nullptr;
   check(cudaHostGetDevicePointer(&address, tensor.base, 0),
         "mapping the base, which must be pinned");

@@ -58,7 +58,8 @@ def plainly(model, request):
     """Greedy, with no cache and no batch."""
     tokens = list(request.tokens)
     for _ in range(request.max_tokens):
-        tokens.append(int(model(torch.tensor([tokens]), use_cache=False).logits[0, -1].argmax()))
+        ids = torch.tensor([tokens], device=model.device)
+        tokens.append(int(model(ids, use_cache=False).logits[0, -1].argmax()))
     return tuple(tokens[len(request.tokens) :])
 
 
@@ -103,7 +104,7 @@ def test_long_prompts_and_a_full_cache_change_nothing(start, monkeypatch):
     wanted = requests(24)
     expected, _ = generate(start(prefix_cache=False, drafts=False), wanted)
     monkeypatch.setattr(packed, "TOKENS_A_PASS", 16)
-    monkeypatch.setattr(packed, "SPARE_SLOTS", 0)
+    monkeypatch.setattr("copes.engines.transformers.attention.SPARE_SLOTS", 0)
     monkeypatch.setattr(packed, "RUNNING_SEQUENCES", 3)
     found, _ = generate(start(), wanted)
     assert [each.tokens for each in found] == [each.tokens for each in expected]

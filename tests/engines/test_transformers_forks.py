@@ -40,14 +40,16 @@ def by_definition(engine, member, prompt, gap):
     for _ in range(LENGTH):
         engine.restore()
         with torch.inference_mode():
-            logits = engine.model(torch.tensor([tokens])).logits[0, -1]
-            before = torch.tensor([tokens[:-1]])
+            logits = engine.model(torch.tensor([tokens], device=engine.model.device)).logits[0, -1]
+            before = torch.tensor([tokens[:-1]], device=engine.model.device)
             cache = engine.model(before, use_cache=True).past_key_values if tokens[1:] else None
         likeliest = logits.topk(forks.MOST_CANDIDATES).indices
         candidates = likeliest[logits[likeliest] >= logits.max() - gap]
         engine.perturb(member)
         with torch.inference_mode():
-            own = engine.model(torch.tensor([tokens[-1:]]), past_key_values=cache).logits[0, -1]
+            own = engine.model(
+                torch.tensor([tokens[-1:]], device=engine.model.device), past_key_values=cache
+            ).logits[0, -1]
         tokens.append(int(candidates[own[candidates].argmax()]))
         widths.append(len(candidates))
     engine.restore()
@@ -91,8 +93,9 @@ def test_a_completion_tells_how_its_member_leaned_at_each_fork(start, monkeypatc
 def test_small_passes_and_a_small_cache_change_nothing(start, monkeypatch):
     pairs = [(member, prompt) for member in STRATEGY.ask(0) for prompt in PROMPTS]
     expected = run(start(), pairs)
-    for name, value in {"TOKENS_A_PASS": 7, "TEXTS_A_PASS": 2, "SPARE_SLOTS": 0}.items():
+    for name, value in {"TOKENS_A_PASS": 7, "TEXTS_A_PASS": 2}.items():
         monkeypatch.setattr(forks, name, value)
+    monkeypatch.setattr("copes.engines.transformers.attention.SPARE_SLOTS", 0)
     assert run(start(), pairs) == expected
 
 
@@ -109,7 +112,7 @@ def test_the_base_computes_a_text_once_for_all_members(start):
 def test_a_sampling_member_stays_among_the_candidates(start):
     engine, member = start(), STRATEGY.ask(0)[0]
     with torch.inference_mode():
-        logits = engine.model(torch.tensor([PROMPTS[0]])).logits[0, -1]
+        logits = engine.model(torch.tensor([PROMPTS[0]], device=engine.model.device)).logits[0, -1]
     best = logits.topk(4)
     engine = start(gap=float(best.values[0] - best.values[2:].mean()))
     pair = [(member, PROMPTS[0])]

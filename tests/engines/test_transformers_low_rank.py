@@ -63,12 +63,16 @@ def test_the_base_can_read_the_prompt_for_a_member(start, architecture):
     for member, completion in zip(MEMBERS, found, strict=True):
         engine.restore()
         with torch.inference_mode():
-            cache = engine.model(torch.tensor([PROMPT[:-1]]), use_cache=True).past_key_values
+            cache = engine.model(
+                torch.tensor([PROMPT[:-1]], device=engine.model.device), use_cache=True
+            ).past_key_values
         engine.perturb(member)
         tokens = [PROMPT[-1]]
         with torch.inference_mode():
             for _ in completion.tokens:
-                logits = engine.model(torch.tensor([tokens[-1:]]), past_key_values=cache).logits
+                logits = engine.model(
+                    torch.tensor([tokens[-1:]], device=engine.model.device), past_key_values=cache
+                ).logits
                 tokens.append(int(logits.argmax()))
         assert completion.tokens == tuple(tokens[1:])
 

@@ -33,7 +33,10 @@ def test_a_path_that_cannot_run_is_refused(monkeypatch):
     [
         (ModuleNotFoundError("no module"), "not built for this Python"),
         (ImportError("undefined symbol: x"), "undefined symbol"),
-        (SimpleNamespace(INTERFACE=0, __file__="old.so"), "old.so was built from other sources"),
+        (
+            SimpleNamespace(SOURCE_DIGEST="0", __file__="old.so"),
+            "old.so was built from other sources",
+        ),
     ],
 )
 def test_a_missing_broken_or_stale_extension_explains_itself(monkeypatch, outcome, message):

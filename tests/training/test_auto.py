@@ -130,7 +130,8 @@ def test_a_decay_holds_the_real_weights_near_the_base_and_replays(tiny_model, tm
     free = train(model, tmp_path / "free", 8, **keys, **{"strategy.max_distance": None})
     keys["strategy.max_distance"] = 0.4
     held = train(model, tmp_path / "held", 8, **keys)
-    assert (distance := moved(held)) < 0.6 * moved(free)
+    distance = moved(held)
+    assert distance < 0.6 * moved(free)
     assert held.metrics.rows[-1]["distance"] == pytest.approx(distance, rel=0.2)
     train(model, tmp_path / "resumed", 4, **keys)
     assert train(model, tmp_path / "resumed", 8, **keys).ledger.steps == held.ledger.steps

@@ -105,10 +105,10 @@ def test_the_reward_rises_and_the_export_is_the_trained_model(
     ]
     from transformers import AutoModelForCausalLM
 
-    ids = torch.arange(40)[None]
+    ids, trained = torch.arange(40)[None], learners[-1].policy.model
     torch.testing.assert_close(
         AutoModelForCausalLM.from_pretrained(tmp_path / "last")(input_ids=ids).logits,
-        learners[-1].policy.model(input_ids=ids).logits,
+        trained(input_ids=ids.to(trained.device)).logits.cpu(),
         atol=1e-4,
         rtol=0,
     )

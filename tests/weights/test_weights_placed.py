@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from copes import Update, Weights
-from copes.kernels import reference
+from copes.kernels import devices, reference
 from copes.kernels.check import awkward_values, bits_of
 from copes.kernels.placement import Placement
 from copes.strategy.records import Direction
@@ -120,3 +120,23 @@ def test_elements_past_2_to_the_31_match_the_reference(device):
     weights.apply(step)
     assert live[-1] != 0
     assert_same_bits(live, reference.updated(*where, step, first=size - count))
+
+
+@pytest.mark.parametrize("rank", [None, 2])
+def test_a_resident_base_gives_the_same_bits_and_the_hosts_follows_it(device, rank):
+    def start(resident):
+        live = {"a.weight": awkward_values((37, 135), torch.bfloat16).to(device)}
+        return Weights(live, resident), live["a.weight"]
+
+    (usual, expected), (resident, found) = start(False), start(True)
+    assert (usual.is_resident, resident.is_resident) == (False, bool(devices.gpus([found.device])))
+    for method, *arguments in [
+        ("perturb", member(subspaces=3, rank=rank)),
+        ("apply", update(rank=rank, rounding="stochastic")),
+        ("perturb", member(8, 2, 3, rank=rank)),
+        ("load_base", [("a.weight", torch.ones(37, 135, dtype=torch.bfloat16))]),
+        ("apply", update(rank=rank)),
+    ]:
+        getattr(usual, method)(*arguments), getattr(resident, method)(*arguments)
+        assert_same_bits(found, expected)
+        assert resident.checksum() == usual.checksum()

@@ -13,6 +13,9 @@ from copes.engines.transformers.linear import uses_cpu_kernel
 from copes.kernels.cpu_ops import PagedAttention, Span, is_supported, torch_on_one_thread
 
 ROOT = -1
+# The slots of finished requests are dropped once they are this many, and this share of those held.
+SPARE_SLOTS = 4096
+SPARE_SHARE = 0.5
 
 NAME = "copes_packed"
 # Sequences that share a call also score each other's keys, in vain; more calls cost overhead.
@@ -29,6 +32,25 @@ class TokenCache:
         self._children: dict[tuple[int, int, int], int] = {}
         # For each layer its keys and its values, each [heads, slots, head size].
         self._layers: dict[int, list[torch.Tensor]] = {}
+        self._parked: dict[int, list[int]] = {}
+        """The slots of each episode that is between two turns."""
+        self._limit = SPARE_SLOTS
+
+    def park(self, episode: int, slots: list[int]) -> None:
+        """Keep these slots for an episode's next turn. Episode 0 has none."""
+        if episode:
+            self._parked[episode] = slots
+
+    def unpark(self, episode: int) -> None:
+        self._parked.pop(episode, None)
+
+    @property
+    def is_full(self) -> bool:
+        return self.used > self._limit
+
+    def clear(self) -> None:
+        self._parked.clear()
+        self.compact([])
 
     def match(self, parent: int, tokens: Iterable[int], loras: Iterable[int]) -> list[int]:
         """Return the slots of as many of `tokens` as the same LoRAs computed after `parent`."""
@@ -68,9 +90,10 @@ class TokenCache:
             pools[index][:, start : self.used] = part
         return pools
 
-    def keep_only(self, slots: Iterable[int]) -> dict[int, int]:
-        """Drop every other slot; return where each kept one went."""
-        kept = sorted(set(slots))
+    def compact(self, running: Sequence[list[int]]) -> None:
+        """Drop every slot that is neither parked nor in these lists, and renumber them in place."""
+        held = [*running, *self._parked.values()]
+        kept = sorted(set().union(*held))
         moved = {old: new for new, old in enumerate(kept)} | {ROOT: ROOT}
         self._children = {
             (moved[parent], token, lora): moved[slot]
@@ -82,7 +105,9 @@ class TokenCache:
             for pools in self._layers.values():
                 for pool in pools:
                     pool[:, : self.used] = pool[:, kept]
-        return moved
+        for slots in held:
+            slots[:] = map(moved.__getitem__, slots)
+        self._limit = int((1 + SPARE_SHARE) * self.used) + SPARE_SLOTS
 
 
 class UnsupportedAttention(Exception):

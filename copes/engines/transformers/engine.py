@@ -63,6 +63,7 @@ class TransformersEngine:
         self.description = (
             f"transformers on {self.model.device} in {describe_dtype(self.model, spec.dtype)}, "
             + ("weights written in place" if self._weights else "weights frozen")
+            + (" from a base on the GPU" if self._weights and self._weights.is_resident else "")
             + ("" if packed else "; this architecture has no prefix cache or drafts here")
         )
 
@@ -84,6 +85,11 @@ class TransformersEngine:
     def abort(self) -> None:
         for batch in self._batches:
             batch.clear()
+
+    def end_episode(self, episode: int) -> None:
+        for batch in self._batches:
+            if not isinstance(batch, PaddedBatches):
+                batch.cache.unpark(episode)
 
     def logprobs(self, tokens: Sequence[int]) -> list[float]:
         return self._logprobs(tokens, copies=1)[0]
@@ -119,6 +125,9 @@ class TransformersEngine:
 
     def checksum(self) -> str:
         return self.weights.checksum()
+
+    def base_tensor(self, name: str) -> torch.Tensor:
+        return self.weights.base[name]
 
     def load_base(self, path: Path) -> None:
         self.abort()

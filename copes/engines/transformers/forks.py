@@ -16,7 +16,7 @@ import torch
 
 from copes.engines.transformers.attention import ROOT, Packing, TokenCache
 from copes.engines.transformers.output import Output
-from copes.engines.transformers.packed import SPARE_SLOTS, TOKENS_A_PASS, forward
+from copes.engines.transformers.packed import TOKENS_A_PASS, forward
 from copes.engines.transformers.slots import LoraTables, name_of
 from copes.errors import UserError
 from copes.strategy.forks import LOGIT_UNIT, Fork
@@ -136,10 +136,9 @@ class ForkedBatch:
         self._loras = loras
         self._gap = gap
         self._upper = UpperLayers(model, loras.layers)
-        self._cache = TokenCache()
+        self.cache = TokenCache()
         self._choices: dict[Place, _Choice] = {}
         self._sequences: list[_Sequence] = []
-        self._slot_limit = SPARE_SLOTS
 
     def add(self, output: Output) -> None:
         self._sequences.append(_Sequence(output, list(output.request.tokens)))
@@ -147,18 +146,26 @@ class ForkedBatch:
     @torch.inference_mode()
     def clear(self) -> None:
         self._sequences.clear()
-        self._keep_only_held()
+        self._choices.clear()
+        self.cache.clear()
 
     @torch.inference_mode()
     def step(self) -> list[Output]:
-        if self._cache.used > self._slot_limit and any(each.slots for each in self._sequences):
-            self._keep_only_held()
+        if self.cache.is_full:
+            for sequence in self._sequences:
+                self._reuse(sequence)
+            self.cache.compact([sequence.slots for sequence in self._sequences])
+            self._choices.clear()
         self._read([each for each in self._sequences if not self._follow(each)])
         at_forks = [each for each in self._sequences if self._follow(each)]
         self._decide([each for each in at_forks if each.output.finish is None][:TOKENS_A_PASS])
-        finished = [each.output for each in self._sequences if each.output.finish is not None]
+        finished = [each for each in self._sequences if each.output.finish is not None]
+        for sequence in finished:
+            # The last token but one has a slot by now, which the next turn will need.
+            self._reuse(sequence)
+            self.cache.park(sequence.output.request.episode, sequence.slots)
         self._sequences = [each for each in self._sequences if each.output.finish is None]
-        return finished
+        return [sequence.output for sequence in finished]
 
     def _follow(self, sequence: _Sequence) -> bool:
         """Go along what the base has computed. True at a fork or the end, false at a new text."""
@@ -175,7 +182,7 @@ class ForkedBatch:
     def _reuse(self, sequence: _Sequence) -> None:
         start, asked = len(sequence.slots), len(sequence.output.request.tokens)
         if unread := sequence.tokens[start:-1]:
-            sequence.slots += self._cache.match(sequence.last_slot, unread, repeat(sequence.reader))
+            sequence.slots += self.cache.match(sequence.last_slot, unread, repeat(sequence.reader))
         sequence.output.reused_tokens += max(min(len(sequence.slots), asked - 1) - start, 0)
 
     def _read(self, sequences: list[_Sequence]) -> None:
@@ -196,7 +203,7 @@ class ForkedBatch:
             start = len(sequence.slots)
             fresh = sequence.tokens[start : start + TOKENS_A_PASS - len(tokens)]
             for token in fresh:
-                sequence.slots.append(self._cache.allot(sequence.last_slot, token, sequence.reader))
+                sequence.slots.append(self.cache.allot(sequence.last_slot, token, sequence.reader))
             tokens += fresh
             readers += [sequence.reader] * len(fresh)
             positions += range(start, len(sequence.slots))
@@ -207,7 +214,7 @@ class ForkedBatch:
                 rows[place], first[place] = len(tokens) - 1, sequence
         if not tokens:
             return
-        packing = Packing(self._cache, spans, self._model.device)
+        packing = Packing(self.cache, spans, self._model.device)
         with self._upper.recording() as inputs, self._loras.acting(readers):
             logits = forward(self._model, packing, tokens, positions, list(rows.values()))
         outputs = [first[place].output for place in rows]
@@ -242,9 +249,9 @@ class ForkedBatch:
         names = [name_of(each.output.request.lora) for each in sequences]
         tokens = [each.tokens[-1] for each in sequences]
         positions = [len(each.slots) for each in sequences]
-        with self._cache.scratch(len(sequences)) as own, self._loras.acting(names):
+        with self.cache.scratch(len(sequences)) as own, self._loras.acting(names):
             spans = [([*each.slots, slot], 1) for each, slot in zip(sequences, own, strict=True)]
-            packing = Packing(self._cache, spans, self._model.device)
+            packing = Packing(self.cache, spans, self._model.device)
             with self._upper.alone(hidden, candidates):
                 logits = forward(self._model, packing, tokens, positions, list(range(len(tokens))))
         logits = logits.cpu()
@@ -254,13 +261,6 @@ class ForkedBatch:
             chosen = sequence.output.choose(row[:count])
             sequence.output.forks.append(Fork(choice.name, chosen, lead[:count]))
             sequence.add(choice.candidates[chosen], choice)
-
-    def _keep_only_held(self) -> None:
-        moved = self._cache.keep_only(slot for each in self._sequences for slot in each.slots)
-        for sequence in self._sequences:
-            sequence.slots = [moved[slot] for slot in sequence.slots]
-        self._choices.clear()
-        self._slot_limit = 2 * self._cache.used + SPARE_SLOTS
 
 
 def _name(text: list[int], candidates: list[int]) -> int:

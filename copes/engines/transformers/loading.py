@@ -69,7 +69,14 @@ def load(spec: EngineSpec) -> tuple[Any, Weights | None, dict[str, LayerPlacemen
     weights, layers = None, {}
     if spec.layout:
         placed = placements(model, checkpoint, spec.layout)
-        weights = Weights.placed(read_base(checkpoint, spec.layout), placed)
+        free = torch.cuda.mem_get_info(model.device)[0] if model.device.type == "cuda" else 0
+        context = (
+            checkpoint.shape.full_cache_bytes(spec.context_length, model.dtype.itemsize)
+            if free
+            else 0
+        )
+        resident = spec.keeps_base_resident(free, context)
+        weights = Weights.placed(read_base(checkpoint, spec.layout), placed, resident)
         weights.restore()
         if spec.slots:
             layers = place_in_layers(linear_weights(model), placed, spec.trainable.matrices)

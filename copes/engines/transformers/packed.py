@@ -20,8 +20,6 @@ from copes.engines.transformers.slots import BASE, LoraTables, lora_names
 
 RUNNING_SEQUENCES = 128
 TOKENS_A_PASS = 1024
-# Slots of finished requests wait for the episode's next turn, until there are this many.
-SPARE_SLOTS = 8192
 
 
 @dataclass
@@ -45,7 +43,7 @@ class PackedBatch:
         self._loras = loras
         self._prefix_cache = prefix_cache
         self._drafts = Drafts() if drafts else None
-        self._cache = TokenCache()
+        self.cache = TokenCache()
         self._sequences: list[_Sequence] = []
 
     @classmethod
@@ -69,7 +67,7 @@ class PackedBatch:
     @torch.inference_mode()
     def clear(self) -> None:
         self._sequences.clear()
-        self._cache.keep_only(())
+        self.cache.clear()
 
     def forget_drafts(self) -> None:
         self._drafts = self._drafts and Drafts()
@@ -79,7 +77,11 @@ class PackedBatch:
         running = self._sequences[:RUNNING_SEQUENCES]
         if not running:
             return []
-        self._make_room(running)
+        if self.cache.is_full:
+            # A request that has just come may share a prompt with one that has finished.
+            for sequence in running if self._prefix_cache else ():
+                self._reuse(sequence)
+            self.cache.compact([sequence.slots for sequence in self._sequences])
         draft_limit = DRAFT_ROWS.get(self._model.device.type, 0) // len(running)
         tokens: list[int] = []
         positions: list[int] = []
@@ -98,7 +100,7 @@ class PackedBatch:
             if len(sequence.slots) >= len(sequence.tokens):
                 scored.append(sequence)
                 scored_rows += range(len(tokens) - 1 - len(sequence.draft), len(tokens))
-        packing = Packing(self._cache, spans, self._model.device)
+        packing = Packing(self.cache, spans, self._model.device)
         with self._loras.acting(names):
             logits = forward(self._model, packing, tokens, positions, scored_rows)
         outputs = [each.output for each in scored for _ in range(1 + len(each.draft))]
@@ -124,7 +126,7 @@ class PackedBatch:
             fresh += sequence.draft
         names = lora_names(request, start, start + len(fresh))
         for token, name in zip(fresh, names, strict=True):
-            sequence.slots.append(self._cache.allot(sequence.last_slot, token, name))
+            sequence.slots.append(self.cache.allot(sequence.last_slot, token, name))
         return fresh
 
     def _reuse(self, sequence: _Sequence) -> None:
@@ -133,7 +135,7 @@ class PackedBatch:
         # The last token is always computed, for its logits.
         start, stop = len(sequence.slots), len(sequence.tokens) - 1
         names = lora_names(sequence.output.request, start, stop)
-        sequence.slots += self._cache.match(sequence.last_slot, sequence.tokens[start:stop], names)
+        sequence.slots += self.cache.match(sequence.last_slot, sequence.tokens[start:stop], names)
         sequence.output.reused_tokens += len(sequence.slots) - start
 
     def _accept(self, sequence: _Sequence, chosen: list[int]) -> None:
@@ -145,16 +147,10 @@ class PackedBatch:
             if token != guess or output.finish is not None:
                 break
         del sequence.slots[len(sequence.tokens) - 1 :]
+        if self._prefix_cache and output.finish is not None:
+            self.cache.park(output.request.episode, sequence.slots)
         if self._drafts and output.finish is not None and output.request.temperature == 0:
             self._drafts.remember(output.request.tokens, output.tokens)
-
-    def _make_room(self, running: list[_Sequence]) -> None:
-        held = sum(len(sequence.slots) for sequence in running)
-        # With nothing held, the requests that just came may be next turns of what is cached.
-        if held and self._cache.used > 2 * held + SPARE_SLOTS:
-            moved = self._cache.keep_only(slot for sequence in running for slot in sequence.slots)
-            for sequence in running:
-                sequence.slots = [moved[slot] for slot in sequence.slots]
 
 
 @torch.inference_mode()

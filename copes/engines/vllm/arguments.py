@@ -8,6 +8,7 @@ from typing import Any, get_args
 from copes.engines.drafts import LONGEST_DRAFT
 from copes.engines.protocol import EngineSpec, Lora, SlotSpec
 from copes.errors import UserError
+from copes.kernels.devices import workspace_bytes
 from copes.utils.imports import release, require
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.shape import Shape
@@ -48,6 +49,9 @@ WAYS = ("auto", "reload")
 # The key of `additional_config` that chooses the kernel for the members' terms.
 KERNEL_KEY = "copes_lora_kernel"
 KERNELS = ("auto", "vllm")
+# The keys of `additional_config` by which the loader learns how many bytes of the GPU to hold back
+# from vLLM's cache, and whether a copy of the base is among them.
+RESERVED_KEY, RESIDENT_KEY = "copes_reserved_bytes", "copes_resident"
 HOPPER = (9, 0)
 
 _OWNED = {
@@ -143,13 +147,28 @@ def gpu_defaults(spec: EngineSpec, shape: Shape, held: int, build: Build) -> dic
         defaults["moe_backend"] = "triton"
     if total and (state := state_bytes(shape, WIDTHS[spec.dtype])):
         # vLLM does not start with more sequences than its cache has blocks for their states.
-        usable = _number(spec, "gpu_memory_utilization", GPU_SHARE) * total - GPU_RESERVE_BYTES
-        cache = _number(spec, "kv_cache_memory_bytes", usable - held / spec.ranks)
+        cache = _number(spec, "kv_cache_memory_bytes", _free_bytes(spec, held, build))
         # A sequence holds two states while it crosses into a new block.
         fitting = max(GPU_LEAST_SEQUENCES, int(cache * spec.ranks / (2 * state)))
         most = LARGE_GPU_SEQUENCES if total >= LARGE_GPU_BYTES else SEQUENCES
         defaults["max_num_seqs"] = min(fitting, most)
     return defaults
+
+
+def _free_bytes(spec: EngineSpec, held: int, build: Build) -> float:
+    """Return an estimate of what each GPU has for a cache, when all hold `held` bytes together."""
+    usable = _number(spec, "gpu_memory_utilization", GPU_SHARE) * build.memory - GPU_RESERVE_BYTES
+    return usable - held / spec.ranks
+
+
+def _reservation(spec: EngineSpec, shape: Shape, held: int, build: Build) -> dict[str, int]:
+    """Return the keys that set GPU memory aside for updates, and for the base if that fits."""
+    free = _free_bytes(spec, held, build) - _number(spec, "kv_cache_memory_bytes", 0)
+    context = shape.full_cache_bytes(spec.context_length, WIDTHS[spec.dtype])
+    is_in_place = not wants_reload(spec.vllm.get("additional_config", {}))
+    is_resident = is_in_place and spec.keeps_base_resident(free, context)
+    reserved = workspace_bytes(spec.base_bytes) + is_resident * spec.base_bytes
+    return {RESERVED_KEY: reserved, RESIDENT_KEY: is_resident}
 
 
 def _without_flashinfer(spec: EngineSpec, shape: Shape, build: Build) -> dict[str, Any]:
@@ -263,10 +282,15 @@ def engine_arguments(spec: EngineSpec, build: Build) -> dict[str, Any]:
         # an episode's next turn would compute the model's last answer again.
         "prefix_cache_retention_interval": None,
     }
+    additional = dict(spec.vllm.get("additional_config", {}))
     if build.on_cpu:
         defaults |= cpu_defaults(spec, checkpoint, build)
     else:
-        defaults |= gpu_defaults(spec, checkpoint.shape, _held_bytes(spec, checkpoint), build)
+        held = _held_bytes(spec, checkpoint)
+        if spec.layout:
+            additional |= _reservation(spec, checkpoint.shape, held, build)
+            held += additional[RESERVED_KEY] * spec.ranks
+        defaults |= gpu_defaults(spec, checkpoint.shape, held, build)
     required = {
         "model": str(checkpoint.folder),
         "dtype": spec.dtype,
@@ -279,11 +303,9 @@ def engine_arguments(spec: EngineSpec, build: Build) -> dict[str, Any]:
         required["load_format"] = LOAD_FORMAT
     elif spec.slots and checkpoint.quantisation not in _OWN_LOADERS:
         defaults["load_format"] = FROZEN_LOAD_FORMAT
-        depths = sorted({depth_of(name) or 0 for name in spec.trainable.matrices})
-        required["additional_config"] = {
-            **spec.vllm.get("additional_config", {}),
-            DEPTHS_KEY: depths,
-        }
+        additional[DEPTHS_KEY] = sorted({depth_of(name) or 0 for name in spec.trainable.matrices})
+    if additional:
+        required["additional_config"] = additional
     if spec.slots:
         _check_build_has_slots(spec, checkpoint, build.on_cpu)
         slots, rank = _slot_sizes(spec.slots)

@@ -17,6 +17,8 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, TypeVar
 
+import torch
+
 from copes.engines.fingerprint import Fingerprint
 from copes.engines.protocol import Completion, EngineError, EngineSpec, Lora, Request
 from copes.engines.vllm.arguments import check_slots, check_user_arguments
@@ -104,8 +106,6 @@ class HostProcess:
 
 
 def _environment(ranks: int, debug: bool) -> dict[str, str]:
-    import torch
-
     defaults = {
         "VLLM_LOGGING_LEVEL": "INFO" if debug else "WARNING",
         # The CPU build would pin every replica on a machine to the same cores.
@@ -200,6 +200,11 @@ class VllmEngine:
         if any(other != checksum for other in others):
             raise EngineError("vLLM's ranks hold different weights: check the machine's memory")
         return str(checksum)
+
+    def base_tensor(self, name: str) -> torch.Tensor:
+        packed = self._host.call(Host.on_weights, RankWeights.base_tensor, name)[0]
+        assert packed is not None
+        return packed.unpack()
 
     def load_base(self, path: Path) -> None:
         self._change(RankWeights.load_base, path.absolute())

@@ -144,11 +144,12 @@ class Host:
     def _take_weights(self, spec: EngineSpec) -> str:
         """Find the way by which weights reach vLLM, and return it in words."""
         reason = reload_reason(spec, self._ask("copes_scan", spec.layout))
-        self._ask("copes_adopt", reason is None)
+        is_resident = all(self._ask("copes_adopt", reason is None))
         if reason:
             self._check_reload(spec, reason)
         self.change(RankWeights.restore)
-        return f"weights reloaded ({reason})" if reason else "weights written in place"
+        in_place = "weights written in place" + " from a base on the GPU" * is_resident
+        return f"weights reloaded ({reason})" if reason else in_place
 
     def _lora_kernel(self) -> str:
         """Return in words which kernel adds the members' terms, and refuse a wrong one."""

@@ -6,7 +6,7 @@ for every member costs more than a packed product saves.
 
 from contextlib import ExitStack
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,7 +17,13 @@ from vllm.model_executor.model_loader import register_model_loader
 from vllm.model_executor.model_loader.default_loader import DefaultModelLoader
 from vllm.platforms import current_platform
 
-from copes.engines.vllm.arguments import DEPTHS_KEY, FROZEN_LOAD_FORMAT, LOAD_FORMAT, wants_reload
+from copes.engines.vllm.arguments import (
+    DEPTHS_KEY,
+    FROZEN_LOAD_FORMAT,
+    LOAD_FORMAT,
+    RESERVED_KEY,
+    wants_reload,
+)
 from copes.engines.vllm.lora import allow_lora_on_any_model, prepare_for_adapter, prepare_for_lora
 from copes.engines.vllm.weights import Derivations
 from copes.errors import first_line
@@ -74,6 +80,8 @@ class Loading:
     """Why the trace is incomplete."""
     adapters: dict[str, LayerPlacement]
     """By layer, if the engine has LoRA slots."""
+    reserved: list[torch.Tensor] = field(default_factory=list)
+    """GPU memory that vLLM counts among the weights, until the trainer's own tensors take it."""
 
 
 LOADINGS: WeakKeyDictionary[Any, Loading] = WeakKeyDictionary()
@@ -93,7 +101,11 @@ class TracingLoader(DefaultModelLoader):  # type: ignore[misc]
         self._has_slots = vllm_config.lora_config is not None
         # The watch starts in load_weights and has to last through the processing that follows it.
         with self._watching:
-            return super().load_model(vllm_config, model_config, **options)
+            model = super().load_model(vllm_config, model_config, **options)
+        if size := vllm_config.additional_config.get(RESERVED_KEY):
+            device = next(model.parameters()).device
+            LOADINGS[model].reserved.append(torch.empty(size, dtype=torch.uint8, device=device))
+        return model
 
     def load_weights(self, model: Any, model_config: Any) -> None:
         if current_platform.is_cpu():

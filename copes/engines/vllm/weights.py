@@ -12,7 +12,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from copes.engines.protocol import EngineSpec
-from copes.engines.vllm.arguments import wants_reload
+from copes.engines.vllm.arguments import RESIDENT_KEY, wants_reload
 from copes.errors import UserError
 from copes.kernels.placement import Placement
 from copes.strategy import Member, Update
@@ -20,7 +20,7 @@ from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout
 from copes.weights.shared_base import Ranks, share_base
-from copes.weights.tensor_file import read_safetensors
+from copes.weights.tensor_file import PackedTensor, read_safetensors
 from copes.weights.tracing import (
     Parts,
     Trace,
@@ -200,7 +200,9 @@ class RankWeights:
         self._duplicates = tied_duplicates(scan.checkpoint)
         self._in_place = in_place
         base = self._read_base(scan.layout)
-        self._weights = Weights.placed(base, scan.placements if in_place else [])
+        resident = bool(worker.vllm_config.additional_config.get(RESIDENT_KEY))
+        self._weights = Weights.placed(base, scan.placements if in_place else [], resident)
+        self.is_resident = self._weights.is_resident
 
     def perturb(self, member: Member) -> None:
         if self._in_place:
@@ -222,6 +224,10 @@ class RankWeights:
 
     def checksum(self) -> str:
         return self._weights.checksum()
+
+    def base_tensor(self, name: str) -> PackedTensor | None:
+        """Every rank has the whole base, so only the first answers."""
+        return None if self._worker.rank else PackedTensor.of(self._weights.base[name])
 
     def reload_checkpoint(self) -> None:
         """The stored tensors, which may be wider than the base's."""

@@ -42,9 +42,12 @@ class Extension:
         copied = copied_names(model, self._copes_scan.placements) - renewed
         return replace(self._copes_scan.coverage(), copied=frozenset(copied))
 
-    def copes_adopt(self, in_place: bool) -> None:
+    def copes_adopt(self, in_place: bool) -> bool:
+        """Take the weights over, and return whether the GPU holds a copy of the base."""
+        LOADINGS[self.model_runner.get_model()].reserved.clear()
         self._copes_weights = RankWeights(self, self._copes_scan, in_place)
         del self._copes_scan
+        return self._copes_weights.is_resident
 
     def copes_finish_start(self) -> None:
         if isinstance(drafter := getattr(self.model_runner, "drafter", None), Proposer):

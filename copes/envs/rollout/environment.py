@@ -20,11 +20,11 @@ import openai
 from copes.data.example import Example
 from copes.engines.protocol import Completion, Request
 from copes.envs.agent import Agent
+from copes.envs.global_random import OwnRandom
 from copes.envs.protocol import EnvironmentFailure, Observation, Sampling, Stop, grade_of
 from copes.envs.rollout.constraints import grammar_of
 from copes.envs.rollout.endpoint import Endpoint
 from copes.envs.rollout.openai_api import ApiError, ChatRequest, FunctionSchema, Reply
-from copes.envs.rollout.seeding import OwnRandom
 from copes.envs.rollout.turns import LIMIT_CODES, Turn, Turns
 from copes.errors import UserError
 from copes.rewards.protocol import Grade

@@ -4,6 +4,7 @@ import statistics
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from itertools import groupby
 
 import torch
 
@@ -30,6 +31,8 @@ class Experience:
     """None if the step makes one update, at which the policy is still the old one."""
     base_logprobs: torch.Tensor | None
     """None if the loss has no KL term."""
+    episode: int = 0
+    """Its episode's place in the step. An episode whose context was cut has several of these."""
 
 
 def group_advantages(rewards: Sequence[float]) -> list[float]:
@@ -71,10 +74,13 @@ class Objective:
         rewards, size = [each.reward for each in trajectories], self._settings.group
         groups = (rewards[start : start + size] for start in range(0, len(rewards), size))
         advantages = [each for group in groups for each in group_advantages(group)]
-        unneeded = [None] * len(trajectories)
-        old = self._policy.logprobs(trajectories) if for_several_updates else unneeded
-        base = self._base_logprobs(trajectories) if self._settings.kl else unneeded
-        return list(map(Experience, trajectories, advantages, old, base))
+        episodes = [n for n, each in enumerate(trajectories) for _ in range(1 + len(each.later))]
+        pieces = [piece for each in trajectories for piece in (each, *each.later)]
+        unneeded = [None] * len(pieces)
+        old = self._policy.logprobs(pieces) if for_several_updates else unneeded
+        base = self._base_logprobs(pieces) if self._settings.kl else unneeded
+        by_piece = [advantages[episode] for episode in episodes]
+        return list(map(Experience, pieces, by_piece, old, base, episodes))
 
     def backward(self, batch: Sequence[Experience]) -> dict[str, float]:
         """Add the gradient of the mean loss over the model's own tokens; return such means."""
@@ -99,6 +105,11 @@ class Objective:
             return self._policy.logprobs(trajectories)
 
 
+def _by_episodes(batch: Sequence[Experience], count: int) -> list[list[Experience]]:
+    """Cut the batch into parts of `count` episodes each."""
+    return [list(part) for _, part in groupby(batch, lambda each: each.episode // count)]
+
+
 class Learner:
     def __init__(self, base: Checkpoint, spec: EngineSpec, settings: GrpoSettings) -> None:
         self._settings = settings
@@ -118,14 +129,14 @@ class Learner:
             batch = self.objective.compute_advantages(
                 trajectories, for_several_updates=len(trajectories) > size
             )
-            updates = [self._update(batch[at : at + size]) for at in range(0, len(batch), size)]
+            updates = [self._update(mini_batch) for mini_batch in _by_episodes(batch, size)]
         except torch.OutOfMemoryError as error:
             raise UserError(
                 "GRPO's update does not fit on the GPU: lower vllm.gpu_memory_utilization, or "
                 "start a run with grpo.lora=true or a lower context_length"
             ) from error
         means = {name: statistics.fmean(each[name] for each in updates) for name in updates[0]}
-        groups = (batch[at : at + group] for at in range(0, len(batch), group))
+        groups = _by_episodes(batch, group)
         equal = [not any(each.advantage for each in episodes) for episodes in groups]
         return means | {"equal_groups": statistics.fmean(equal)}
 

@@ -33,14 +33,24 @@ class Trajectory:
     own: list[bool]
     """For each token of the completion, whether the model wrote it."""
     reward: float
+    later: tuple["Trajectory", ...] = ()
+    """The episode's further sequences, if earlier turns left its context."""
 
     @classmethod
     def of(cls, result: EpisodeResult) -> "Trajectory":
         runs = [("prompt", [0])] if result.failure else result.token_ids
         assert runs is not None
+        starts = [at for at, (role, _) in enumerate(runs) if role == "prompt"]
+        first, *later = (
+            cls._of_runs(runs[start:stop], result.grade.reward)
+            for start, stop in zip(starts, [*starts[1:], None], strict=True)
+        )
+        return replace(first, later=tuple(later))
+
+    @classmethod
+    def _of_runs(cls, runs: Sequence[tuple[str, list[int]]], reward: float) -> "Trajectory":
         tokens = [token for _, run in runs for token in run]
         own = [role == "model" for role, run in runs for _ in run]
-        reward = result.grade.reward
         if not any(own):
             # It failed, or its prompt filled the context. A pass needs a token, so one is masked.
             return cls(tokens[:1], tokens[:1], [False], reward)

@@ -180,6 +180,7 @@ class Grpo:
             seeds=seeds,
             transcripts=kept,
             token_ids=True,
+            reset_seeds=tuple(seeds[n - n % settings.group] for n in range(len(examples))),
         )
         failures = FailureLimit(len(examples), self.context.config.failures.max_share)
         with progress.waiting(f"step {step}: sampling"):

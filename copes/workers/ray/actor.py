@@ -70,6 +70,13 @@ class Reply:
 
 
 @dataclass(frozen=True)
+class Answer:
+    """The reply to a question that any one replica can answer for all."""
+
+    value: Any
+
+
+@dataclass(frozen=True)
 class ReplicaInfo:
     description: str
     host: str
@@ -187,8 +194,13 @@ class Actor:
             self._kept = self.replica.apply(update).kept
         return UpdateResult(self._kept, self.replica.checksum)
 
-    def unit_sigma(self, texts: Sequence[Sequence[int]]) -> float:
-        return float(self.replica.unit_sigma(texts))
+    def unit_sigma(self, texts: Sequence[Sequence[int]]) -> Answer:
+        return Answer(self.replica.unit_sigma(texts))
+
+    def tensor(self, name: str) -> Answer:
+        from copes.weights.tensor_file import PackedTensor
+
+        return Answer(PackedTensor.of(self.replica.policy.tensor(name)))
 
     def close(self) -> None:
         self.replica.close()

@@ -6,11 +6,13 @@ All of it happens in the caller's thread, while that waits for an outcome or an 
 import logging
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import ray
+import torch
 
 from copes.engines.fingerprint import Fingerprint
 from copes.engines.protocol import EngineSpec
@@ -21,7 +23,7 @@ from copes.strategy import Update
 from copes.tools.protocol import ToolError
 from copes.weights.checkpoint import Checkpoint
 from copes.workers.history import History, Replay
-from copes.workers.ray.actor import Actor, Failure, ReplicaError, ReplicaInfo
+from copes.workers.ray.actor import Actor, Answer, Failure, ReplicaError, ReplicaInfo
 from copes.workers.ray.cluster import live_nodes, reserved
 from copes.workers.ray.handle import JobQueue, ReplicaHandle
 from copes.workers.ray.resources import counted, no_room, within_resources
@@ -84,7 +86,7 @@ class RayPool:
         self._history = history
         self._consensus = ChecksumConsensus(spec.engine, history)
         self._has_started = False
-        self._unit_sigmas: list[float] = []
+        self._answers: list[Any] = []
         self._watched_at = time.monotonic()
         shortest = min(cluster.hang_timeout, cluster.start_timeout, cluster.room_timeout)
         self._pulse_seconds = shortest / PULSES_A_TIMEOUT
@@ -129,14 +131,11 @@ class RayPool:
         return UpdateResult(self._ready()[0].kept, self.checksum)
 
     def unit_sigma(self, texts: Sequence[Sequence[int]]) -> float:
-        call = None
-        while not self._unit_sigmas:
-            is_asked = call is not None and any(handle.call is call for handle in self.handles)
-            if not is_asked and (ready := self._ready()):
-                ready[0].ask(Actor.unit_sigma, texts)
-                call = ready[0].call
-            self._turn()
-        return self._unit_sigmas.pop()
+        return float(self._ask_one(Actor.unit_sigma, texts))
+
+    def tensor(self, name: str) -> torch.Tensor:
+        tensor: torch.Tensor = self._ask_one(Actor.tensor, name).unpack()
+        return tensor
 
     def close(self) -> None:
         """An idle replica gets time to tidy up. A busy one is killed."""
@@ -153,6 +152,17 @@ class RayPool:
                 ray.wait(
                     [handle.call for handle in idle], num_returns=len(idle), timeout=CLOSE_SECONDS
                 )
+
+    def _ask_one(self, method: Callable[..., Answer], *arguments: Any) -> Any:
+        """Ask a replica that holds the current weights, and another if that one fails."""
+        call = None
+        while not self._answers:
+            is_asked = call is not None and any(handle.call is call for handle in self.handles)
+            if not is_asked and (ready := self._ready()):
+                ready[0].ask(method, *arguments)
+                call = ready[0].call
+            self._turn()
+        return self._answers.pop()
 
     def _current(self) -> list[ReplicaHandle]:
         """The idle replicas that have had every update."""
@@ -233,8 +243,8 @@ class RayPool:
             self.description = (
                 f"{replicas} on Ray, each with {self._resources}: {answer.description}"
             )
-        elif isinstance(answer, float):
-            self._unit_sigmas.append(answer)
+        elif isinstance(answer, Answer):
+            self._answers.append(answer.value)
         elif isinstance(answer, UpdateResult):
             handle.kept, handle.checksum = answer.kept, answer.checksum
         else:

@@ -52,7 +52,7 @@ class SerializedSpec:
         rewards = task.functions if isinstance(task, RewardSpec) else (task,)
         functions = [each for each in (*rewards, *environment.tools) if callable(each)]
         functions += filter(None, (environment.user_class, environment.rollout))
-        if environment.user_class:
+        if environment.user_class and not environment.has_gym_form:
             _evaluate_annotations(environment.user_class)
         tools = tuple(_with_types(each) if callable(each) else each for each in environment.tools)
         spec = replace(spec, environment=replace(environment, tools=tools))

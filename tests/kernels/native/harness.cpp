@@ -54,7 +54,7 @@ Backend cuda_backend(emulation::Grid grid) {
   return {"cuda-" + std::to_string(grid.blocks) + "x" + std::to_string(grid.threads),
           [=](const auto& segments, int chunk_bits, const AnyWrite& write) {
             emulation::grid = grid;
-            const cuda::Writer writer(segments, chunk_bits, kQueue);
+            const cuda::Writer writer(segments, chunk_bits, cuda::BaseMemory::kPinned, kQueue);
             emulation::counts = {};
             std::visit([&](const auto& work) { writer.write(work, kQueue); }, write);
             const auto [device, stream, awaited] = emulation::last_launch;
@@ -68,7 +68,11 @@ Backend cuda_backend(emulation::Grid grid) {
           [=](const auto& tensors, const Update& update) {
             emulation::grid = grid;
             emulation::counts = {};
-            const Share share = cuda::update(tensors, update, kQueue);
+            // So little that some updates take many tiles, and some tables do not fit.
+            std::vector<uint4> memory(1024);
+            const cuda::Workspace workspace = {uintptr_t(memory.data()), memory.size() * 16};
+            const Share share =
+                cuda::update(tensors, update, cuda::BaseMemory::kPinned, workspace, kQueue);
             expect(emulation::counts.synchronisations == 1 && emulation::last_launch.awaited,
                    "an update waits once, after its last launch");
             return share;
@@ -214,7 +218,7 @@ void check_that_cuda_errors_are_thrown() {
   const Segment segment = {
       {pageable, 4, Dtype::kFloat16, 0, 0}, 0, 1, 4, 0, pageable + 8, Dtype::kFloat16, 0, 1};
   try {
-    cuda::Writer({segment}, 3, kQueue);
+    cuda::Writer({segment}, 3, cuda::BaseMemory::kPinned, kQueue);
     expect(false, "a base that is not pinned is refused");
   } catch (const cuda::Error&) {
     expect(emulation::device == 0, "the current device is put back after an error");

@@ -1,0 +1,325 @@
+"""An episode in Gymnasium's form: each turn of the model is an action, and the rewards add up."""
+
+import copy
+import inspect
+import math
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, Future
+from contextlib import closing, suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
+
+from copes.chat.messages import Message
+from copes.data.example import Example
+from copes.engines.protocol import Completion, Finish, Request
+from copes.envs.agent import Agent
+from copes.envs.episode import Episode, ToolUse
+from copes.envs.global_random import DrawWatch, EpisodeRandom
+from copes.envs.libraries import LibraryGame, as_gymnasium, library_of
+from copes.envs.protocol import (
+    Busy,
+    EnvironmentFailure,
+    Observation,
+    Role,
+    Sampling,
+    Stop,
+    Turn,
+)
+from copes.envs.settings import DEFAULT_MAX_TURNS
+from copes.envs.stateful import Instances, added, with_observation
+from copes.envs.user_class import class_of, reset_arguments
+from copes.errors import CopesError, UserError
+from copes.rewards.protocol import Grade, Task
+from copes.utils.concurrency import DaemonExecutor
+from copes.utils.user_code import DEFAULT_TIMEOUT, Caller, Function
+
+# How long the first episode in line waits before it asks a full server again.
+BUSY_SECONDS = 0.02
+_STEP_RETURNS = "(observation, reward, terminated, truncated, info), with text and a finite number"
+
+
+class _Game(Protocol):
+    def reset(self, **arguments: Any) -> Any: ...
+    def step(self, action: str) -> Any: ...
+
+
+def has_gym_form(factory: Function, has_reward: bool, timeout: float | None) -> bool:
+    """Tell Gymnasium's form from TRL's, in which a method called `step` is just another tool."""
+    if isinstance(factory, LibraryGame):
+        return True
+    kind = class_of(factory, timeout)
+    if library_of(kind):
+        return True
+    if not all(callable(getattr(kind, name, None)) for name in ("reset", "step")):
+        return False
+    if not has_reward and not hasattr(kind, "get_reward"):
+        return True  # In TRL's form, nothing would grade it.
+    if "seed" not in inspect.signature(kind.reset).parameters:  # type: ignore[attr-defined]
+        return False
+    # Only what `reset` returns can tell now: in TRL's form it is never a pair.
+    thread = DaemonExecutor(1)
+    with closing(Caller(timeout)) as caller, suppress(CopesError):
+        call = partial(caller.call, name="the environment", thread=thread)
+        try:
+            instance = call(factory)
+            try:
+                shown = call(partial(instance.reset, seed=0))
+            finally:
+                with suppress(CopesError):
+                    call(lambda: instance.close())
+        finally:
+            thread.shutdown()
+        return isinstance(shown, tuple)
+    return False
+
+
+class GymEpisode(Episode):
+    """Its `tokens` are the whole episode, of which a request may hold only the latest turns."""
+
+    def __init__(
+        self, agent: Agent, example: Example, shown: str, sampling: Sampling, seed: int
+    ) -> None:
+        self._written = 0
+        self._action_starts: list[int] = []
+        super().__init__(agent, with_observation(example, shown, agent), sampling, seed)
+        self.turns.append(Turn(None, None, shown))
+
+    def request(self) -> Request:
+        request, most = super().request(), self._agent.settings.max_turn_tokens
+        context = (*self.tokens[: self.prompt_length], *self.tokens[self._first_kept() :])
+        return replace(
+            request, tokens=context, max_tokens=min(request.max_tokens, most or math.inf)
+        )
+
+    def take_action(self, completion: Completion) -> str:
+        """Add the model's turn, and return it without its reasoning. A turn that was cut counts."""
+        agent = self._agent
+        prompt_end = agent.prompt_end(self.tokens)
+        self._action_starts.append(len(self.tokens))
+        self.append_completion(completion)
+        self._written += len(completion.tokens)
+        self._turn, self._closing = agent.split_turn(completion)
+        self.outputs.append(self._turn)
+        if completion.finish is Finish.LOOP:
+            self.stop = Stop.LOOP
+        marks = agent.reasoning_marks
+        return (marks.split(self._turn, prompt_end)[1] if marks else self._turn).strip()
+
+    def observe(self, turn: Turn, is_over: bool) -> Observation:
+        """Add what the environment made of the action."""
+        self.turns.append(turn)
+        if is_over:
+            self.stop = Stop.FINISHED
+        elif self.stop is None:
+            template, text = self._agent.template, self._agent.codec.quote(turn.observation)
+            if template:
+                self.append_reply(template.reply("user", [text]))
+            else:  # As plain text, each observation starts a line.
+                is_on_new_line = self._agent.prompt_end(self.tokens).endswith("\n")
+                self.append_reply(text if is_on_new_line else f"\n{text}")
+            self._check_room()
+        return self.observation()
+
+    def completion_messages(self) -> list[Message]:
+        messages: list[Message] = []
+        for output, turn in zip(self.outputs, self.turns[1:], strict=True):
+            messages.append({"role": "assistant", "content": output})
+            messages.append({"role": "user", "content": turn.observation})
+        return messages[:-1]
+
+    def contexts(self) -> list[tuple[Role, list[int]]]:
+        kept, runs = self._agent.settings.keep_turns or math.inf, self.token_ids()
+        seen, actions = runs[:1], 0
+        for role, tokens in runs[1:]:
+            if role == "model" and actions > kept:
+                dropped = self._action_starts[actions - int(kept)]
+                latest = self.tokens[dropped : self._action_starts[actions]]
+                seen[-1] = "prompt", self.tokens[: self.prompt_length] + latest
+            seen.append((role, tokens))
+            actions += role == "model"
+        return seen
+
+    def _first_kept(self) -> int:
+        """Return where the context goes on after the prompt."""
+        kept = self._agent.settings.keep_turns
+        is_cut = kept and len(self._action_starts) > kept
+        return self._action_starts[-kept] if kept and is_cut else self.prompt_length
+
+    def _context_left(self) -> int:
+        return super()._context_left() + self._first_kept() - self.prompt_length
+
+    def _budget_left(self) -> int:
+        budget = self._agent.settings.max_tokens
+        return budget - self._written if budget else self._agent.context_length
+
+
+class Games:
+    """What all episodes of one environment share."""
+
+    def __init__(self, factory: Function, timeout: float | None) -> None:
+        self.factory = factory
+        self.name = getattr(factory, "__name__", None) or class_of(factory, timeout).__name__
+        self.instances = Instances(timeout)
+        self.draws = DrawWatch(self.name, is_local=getattr(factory, "is_local", True))
+        self.line = DaemonExecutor(1)
+        """Episodes that a full server turned away try again here, one at a time."""
+        self.patience = timeout or DEFAULT_TIMEOUT
+        self.last_answer = time.monotonic()
+
+    def close(self) -> None:
+        self.instances.close()
+        self.line.shutdown()
+
+
+class GymEnvironment(ToolUse):
+    log: GymEpisode
+
+    def __init__(
+        self,
+        games: Games,
+        reset_seed: int,
+        agent: Agent,
+        task: Task | None,
+        threads: Executor,
+        example: Example,
+        sampling: Sampling,
+        seed: int,
+    ) -> None:
+        super().__init__(agent, task, threads, example, sampling, seed)
+        self._games = games
+        given = example.row.get("seed")
+        self._reset_seed = given if type(given) is int else reset_seed % 2**32  # NumPy's limit.
+        self._random = EpisodeRandom(games.draws, self._reset_seed % 2**32)
+        self._thread, _ = games.instances.take()
+        self._game: Any = None
+        self._where = f"with the seed {self._reset_seed}"
+        self._is_truncated = False
+        self._is_graded = False
+        self._is_closed = False
+        self._closing = threading.Lock()
+
+    def reset(self) -> Future[Observation]:
+        started: Future[Observation] = Future()
+
+        def attempt(is_in_line: bool) -> None:
+            try:
+                started.set_result(self._start_in_turn() if is_in_line else self._start())
+            except Busy:
+                # Waiting here would take the threads that the open episodes need to finish.
+                self._games.line.submit(attempt, True)
+            except BaseException as error:
+                started.set_exception(error)
+
+        self._threads.submit(attempt, False)
+        return started
+
+    def step(self, completion: Completion) -> Future[Observation]:
+        return self._threads.submit(self._act, self.log.take_action(completion))
+
+    def grade(self) -> Grade:
+        turns = self.log.turns[1:]
+        total = math.fsum(turn.reward or 0 for turn in turns)
+        metrics = {"turns": float(len(turns)), "truncated": float(self._is_truncated)}
+        grade = Grade((turns[-1].action or "") if turns else "", total, total, metrics)
+        if self._task:
+            grade = added(super().grade(), grade, self._games.name)
+        self._is_graded = True
+        return grade
+
+    def close(self) -> None:
+        with self._closing:  # A second caller waits until the first is done.
+            if not self._is_closed:
+                self._is_closed = True
+                thread = self._games.instances.release(self._thread, self._is_graded)
+                self._games.instances.caller.call(
+                    lambda: self._game.close() if hasattr(self._game, "close") else None,
+                    f"the environment {self._games.name}.close",
+                    self._where,
+                    error=EnvironmentFailure,
+                    thread=thread,
+                )
+
+    def _start_in_turn(self) -> Observation:
+        games, joined = self._games, time.monotonic()
+        while True:
+            try:
+                return self._start()
+            except Busy as error:
+                if time.monotonic() - max(joined, games.last_answer) > games.patience:
+                    raise EnvironmentFailure(
+                        f"{games.name} has had no free session for {games.patience:g} s ({error}): "
+                        "stop its other clients, or raise its max_concurrent_envs"
+                    ) from error
+                time.sleep(BUSY_SECONDS)
+
+    def _start(self) -> Observation:
+        if self._game is None:
+            self._call("__init__", self._construct)
+        row, name = copy.deepcopy(dict(self._example.row)), self._games.name
+        arguments = _reset_arguments(self._game, name, row, self._reset_seed)
+        result = self._call("reset", partial(self._game.reset, **arguments))
+        if not _is_tuple(result, 2) or not isinstance(result[0], str):
+            raise UserError(
+                f"the environment {name}.reset returned {result!r:.80}: return (text, info), or "
+                "for a class whose methods are tools, add a get_reward method or set reward"
+            )
+        self.log = GymEpisode(self._agent, self._example, result[0], self._sampling, self._seed)
+        if not self.log.tokens:
+            raise UserError(f"the prompt is empty {self._where}: return text from reset")
+        self.log.instance, self.log.reset_seed = self._game, self._reset_seed
+        return self.log.observation()
+
+    def _construct(self) -> None:
+        self._game = as_gymnasium(self._games.factory())
+
+    def _act(self, action: str) -> Observation:
+        result = self._call("step", partial(self._game.step, action))
+        reward = _finite(result[1]) if _is_tuple(result, 5) else None
+        is_over = reward is not None and bool(result[2] or result[3])
+        # Some environments have nothing to show once the episode is over.
+        if reward is None or not (isinstance(result[0], str) or (is_over and result[0] is None)):
+            raise EnvironmentFailure(
+                f"the environment {self._games.name}.step returned {result!r:.120} {self._where}: "
+                f"return {_STEP_RETURNS}"
+            )
+        is_last = len(self.log.outputs) >= (self._agent.settings.max_turns or DEFAULT_MAX_TURNS)
+        self._is_truncated = not result[2] and bool(result[3] or is_last)
+        return self.log.observe(Turn(action, reward, result[0] or ""), is_over or is_last)
+
+    def _call(self, method: str, function: Callable[[], Any]) -> Any:
+        def unless_closed() -> Any:
+            # Checked on the instance's own thread, so that nothing can run after `close`.
+            return None if self._is_closed else function()
+
+        games, name = self._games, f"the environment {self._games.name}.{method}"
+        options = {"error": EnvironmentFailure, "expected": (Busy,), "thread": self._thread}
+        with self._random.active():
+            result = games.instances.caller.call(unless_closed, name, self._where, **options)
+        if self._is_closed:
+            raise EnvironmentFailure("the episode was abandoned")
+        games.last_answer = time.monotonic()
+        return result
+
+
+def _reset_arguments(game: _Game, name: str, row: dict[str, Any], seed: int) -> dict[str, Any]:
+    """Return the seed, the columns that `reset` names, and the row as Gymnasium's `options`."""
+    parameters = inspect.signature(game.reset).parameters
+    named = {key: each for key, each in parameters.items() if each.kind is not each.VAR_KEYWORD}
+    options: Mapping[str, Any] = {"options": row} if row != {"prompt": ""} else {}
+    arguments = reset_arguments(name, named, {**options, **row}, seed)
+    # A wrapper passes its keywords on, to a `reset` that may take nothing but the seed.
+    return {"seed": seed, **arguments} if len(named) < len(parameters) else arguments
+
+
+def _is_tuple(value: Any, length: int) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str) and len(value) == length
+
+
+def _finite(value: Any) -> float | None:
+    with suppress(TypeError, ValueError, OverflowError):
+        if not isinstance(value, str | bytes) and math.isfinite(number := float(value)):
+            return number
+    return None
