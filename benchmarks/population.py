@@ -24,7 +24,7 @@ from copes import CoPES
 from copes.config.loading import load_config, parse_overrides
 from copes.config.plan import resolve
 from copes.engines import start_engine
-from copes.engines.protocol import Request
+from copes.engines.protocol import EngineSpec, Request
 from copes.rollouts.policy import start_policy
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.trainable import ModelWeights
@@ -44,21 +44,20 @@ PROMPT_TOKENS = 8
 UNTIMED_PASSES = 5
 
 
+def spec_of(name: str, settings: dict[str, Any]) -> EngineSpec:
+    config = load_config(ROWS[name], settings)
+    spec = resolve(config, Checkpoint.open(config.model)).engine
+    return replace(spec, trainable=ModelWeights(()), slots=None) if name == BARE else spec
+
+
 class Row:
-    def __init__(self, name: str, settings: dict[str, Any], stack: ExitStack) -> None:
-        config = load_config(ROWS[name], settings)
-        spec = resolve(config, Checkpoint.open(config.model)).engine
-        if name == BARE:
-            spec = replace(spec, trainable=ModelWeights(()), slots=None)
+    def __init__(self, spec: EngineSpec, count: int, stack: ExitStack) -> None:
         self.engine = stack.enter_context(closing(start_engine(spec)))
         self._policy = start_policy(self.engine, spec)
-        count = config.strategy.population
         members = CoPES(count, 1, rank=self._policy.member_rank).ask(0)
-        self._members = [None] * count if name == BARE else members
-        start = time.perf_counter()
+        self._members = members if spec.slots else [None] * count
         assert all(self._policy.acquire(member, 1) for member in self._members)
         self._pass_seconds(1)
-        self.first_turn = time.perf_counter() - start
         self.turns: list[float] = []
 
     def take_turn(self, passes: int) -> None:
@@ -109,9 +108,10 @@ def main() -> None:
             settings["vllm.kv_cache_memory_bytes"] = shape.full_cache_bytes(tokens, 4)
             settings["vllm.gpu_memory_utilization"] = 0.5 / len(names)
         settings |= parse_overrides(options.overrides)
+        specs = [spec_of(name, settings) for name in names]
         # vLLM compiles for minutes as it starts, in a process of its own.
         with ThreadPoolExecutor(len(names) if is_vllm and on_gpu else 1) as threads:
-            rows = list(threads.map(lambda name: Row(name, settings, stack), names))
+            rows = list(threads.map(lambda spec: Row(spec, options.members, stack), specs))
         for _ in range(options.turns):
             for row in rows:
                 row.take_turn(options.passes)

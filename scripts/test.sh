@@ -19,6 +19,7 @@ fi
 }
 bash scripts/setup.sh test,lint
 export PATH="$PWD/.venv/bin:$PATH"
+python scripts/fetch_environments.py
 
 install_vllm() {
     if pip show -q vllm 2>/dev/null; then

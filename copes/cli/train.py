@@ -3,10 +3,14 @@
 import json
 from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from copes.cli.lists import ListsCommand
+
+if TYPE_CHECKING:
+    from copes.envs.protocol import Turn
 
 
 @click.command("train", cls=ListsCommand)
@@ -48,7 +52,10 @@ def play_command(
     assignments: tuple[str, ...],
     as_json: bool,
 ) -> None:
-    """Play one episode with scripted turns, and no weights."""
+    """Play one episode with scripted turns, and no weights.
+
+    With no --turn, an environment in Gymnasium's form is played by hand, a line for each action.
+    """
     from copes.config.loading import load_config, parse_overrides
 
     config = load_config(source, parse_overrides(assignments))
@@ -59,6 +66,7 @@ def play_command(
     if not isinstance(cells, dict):
         raise click.UsageError('--row is not a JSON object: write, say, \'{"question": "Why?"}\'')
     from copes.data import from_rows
+    from copes.envs.protocol import Turn
     from copes.rewards.protocol import Grade
     from copes.runs.problems import load_problems
     from copes.training.launch import render_episode
@@ -69,13 +77,27 @@ def play_command(
         example = load_problems(config).train[0]
     else:
         (example,) = from_rows([cells], config.reading, config.data, config.agent.prompt)
-    played = play_example(TrainRequest(config), example, turns)
+    played = play_example(TrainRequest(config), example, turns, _ask_for_action)
     if as_json:
         click.echo(json.dumps(vars(played)))
     else:
         stop = played.stop or "the turns ran out"
         grade = Grade(played.extracted, played.score, played.reward)
-        click.echo(render_episode(example, played.transcript, stop, grade).lstrip("\n"))
+        steps = [Turn(**each) for each in played.turns]
+        click.echo(render_episode(example, played.transcript, stop, grade, steps).lstrip("\n"))
+
+
+def _ask_for_action(turn: "Turn") -> str | None:
+    """Show a step's outcome, and read the next action. Results alone go to standard output."""
+    from copes.training.launch import printable
+
+    reward = "" if turn.reward is None else f"reward {turn.reward:g}\n"
+    click.echo(f"{reward}{printable(turn.observation)}\n> ", nl=False, err=True)
+    try:
+        return input()
+    except (EOFError, OSError):
+        click.echo(err=True)
+        return None
 
 
 @click.command("export")

@@ -6,7 +6,7 @@ that vLLM refuses, so it belongs in the server's own environment and not in the 
 
 import functools
 import json
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -50,19 +50,21 @@ class OpenEnvGame:
         is_text = len(needed) == 1 and fields[needed[0]].get("type") == "string"
         self._text_field: str | None = needed[0] if is_text else None
         self._socket: Any = None
+        self._opened = ExitStack()
 
     def reset(self, seed: int) -> tuple[str, dict[str, Any]]:
         from websockets.sync.client import connect
 
         self.close()
         # No proxy, as for the schema. The caller has a time limit, so pings would add nothing.
-        self._socket = connect(
+        connecting = connect(
             f"ws{self._url.removeprefix('http').rstrip('/')}/ws",
             proxy=None,
             open_timeout=CONNECT_SECONDS,
             ping_interval=None,
             max_size=MAX_MESSAGE_BYTES,
         )
+        self._socket = self._opened.enter_context(connecting)
         text = _as_text(self._exchange("reset", {"seed": seed})["observation"])
         if self._text_field is None:
             text += f"\n\nAnswer with one JSON object of this schema: {json.dumps(self._schema)}"
@@ -85,7 +87,7 @@ class OpenEnvGame:
             self._socket = None
             with suppress(ConnectionClosed):
                 socket.send(json.dumps({"type": "close"}))
-            socket.close()
+            self._opened.close()
 
     def _exchange(self, kind: str, data: dict[str, Any]) -> dict[str, Any]:
         from websockets.exceptions import ConnectionClosed

@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -156,6 +156,8 @@ def load_benchmarks(
 ) -> list[Benchmark]:
     """Read the chosen benchmarks, and those in `readings` in the format that it gives."""
     config = target.config
+    if config.environment and not (config.eval.benchmarks or choice.data or choice.rows):
+        choice = replace(choice, validation=True)  # An environment makes its own problems.
     tables = _chosen(config, choice)
     benchmarks = [
         _benchmark(name, table, config, choice, readings.get(name, READING_FORMAT))

@@ -22,7 +22,8 @@ from copes.utils.textfiles import read_text
 Place = tuple[int, int]
 """The problem's number and the sample's, from 0."""
 
-EVAL_FORMAT = 1
+EVAL_FORMAT = 2
+"""The newest that is read. Only episodes in Gymnasium's form need it, for their `turns`."""
 MANIFEST = "eval.json"
 GENERATIONS = "generations"
 
@@ -130,7 +131,14 @@ class Evaluation:
         return cls(folder, manifest)
 
     @classmethod
-    def start(cls, folder: Path, label: str, weights: str, settings: Mapping[str, Any]) -> Self:
+    def start(
+        cls,
+        folder: Path,
+        label: str,
+        weights: str,
+        settings: Mapping[str, Any],
+        has_turns: bool = False,
+    ) -> Self:
         """A new one, which is not yet on disk; or the one that is there, if it is the same."""
         has_episodes = any((folder / GENERATIONS).glob("*.jsonl"))
         if is_run(folder):
@@ -139,7 +147,7 @@ class Evaluation:
             raise UserError(f"{folder} holds {GENERATIONS} but no {MANIFEST}: give a new --out")
         earlier = cls.open(folder) if is_evaluation(folder) else None
         if earlier is None or not has_episodes:
-            known = {"format": EVAL_FORMAT, "copes": __version__, "label": label}
+            known = {"format": 2 if has_turns else 1, "copes": __version__, "label": label}
             return cls(folder, known | {"weights": weights, "settings": settings, "benchmarks": {}})
         if earlier.manifest["weights"] != weights:
             raise UserError(

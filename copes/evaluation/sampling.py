@@ -61,7 +61,8 @@ def evaluate(
         benchmarks = load_benchmarks(target, choice, readings)
         loaded = target.load()
         settings = _fixed_settings(target.config, loaded)
-        evaluation = Evaluation.start(folder, target.label, loaded.weights, settings)
+        has_turns = loaded.spec.environment.has_gym_form
+        evaluation = Evaluation.start(folder, target.label, loaded.weights, settings, has_turns)
         for each in benchmarks:
             evaluation.add(each)
             check_reward(loaded.spec.environment.task, each.examples)

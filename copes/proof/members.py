@@ -3,7 +3,7 @@
 import hashlib
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +12,11 @@ from copes.config.plan import resolve
 from copes.config.schema import Config
 from copes.data.generators import arithmetic_examples
 from copes.engines import start_local_engine
-from copes.engines.protocol import LocalEngine, Lora, Request
+from copes.engines.protocol import LocalEngine, Request, SlotSpec
 from copes.engines.slots import SlotAllocator
 from copes.engines.tokenizer import load_tokenizer
 from copes.errors import CopesError
+from copes.rollouts.policy import Policy, start_policy
 from copes.runs.folder import Run, is_run
 from copes.strategy import CoPES, Member
 from copes.training.api import export, train
@@ -28,102 +29,108 @@ TEXT = (
     "gives half of the rest to the school across the road. How many rolls are left at the end?"
 )
 TEXT_TOKENS = 48
-SIGMAS = tuple(2.5e-4 * 2**doublings for doublings in range(10))
+SIGMAS = tuple(2.5e-4 * 2**doublings for doublings in range(13))
 # A member has to move the mean log-probability this much, to stand clear of 16-bit rounding.
-LEAST_EFFECT = 0.5
+MIN_EFFECT = 0.5
 # Two engines may differ on a member by this share of its effect. A wrong member differs by all.
-MOST_GAP = 0.25
+MAX_GAP = 0.25
 TIMED_PROBLEMS = 8
 TIMED_DENSE_MEMBERS = 4
 
 
 class MemberTrial:
-    """One engine start, for dense members or, if the config has a rank, for batched ones."""
+    """One engine start, for the kind of members that the config has."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, kind: str, reference: Path | None = None) -> None:
+        """`reference` is the model that the CPU runs, if that is not the config's own."""
         plan = resolve(config, Checkpoint.open(config.model))
-        self._config, self._spec = plan.config, plan.engine
+        self._config, self._spec, self._kind = plan.config, plan.engine, kind
+        self._reference = str(reference or config.model)
+        self._member_rank = plan.strategy.rank
         self._tokens = tuple(load_tokenizer(config.model).encode(TEXT)[:TEXT_TOKENS])
         self.sigma = SIGMAS[0]
         """The least that was found to have a clear effect."""
+        self.description = ""
+        """The engine's, once it has started."""
 
     def run(self, figures: dict[str, str]) -> str:
-        on_cpu = replace(
-            self._spec, engine="transformers", device="cpu", tensor_parallel=1, slots=None
-        )
+        # On the CPU a low-rank member is written in place, so that the two share no kernel.
+        slots = None if self._spec.layout else SlotSpec(self._config.strategy.rank or 1, 2)
+        on_cpu = replace(self._spec, model=self._reference, slots=slots, tensor_parallel=1)
+        on_cpu = replace(on_cpu, engine="transformers", device="cpu")
         with (
             closing(start_local_engine(self._spec)) as engine,
             closing(start_local_engine(on_cpu)) as cpu,
         ):
+            self.description, policy = engine.description, start_policy(engine, self._spec)
             try:
-                agreement = self._compare(engine, cpu)
+                agreement = self._compare(engine, policy, start_policy(cpu, on_cpu))
             except CopesError as error:
                 raise CopesError(f"{engine.description}: {error}") from error
-            self._time(engine, figures)
+            self._time(engine, policy, figures)
             return f"{engine.description}; {agreement}"
 
     def _strategy(self) -> CoPES:
-        population, rank = self._config.strategy.population, self._config.strategy.rank
-        subspaces = self._config.strategy.subspaces
-        return CoPES(population, subspaces, self.sigma, self.sigma / 2, rank=rank)
+        settings, sizes = self._config.strategy, (self.sigma, self.sigma / 2)
+        return CoPES(settings.population, settings.subspaces, *sizes, rank=self._member_rank)
 
-    def _compare(self, engine: LocalEngine, cpu: LocalEngine) -> str:
-        base = engine.logprobs(self._tokens)
+    def _compare(self, engine: LocalEngine, policy: Policy, cpu: Policy) -> str:
+        base = policy.logprobs(self._tokens, None)
         for sigma in SIGMAS:
             self.sigma = sigma
             members = self._strategy().ask(0)
-            moved = self._logprobs(engine, members[0])
-            if (effect := _mean_gap(base, moved)) >= LEAST_EFFECT:
+            if self._member_rank:
+                factors = [LoraFactors(members[0])]
+                (moved,) = SlotAllocator(engine, 1).logprobs(self._tokens, factors)
+            else:
+                moved = policy.logprobs(self._tokens, members[0])
+            if (effect := _mean_gap(base, moved)) >= MIN_EFFECT:
                 break
-        cpu.perturb(members[0])
-        gap = _mean_gap(moved, cpu.logprobs(self._tokens))
+        gap = _mean_gap(moved, cpu.logprobs(self._tokens, members[0]))
         found = (
             f"at sigma {self.sigma:g} a member moves the log-probabilities by {effect:.3g}, "
             f"and differs by {gap:.2g} from that member in transformers on the CPU"
         )
-        if not gap < MOST_GAP * effect:
+        if not gap < MAX_GAP * effect:
             raise CopesError(found)
         before, update = cpu.checksum(), self._strategy().tell(members, range(len(members)))
-        engine.apply(update)
+        policy.apply(update)
         cpu.apply(update)
-        if not engine.checksum() == cpu.checksum() != before:
+        if not policy.checksum() == cpu.checksum() != before:
             raise CopesError("an update does not give the bits that it gives on the CPU")
         return f"{found}; an update gives the CPU's bits"
 
-    def _logprobs(self, engine: LocalEngine, member: Member) -> list[float]:
-        if self._spec.slots:
-            return SlotAllocator(engine, 1).logprobs(self._tokens, [LoraFactors(member)])[0]
-        engine.perturb(member)
-        return engine.logprobs(self._tokens)
-
-    def _time(self, engine: LocalEngine, figures: dict[str, str]) -> None:
+    def _time(self, engine: LocalEngine, policy: Policy, figures: dict[str, str]) -> None:
         """Time members that each write a fixed number of tokens, with their loading."""
-        length = self._config.agent.max_tokens or TEXT_TOKENS
-        count = self._spec.slots.count if self._spec.slots else 0
+        length, slots = self._config.agent.max_tokens or TEXT_TOKENS, self._spec.slots
+        # An adapter's own slot holds no member.
+        at_once = slots.count - (not self._spec.layout) if slots else 1
+        problems, waves = (1, 1) if slots else (TIMED_PROBLEMS, TIMED_DENSE_MEMBERS)
 
-        def requests(lora: Lora | None, problems: range) -> list[Request]:
-            return [Request(self._tokens[first:], length, lora=lora) for first in problems]
-
-        def dense(members: Sequence[Member]) -> int:
-            tokens = 0
-            for member in members[:TIMED_DENSE_MEMBERS]:
-                engine.perturb(member)
-                tokens += _generate(engine, requests(None, range(TIMED_PROBLEMS)))
+        def generate(members: Sequence[Member]) -> int:
+            requests = []
+            for member in members:
+                policy.acquire(member, 1)
+                own = (Request(self._tokens[first:], length) for first in range(problems))
+                requests += [policy.route(request, member, 0) for request in own]
+            tokens = _generate(engine, requests)
+            for member in members:
+                policy.release(member)
             return tokens
 
-        def batched(members: Sequence[Member]) -> int:
-            slots = SlotAllocator(engine, count)
-            loras = [slots.load(LoraFactors(member)) for member in members[:count]]
-            return _generate(engine, [r for lora in loras for r in requests(lora, range(1))])
+        def work(members: Sequence[Member]) -> int:
+            starts = range(0, len(members), at_once)[:waves]
+            return sum(generate(members[start : start + at_once]) for start in starts)
 
-        work: Callable[[Sequence[Member]], int] = batched if count else dense
         work(self._strategy().ask(1))  # Kernels are compiled at their first use.
         start = time.perf_counter()
         rate = work(self._strategy().ask(2)) / (time.perf_counter() - start)
-        kind, batch = "dense", f"{TIMED_PROBLEMS} problems of one member"
-        if count:
-            kind, batch = "batched", f"{count} members with a problem each"
-        figures[f"{kind} members"] = f"{rate:,.0f} tokens a second, {batch}, {length} new tokens"
+        batch = (
+            f"{at_once} members with a problem each"
+            if slots
+            else f"{problems} problems of one member"
+        )
+        figures[self._kind] = f"{rate:,.0f} tokens a second, {batch}, {length} new tokens"
 
 
 def _generate(engine: LocalEngine, requests: Sequence[Request]) -> int:

@@ -2,6 +2,7 @@
 
 import contextlib
 import getpass
+import importlib.util
 import logging
 import os
 import re
@@ -9,23 +10,26 @@ import socket
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from copes.config.features import has_slots, trains_adapter
+from copes.config.features import choose_engine, has_slots, trains_adapter
 from copes.config.loading import load_config
 from copes.config.schema import Config
 from copes.errors import CopesError, UserError, first_line
 from copes.proof import machine, members
 from copes.proof.members import MemberTrial
+from copes.proof.quantise import write_quantised
 from copes.utils.files import replacing
+from copes.utils.imports import how_to_install
 from copes.weights.checkpoint import Checkpoint
 
 LEFT_OUT = "[...]"
-PASSED, FAILED, NOT_RUN = "passed", "FAILED", "not run"
+PASSED, FAILED, SKIPPED, NOT_RUN = "passed", "FAILED", "skipped", "not run"
 _TITLE = "# CoPES on this machine"
 _PRIVATE = (
     r"""(?<!\w)(['"])[^'"]*[/\\][^'"]*\1""",  # A quoted path, which may have spaces.
@@ -67,11 +71,12 @@ class Page:
 
     @property
     def has_passed(self) -> bool:
-        return all(result == PASSED for result, _, _ in self.checks.values())
+        return all(result in (PASSED, SKIPPED) for result, _, _ in self.checks.values())
 
     def verdict(self) -> str:
-        passed = sum(result == PASSED for result, _, _ in self.checks.values())
-        return f"{passed} of {len(self.checks)} checks passed"
+        counts = Counter(result for result, _, _ in self.checks.values())
+        skipped = f", and {counts[SKIPPED]} could not be tried" if counts[SKIPPED] else ""
+        return f"{counts[PASSED]} of {len(self.checks)} checks passed{skipped}"
 
     def write(self, path: Path) -> None:
         checks = [(name, *cells) for name, cells in self.checks.items()]
@@ -154,14 +159,19 @@ class _Suite:
         self._parameters = machine.MOST_TIMED_WEIGHTS
         self.machine: dict[str, str] = {}
         self.figures: dict[str, str] = {}
-        folder = scratch / "run"
+        self._batched_engine = ""
+        folder, dense = scratch / "run", self._with(strategy={"rank": None, "perturb_prompt": None})
+        adapter = self._with(adapter={"rank": config.strategy.rank})
         self.checks: dict[str, Callable[[], str]] = {
             "the self-check": self._self_check,
             "the sandbox": machine.check_sandbox,
             "the model": self._fetch_model,
             "weight work": lambda: machine.time_weight_work(self._parameters, self.figures),
-            "dense members": lambda: MemberTrial(self._dense()).run(self.figures),
+            "dense members": lambda: MemberTrial(dense, "dense members").run(self.figures),
             "batched members": self._batched_members,
+            "the members' kernel": self._members_kernel,
+            "an adapter": lambda: MemberTrial(adapter, "an adapter's members").run(self.figures),
+            "a quantised base": lambda: self._quantised_base(adapter, scratch),
             "training": lambda: members.train_to(1, self._config, folder, self.figures),
             "resuming": lambda: members.train_to(2, self._config, folder, self.figures),
             "the export": lambda: members.check_export(folder, scratch / "export"),
@@ -177,24 +187,51 @@ class _Suite:
         return f"{checkpoint.config.get('model_type')}, with {self._parameters:,} stored values"
 
     def _batched_members(self) -> str:
-        trial = MemberTrial(self._config)
+        trial = MemberTrial(self._config, "batched members")
         try:
             return trial.run(self.figures)
         finally:
+            self._batched_engine = trial.description
             # At this scale members write differently, so that a step has an update.
-            self._config = self._with(sigma=trial.sigma, alpha=trial.sigma / 2)
+            self._config = self._with(strategy={"sigma": trial.sigma, "alpha": trial.sigma / 2})
 
-    def _dense(self) -> Config:
-        return self._with(rank=None, perturb_prompt=None)
+    def _members_kernel(self) -> str:
+        """vLLM's workers made the comparison with its kernel as the batched members started."""
+        found = machine.check_members_kernel()
+        if choose_engine(self._config) != "vllm":
+            return f"{found}; it was not compared with vLLM's, since another engine ran"
+        if "our kernel" not in self._batched_engine:
+            cause = "vLLM's own took over" if self._batched_engine else "vLLM did not start"
+            raise CopesError(f"{found}, but {cause}: see the warnings and the batched members")
+        return f"{found}; it agrees with vLLM's on each shape of the model's layers"
 
-    def _with(self, **strategy: Any) -> Config:
+    def _quantised_base(self, adapter: Config, scratch: Path) -> str:
+        is_vllm = choose_engine(adapter) == "vllm"
+        if not is_vllm and importlib.util.find_spec("compressed_tensors") is None:
+            raise _Skipped(
+                f"without vLLM it needs compressed-tensors: {how_to_install('quantised')}"
+            )
+        # The 4-bit kernels of vLLM's CPU build need AVX-512, and its 8-bit ones do not.
+        scheme = "w8a8" if is_vllm and not torch.cuda.is_available() else "w4a16"
+        packed, plain = write_quantised(Checkpoint.open(adapter.model), scratch, scheme)
+        config = adapter.model_copy(update={"model": str(packed)})
+        trial = MemberTrial(config, "members on a quantised base", reference=plain)
+        return f"{scheme}: {trial.run(self.figures)}"
+
+    def _with(self, **tables: Any) -> Config:
         settings = self._config.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-        return load_config(settings, {"strategy": strategy})
+        return load_config(settings, tables)
+
+
+class _Skipped(Exception):
+    """A check needs something optional that this machine lacks."""
 
 
 def _result_of(check: Callable[[], str]) -> tuple[str, str]:
     try:
         return PASSED, check()
+    except _Skipped as reason:
+        return SKIPPED, str(reason)
     except Exception as error:  # Whatever breaks on an untried machine is what the page is for.
         log.debug("traceback", exc_info=True)
         is_ours = isinstance(error, CopesError)

@@ -79,7 +79,13 @@ def _render(trained: Mapping[str, Run], evaluated: Mapping[str, Evaluation]) -> 
         paired=list(sections.paired(evaluated)),
         comparisons=sections.comparisons(trained),
         runs=[
-            (label, sections.details(run), list(sections.run_episodes(run)), to_toml(run.config()))
+            (
+                label,
+                sections.details(run),
+                list(sections.base_beside_trained(run)),
+                list(sections.run_episodes(run)),
+                to_toml(run.config()),
+            )
             for label, run in trained.items()
         ],
         results=list(sections.rows(evaluated)),

@@ -166,6 +166,25 @@ def run_episodes(run: Run) -> Iterator[tuple[str, Record]]:
                 yield f"{split}, step {step}", record
 
 
+def base_beside_trained(run: Run) -> Iterator[list[tuple[str, Record]]]:
+    """Yield the base's episode and the last validated step's, for each problem that both kept."""
+    by_step: defaultdict[int, list[Record]] = defaultdict(list)
+    for record in run.trajectories():
+        if record.get("split") == "validation" and record.get("step", 0) <= run.ledger.last_step:
+            by_step[record["step"]].append(record)
+    last = max(by_step, default=0)
+    trained = by_step[last].copy() if last else []
+    for base in by_step[0]:
+        if twin := next((each for each in trained if _problem(each) == _problem(base)), None):
+            trained.remove(twin)
+            yield [("the base", base), (f"step {last}", twin)]
+
+
+def _problem(episode: Record) -> tuple[object, ...]:
+    """Return what tells a validation problem from the others. A failed episode leaves no record."""
+    return episode["question"], episode.get("seed"), episode["transcript"][:1]
+
+
 def rows(evaluations: Mapping[str, Evaluation]) -> Iterator[dict[str, str]]:
     for name in _benchmarks(evaluations):
         for label, evaluation in evaluations.items():

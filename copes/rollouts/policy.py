@@ -185,7 +185,7 @@ class AdapterPolicy(Policy):
         self._slots = SlotAllocator(engine, slots)
         self._loras: dict[Member | None, Lora] = {}
         shapes, lora_rank = adapter.matrices, adapter.lora_rank
-        self._values = torch.empty(lora_rank * sum(map(sum, shapes.values())))
+        self._values = torch.empty(lora_rank * sum(map(sum, shapes.values())), dtype=torch.float32)
         views = split_factors(shapes, self._values, lora_rank)
         base = {spec.name: adapter.first_value(None, spec.name) for spec in adapter.layout}
         placements, downs = [], {}

@@ -1,6 +1,8 @@
 """Keeps an engine's batch full of (member, problem) episodes, with tools and graders beside it."""
 
 import itertools
+import logging
+import math
 import queue
 import sched
 import threading
@@ -28,8 +30,14 @@ GATHER_SHARE = 0.15
 GATHER_SECONDS = 0.03
 # Behind slow tools or graders, no more than this many batches of episodes are open.
 OPEN_BATCHES = 4
+# An episode may be looping if it can write this many tokens, and no turn has ended for this long.
+MIN_LOOPING_TOKENS = 4096
+STALL_SECONDS = 300
+LOOP_FIX = "speed.cut_loops=true ends such an episode, and agent.max_tokens bounds it"
 # For the whole process, since an engine's cache outlives a scheduler.
 _EPISODE_NUMBERS = itertools.count(1)
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
@@ -38,6 +46,8 @@ class _OpenEpisode:
     position: int
     environment: Environment
     retries: int
+    max_tokens: int = 0
+    """What its latest request may write."""
     number: int = field(default_factory=lambda: next(_EPISODE_NUMBERS))
 
 
@@ -86,6 +96,7 @@ class Scheduler:
         self._arrivals: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._counting = threading.Lock()
         self._gather_until = 0.0
+        self._last_completion = time.monotonic()
         self._stopwatch = Stopwatch()
         self._cache_hits = environments.tool_cache_hits
 
@@ -131,12 +142,29 @@ class Scheduler:
     def _generate(self) -> None:
         with self._stopwatch.timing("generation"):
             completions = self._engine.step()
-        if completions:
+        if not completions:
+            self._warn_of_stall()
+        else:
+            self._last_completion = time.monotonic()
             window = min(GATHER_SECONDS, GATHER_SHARE * self._stopwatch.last)
             self._gather_until = time.perf_counter() + window
         for key, completion in completions:
             episode = self._generating.pop(key)
             self._observe(episode, episode.environment.step(completion))
+
+    def _warn_of_stall(self) -> None:
+        # With a full batch the engine is just busy, and nobody waits for a straggler.
+        stragglers = self._generating.values()
+        is_stalled = time.monotonic() - self._last_completion > STALL_SECONDS
+        if not is_stalled or 4 * len(stragglers) > self._engine.max_running:
+            return
+        if (most := max(each.max_tokens for each in stragglers)) >= MIN_LOOPING_TOKENS:
+            self._last_completion = math.inf  # Once for each stall.
+            log.warning(
+                "for %.0f minutes the step has waited for %d unfinished turns, which may be "
+                "repeating themselves for up to %s tokens: in a new run, %s",
+                *(STALL_SECONDS / 60, len(stragglers), f"{most:,}", LOOP_FIX),
+            )
 
     def _observe(self, episode: _OpenEpisode, future: Future[Observation]) -> None:
         if future.done():
@@ -166,7 +194,9 @@ class Scheduler:
             replace(request, episode=episode.number), job.member, shared_tokens
         )
         key = next(self._keys)
-        self._generating[key] = episode
+        if not self._generating:
+            self._last_completion = time.monotonic()
+        self._generating[key], episode.max_tokens = episode, request.max_tokens
         self._engine.submit(key, request)
 
     def _leave_engine(self, episode: _OpenEpisode) -> None:

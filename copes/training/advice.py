@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from itertools import pairwise
 from statistics import fmean
 
+from copes.config.plan import RunPlan
 from copes.config.schema import Config
 from copes.data.example import WHOLE_ROWS
 from copes.envs.protocol import Stop
+from copes.rollouts.scheduler import LOOP_FIX, MIN_LOOPING_TOKENS
 from copes.runs.storage import Record
 from copes.runs.verdict import against_the_base
 from copes.strategy.shaping import all_equal
@@ -20,6 +22,9 @@ LOWEST_KEPT = 0.5
 # A batch may just be hard: the gap has to be this many standard errors of a batch's mean.
 STANDARD_ERRORS = 2.5
 SMALLEST_RELATIVE_GAP = 0.2
+
+# An estimate for one long sequence of a 4B model on a 24 GB card.
+LONE_TOKENS_PER_SECOND = 35
 
 _CUT_OFF = {
     Stop.TOKEN_LIMIT: "raise agent.max_tokens, or ask for shorter answers",
@@ -53,6 +58,19 @@ class Diagnostics:
             if step and is_fresh and (warning := check(rows, self._config)):
                 log.warning("step %d: %s", step, warning)
                 self._said_at[check.__name__] = step
+
+
+def looping_risk(plan: RunPlan) -> str | None:
+    """Return what one episode that repeats itself may cost a run of dense members, if much."""
+    config = plan.config
+    most = min(plan.engine.context_length, config.agent.max_tokens or plan.engine.context_length)
+    if not plan.engine.writes_members or config.speed.cut_loops or most < MIN_LOOPING_TOKENS:
+        return None
+    return (
+        f"an episode that repeats itself may write {most:,} tokens, which takes an estimated "
+        f"{most / LONE_TOKENS_PER_SECOND / 60:.0f} minutes on a GPU, while every other member "
+        f"waits: {LOOP_FIX}"
+    )
 
 
 def without_model(rows: Sequence[Record], config: Config) -> str | None:

@@ -9,7 +9,7 @@ from typing import Protocol
 
 from copes.data.example import Example
 from copes.envs.factory import EnvironmentFactory
-from copes.envs.protocol import Role
+from copes.envs.protocol import Role, Turn
 from copes.errors import UserError
 from copes.rewards.protocol import Grade
 from copes.rollouts.jobs import Job
@@ -17,6 +17,7 @@ from copes.runs.folder import Run, is_run
 from copes.runs.storage import locked
 from copes.runs.verdict import verdict
 from copes.tools.python import sandbox_strength
+from copes.training.advice import looping_risk
 from copes.training.budget import Budget, Deadline
 from copes.training.evolution import Evolution
 from copes.training.preparation import RunContext, TrainRequest, prepare, run_to_resume
@@ -163,6 +164,8 @@ def _report(request: TrainRequest, folder: Path | None) -> Generator[str, None, 
         yield f"config   valid{resuming}"
         yield f"data     {describe(context)}"
         yield f"memory   {context.memory}"
+        if risk := looping_risk(context.plan):
+            yield f"loops    {risk}"
         example = context.problems.batch(1)[0]
         with EnvironmentFactory(context.spec.environment) as environment:
             yield from _try_tools(environment, example)
@@ -177,7 +180,9 @@ def _report(request: TrainRequest, folder: Path | None) -> Generator[str, None, 
         (result,) = outcome.results
         if result.failure:
             raise result.failure.error
-        yield render_episode(example, result.transcript or (), str(result.stop), result.grade)
+        yield render_episode(
+            example, result.transcript or (), str(result.stop), result.grade, result.turns
+        )
 
 
 def _try_tools(environment: EnvironmentFactory, example: Example) -> Iterator[str]:
@@ -212,11 +217,20 @@ def _try_golds(environment: EnvironmentFactory, context: RunContext) -> str:
 
 
 def render_episode(
-    example: Example, transcript: Sequence[tuple[Role, str]], stop: str, grade: Grade
+    example: Example,
+    transcript: Sequence[tuple[Role, str]],
+    stop: str,
+    grade: Grade,
+    turns: Sequence[Turn] = (),
 ) -> str:
-    lines = [""]
+    lines, rewards = [""], (turn.reward for turn in turns[1:])
     for role, text in transcript:
-        lines += [f"--- {role} ---", _printable(text)]
+        reward = next(rewards, None) if role == "model" else None
+        heading = role if reward is None else f"{role}, for a reward of {reward:g}"
+        lines += [f"--- {heading} ---", printable(text)]
+    if turns[1:] and transcript[-1][0] == "model" and turns[-1].observation:
+        lines += ["--- last observation, which the model is not shown ---"]
+        lines += [printable(turns[-1].observation)]
     lines += [
         "--- result ---",
         f"stop       {stop}",
@@ -228,6 +242,6 @@ def render_episode(
     return "\n".join(lines)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A model's escape sequences must not reach the terminal."""
     return "".join(c if c.isprintable() or c in "\n\t" else ascii(c)[1:-1] for c in text)

@@ -1,9 +1,9 @@
 """`copes.play`: one episode in which given texts stand for the model's turns."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from copes.config.loading import Source
@@ -13,7 +13,7 @@ from copes.data.example import Example
 from copes.engines.protocol import Completion, Finish, Request
 from copes.envs.agent import Agent
 from copes.envs.factory import EnvironmentFactory, close_all
-from copes.envs.protocol import GREEDY, EpisodeLog, Role
+from copes.envs.protocol import GREEDY, EpisodeLog, Role, Turn
 from copes.errors import UserError
 from copes.rewards.custom import check_reward
 from copes.rewards.protocol import Grade
@@ -43,6 +43,8 @@ class Played:
     metrics: dict[str, float]
     transcript: list[tuple[Role, str]]
     """Each run of text, after who wrote it: `prompt`, `model` or `tool`."""
+    turns: list[dict[str, Any]] = field(default_factory=list)
+    """In Gymnasium's form, each step's `action`, `reward` and `observation`, after the reset's."""
 
 
 def play(
@@ -75,7 +77,13 @@ def play(
     return play_example(request, example, turns)
 
 
-def play_example(request: TrainRequest, example: Example, turns: Sequence[str]) -> Played:
+def play_example(
+    request: TrainRequest,
+    example: Example,
+    turns: Sequence[str],
+    ask: Callable[[Turn], str | None] | None = None,
+) -> Played:
+    """Play the `turns`. If there are none, `ask` gives each action of a game, or None to stop."""
     if isinstance(turns, str) or not all(isinstance(turn, str) for turn in turns):
         raise UserError(f"the turns are {turns!r:.80}: pass a list of texts, one for each turn")
     model = Checkpoint.without_weights(request.config.model)
@@ -86,6 +94,10 @@ def play_example(request: TrainRequest, example: Example, turns: Sequence[str]) 
         environment = factory.open(example, GREEDY, seed=0)
         opened.callback(close_all, [environment])
         observation = environment.reset().result()
+        while ask and not turns and environment.log.turns and observation:
+            if (action := ask(environment.log.turns[-1])) is None:
+                break
+            observation = environment.step(scripted(action, observation, factory.agent)).result()
         for number, turn in enumerate(turns):
             if observation is None:
                 stop = environment.log.stop
@@ -125,4 +137,5 @@ def _played(episode: EpisodeLog, grade: Grade) -> Played:
         reward=grade.reward,
         metrics=dict(grade.metrics),
         transcript=transcript,
+        turns=[turn._asdict() for turn in episode.turns],
     )

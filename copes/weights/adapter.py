@@ -18,7 +18,7 @@ from copes.strategy import Member
 from copes.weights.checkpoint import ADAPTER_CONFIG, Checkpoint
 from copes.weights.export import new_export, write_checkpoint, write_json
 from copes.weights.layout import Layout, TensorSpec
-from copes.weights.lora import Shapes
+from copes.weights.lora import Shapes, float16_balance
 from copes.weights.replay import checksum_of, spec_of
 from copes.weights.skeleton import LinearLayer, by_path_in_stack, path_in_stack
 from copes.weights.tensor_file import read_safetensors, write_safetensors
@@ -74,7 +74,7 @@ class Adapter:
     def first_value(self, base: Checkpoint | None, name: str) -> torch.Tensor:
         if self.initial:
             return torch.tensor(self.initial[name])
-        return torch.zeros(next(spec.shape for spec in self.layout if spec.name == name))
+        return torch.zeros(next(spec.shape for spec in self.layout if spec.name == name), dtype=torch.float32)
 
     def factors(
         self, layer: LinearLayer, trained: Callable[[str], torch.Tensor]
@@ -105,7 +105,7 @@ class Adapter:
             tensors = {
                 factor_name(layer.module, factor): tensor
                 for layer in self.layers
-                for factor, tensor in zip("AB", self.factors(layer, trained), strict=True)
+                for factor, tensor in zip("AB", self._to_serve(layer, trained), strict=True)
             }
             _write(partial / ADAPTER_WEIGHTS, tensors)
             write_json(partial / ADAPTER_CONFIG, config)
@@ -175,9 +175,16 @@ class Adapter:
             raise UserError(f"{initial} does not match the ledger: restore it from a copy")
         return adapter
 
+    def _to_serve(
+        self, layer: LinearLayer, trained: Callable[[str], torch.Tensor]
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        down, up = self.factors(layer, trained)
+        balance = float16_balance(down) if self.dtype == "float16" else 1
+        return down / balance, up * balance
+
     def _draw(self, name: str, inputs: int) -> torch.Tensor:
         """Return an A with which noise on B is as large as a low-rank member's of that sigma."""
-        zeros, drawn = (torch.zeros(self.lora_rank, inputs) for _ in range(2))
+        zeros, drawn = (torch.zeros(self.lora_rank, inputs, dtype=torch.float32) for _ in range(2))
         noise = Member(0, 0, self.seed, 0, 1, partition_seed=0, scale=1 / math.sqrt(self.lora_rank))
         Plan(Coordinates({name: zeros.numel()}), {name: zeros}, [whole(name, drawn)]).write(noise)
         return drawn

@@ -85,8 +85,8 @@ class LayerPlacement:
         self, factors: Mapping[str, Factors], rank: int
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """Return `down` and `up`, with `rank` rows for each block. Absent factors give zeros."""
-        down = torch.zeros(len(self.blocks) * rank, self.in_features)
-        up = torch.zeros(len(self.blocks) * rank, self.out_features)
+        down = torch.zeros(len(self.blocks) * rank, self.in_features, dtype=torch.float32)
+        up = torch.zeros(len(self.blocks) * rank, self.out_features, dtype=torch.float32)
         self.write(factors, down, up)
         return down, up
 

@@ -8,6 +8,8 @@ from dataclasses import replace
 
 import pytest
 
+from copes import CopesError, Member
+from copes.kernels.lora_terms import LoraTable
 from copes.proof.suite import FAILED, Page
 from copes.weights.lora import LoraFactors
 from tests.support import gpus
@@ -33,10 +35,16 @@ def test_a_proof_passes_and_its_page_has_figures_and_nothing_private(
 ):
     model = shutil.copytree(tiny_model("qwen3"), tmp_path / "acme secret")
     page = tmp_path / "page.md"
-    assert "9 of 9" in copes_cli("prove", "--out", page, "--set", f"model={model}", *TINY)
-    assert (len(results(page)), not_passed(page)) == (9, {})
+    assert "12 of 12" in copes_cli("prove", "--out", page, "--set", f"model={model}", *TINY)
+    assert (len(results(page)), not_passed(page)) == (12, {})
     text = page.read_text()
-    for figure in "dense members", "batched members", "a training step", "writing a member":
+    for figure in (
+        "dense members",
+        "batched members",
+        "an adapter's members",
+        "a training step",
+        "writing a member",
+    ):
         assert re.search(rf"^\| {figure} \| [\d.,]*[1-9]", text, re.MULTILINE)
     private = {"acme", "secret", getpass.getuser(), socket.gethostname()}
     assert "/" not in text and not private & set(re.findall(r"[\w.-]+", text))
@@ -48,12 +56,24 @@ def test_slots_that_hold_another_member_fail_their_check_alone(
     right = LoraFactors.flat
 
     def another_members(self, *slots):
-        return right(replace(self, source=replace(self.source, seed=7)), *slots)
+        is_member = isinstance(self.source, Member)
+        return right(
+            replace(self, source=replace(self.source, seed=7)) if is_member else self, *slots
+        )
 
     monkeypatch.setattr(LoraFactors, "flat", another_members)
     page = tmp_path / "page.md"
     copes_cli("prove", "--out", page, "--set", f"model={tiny_model('qwen3')}", *TINY, status=1)
     assert not_passed(page) == {"batched members": FAILED}
+
+
+def test_a_members_kernel_that_is_off_fails_its_check(monkeypatch):
+    from copes.proof.machine import check_members_kernel
+
+    add = LoraTable.add
+    monkeypatch.setattr(LoraTable, "add", lambda self, y, x, slots: add(self, y, 1.001 * x, slots))
+    with pytest.raises(CopesError, match=r"off by 0.001 of the term"):
+        check_members_kernel()
 
 
 def test_an_interrupted_proof_leaves_a_page_without_the_path_in_its_errors(

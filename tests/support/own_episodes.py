@@ -25,6 +25,19 @@ class Dice:
         return self.drawn
 
 
+class Walk:
+    """In Gymnasium's form. It draws from the global generator at every step."""
+
+    def reset(self, *, seed=None, options=None):
+        self.left = 3
+        return f"Start at {random.random():.3f}.", {}
+
+    def step(self, action):
+        self.left -= 1
+        shown = f"Now at {random.random():.3f}."
+        return shown, hashed_task.reward(action, shown), self.left == 0, False, {}
+
+
 async def chat(client, row):
     """It samples, and rewrites its history."""
     said = f"Level {row['level']}."
@@ -36,7 +49,9 @@ async def chat(client, row):
     return hashed_task.reward(said, "")
 
 
+GYM = {"environment": f"{__file__}:Walk", "agent.max_tokens": None, "agent.max_turn_tokens": 2}
 FORMS = {
+    "gym": GYM,
     "rollout": {"rollout": f"{__file__}:chat"},
     "environment": {"environment": f"{__file__}:Dice", "reward": f"{hashed_task.__file__}:reward"},
 }

@@ -267,3 +267,14 @@ def test_auto_keeps_to_the_weights_where_a_size_was_chosen_for_them(tiny_model, 
     assert plan().adapter
     assert not plan(**{f"strategy.{size}": 0.01}).adapter
     assert plan(**{f"strategy.{size}": 0.01, "adapter.rank": 1}).adapter
+
+
+def test_a_program_that_changes_torchs_default_dtype_trains_the_same_adapter(tiny_model, tmp_path):
+    model = tiny_model("llama")
+    usual = hashed_task.train(model, tmp_path / "usual", ADAPTER).folder
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        changed = hashed_task.train(model, tmp_path / "changed", ADAPTER).folder
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert hashed_task.final_checksum(changed) == hashed_task.final_checksum(usual)

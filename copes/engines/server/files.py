@@ -22,7 +22,7 @@ from copes.errors import UserError, first_line
 from copes.kernels.lora import split_factors
 from copes.weights.adapter import ADAPTER_WEIGHTS, factor_name
 from copes.weights.checkpoint import ADAPTER_CONFIG
-from copes.weights.lora import LoraFactors, Shapes
+from copes.weights.lora import LoraFactors, Shapes, float16_balance
 
 _OWNER = re.compile(r"copes-[0-9a-f]{16}")
 _ADAPTER = re.compile(rf"({_OWNER.pattern})-\w+")
@@ -62,8 +62,10 @@ class AdapterFiles:
         pairs = split_factors(self._shapes, values, self._lora_rank)
         for module in modules:
             up, down = pairs[module]
-            tensors[factor_name(module, "A")] = down
-            tensors[factor_name(module, "B")] = up.T.contiguous()
+            # The server may compute in float16, whatever the checkpoint's dtype.
+            balance = float16_balance(down)
+            tensors[factor_name(module, "A")] = down / balance
+            tensors[factor_name(module, "B")] = up.T.contiguous() * balance
         # The factors already hold the adapter's scale.
         config = {"peft_type": "LORA", "r": self._lora_rank, "lora_alpha": self._lora_rank}
         path = self.path(name)

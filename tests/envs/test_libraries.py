@@ -1,0 +1,142 @@
+"""GEM, TextArena and OpenEnv, each on the real package."""
+
+import importlib.util
+import logging
+import os
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+import copes
+from copes.runs.folder import Run
+from scripts.fetch_environments import OPENENV
+from tests.support import hashed_task
+
+SERVER = Path(__file__).parents[1] / "support" / "openenv_server.py"
+HOW = "run bash scripts/test.sh, which installs it"
+needs_gem = pytest.mark.skipif(not importlib.util.find_spec("gem"), reason=f"no GEM: {HOW}")
+needs_openenv = pytest.mark.skipif(not OPENENV.is_dir(), reason=f"no OpenEnv: {HOW}")
+GUESSING = "gem:game:GuessTheNumber-v0-hard"
+SHORT = {"agent.max_tokens": None, "agent.max_turn_tokens": 2, "steps": 1, "agent.max_turns": 3}
+
+
+@pytest.fixture
+def play(tiny_model):
+    def play(environment, turns, seed=3):
+        return copes.play(turns, {"seed": seed}, model=tiny_model("llama"), environment=environment)
+
+    return play
+
+
+def train(model, out, environment, **keys):
+    settings = hashed_task.settings(model) | SHORT | {"environment": environment} | keys
+    return Run.open(copes.train(settings, out).folder)
+
+
+@contextmanager
+def serving(form, sessions):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        command = [sys.executable, SERVER, str(listener.fileno()), form, str(sessions)]
+        variables = os.environ | {"PYTHONPATH": str(OPENENV), "FASTMCP_CHECK_FOR_UPDATES": "off"}
+        server = subprocess.Popen(command, env=variables, pass_fds=[listener.fileno()])
+        address = f"openenv:http://127.0.0.1:{listener.getsockname()[1]}"
+    try:
+        yield address
+    finally:
+        server.kill()
+        server.wait()
+
+
+@pytest.fixture(scope="module")
+def openenv():
+    with serving("text", sessions=2) as address:
+        yield address
+
+
+@needs_gem
+def test_gem_shows_its_suffix_and_pays_for_the_number_that_its_seed_chose(play):
+    handlers = logging.getLogger().handlers.copy()
+    missed = play(GUESSING, ["\\boxed{99}"])
+    assert logging.getLogger().handlers == handlers
+    import gem
+
+    (game := gem.make(GUESSING.removeprefix("gem:"))).reset(seed=3)
+    assert missed.turns[1]["observation"].endswith("specified.\nEnter your next guess.")
+    won = play(GUESSING, ["\\boxed{99}", f"\\boxed{{{game.game_number}}}"])
+    assert ([turn["reward"] for turn in won.turns], won.stop) == ([None, 0, 1], "finished")
+    assert play(lambda: gem.make(game.env_id), won.outputs).turns == won.turns
+
+
+def test_textarena_shows_only_what_is_new_and_pays_at_the_end(play):
+    import textarena
+
+    (game := textarena.make("Secretary-v0")).reset(num_players=1, seed=3)
+    draws = game.state.game_state["draws"]
+    best = draws.index(max(draws))
+    played = play("textarena:Secretary-v0", ["continue"] * best + ["[accept]"])
+    assert best > 0 and [turn["reward"] for turn in played.turns] == [None, *[0] * best, 1]
+    assert played.turns[1]["observation"] == f"The current value is {draws[1]:.4f}."
+    assert "Perfect choice" in played.turns[-1]["observation"]
+    longer = play(lambda: textarena.make("Secretary-v0", N=40), ["[continue]"] * 40)
+    assert (longer.metrics["turns"], longer.stop) == (40, "finished")
+
+
+@pytest.mark.parametrize(
+    ("environment", "message"),
+    [
+        ("textarena:Secretery", "no environment 'Secretery': the nearest are Secretary-v0"),
+        ("textarena:TicTacToe-v0", "does not start .*: choose a single-player game"),
+        pytest.param("gem:Sudoku", "the nearest are .*game:Sudoku-v0-easy", marks=needs_gem),
+        ("openenv:localhost", "has no address: write, say, openenv:http://"),
+    ],
+)
+def test_what_cannot_be_played_is_refused_with_its_fix(play, environment, message):
+    with pytest.raises(copes.UserError, match=message):
+        play(environment, [])
+
+
+@pytest.mark.parametrize(
+    "environment", ["textarena:Blackjack-v0", pytest.param(GUESSING, marks=needs_gem)]
+)
+def test_a_librarys_game_trains_and_all_members_meet_one_game(environment, tiny_model, tmp_path):
+    run = train(tiny_model("llama"), tmp_path, environment, **{"logging.trajectories": 8})
+    episodes = [each for each in run.trajectories() if each["split"] == "training"]
+    games = {(each["seed"], each["turns"][0]["observation"]) for each in episodes}
+    assert (len(episodes), len(games), run.ledger.header.format) == (8, 2, 4)
+
+
+@needs_openenv
+def test_openenv_takes_the_turn_as_its_one_text_field(play, openenv):
+    played = play(openenv, ["a", "bcd", "ef"])
+    assert (played.reward, played.stop) == (6, "finished")
+    assert played.turns[1]["observation"] == "prompt: Go on.\nleft: 2"
+    first = [play(openenv, [], seed).turns[0]["observation"] for seed in (3, 4)]
+    assert played.turns[0]["observation"] == first[0] != first[1]
+    with pytest.raises(copes.CopesError, match="no such luck"):
+        play(openenv, ["crash"])
+
+
+@needs_openenv
+def test_openenv_with_other_actions_takes_json_and_a_bad_one_costs_a_turn(play):
+    with serving("json", sessions=1) as address:
+        played = play(address, ["north", '{"steps": "far"}', 'So: {"steps": 4}'])
+    assert '"steps"' in played.prompt
+    assert [turn["reward"] for turn in played.turns] == [None, 0, 0, 4]
+    assert played.turns[1]["observation"] == "Invalid action: write one JSON object"
+    assert played.turns[2]["observation"].startswith("Invalid action: steps: Input should be")
+    with pytest.raises(copes.UserError, match="no OpenEnv server answers"):
+        play(address + "/gone", [])
+
+
+@needs_openenv
+def test_episodes_wait_for_a_server_with_few_sessions_which_may_move(openenv, tiny_model, tmp_path):
+    keys = {"adapter.rank": 1, "strategy.population": 40, "strategy.sigma": 0.2}
+    (_, row) = train(tiny_model("llama"), tmp_path, openenv, **keys).metrics.rows
+    assert (row["episodes"], row["metrics"]["turns"]) == (80, 3)
+    assert "retries" not in row
+    moved = train(tiny_model("llama"), tmp_path, f"{openenv}/", **keys, steps=2)
+    assert moved.ledger.last_step == 2
