@@ -74,7 +74,9 @@ class Adapter:
     def first_value(self, base: Checkpoint | None, name: str) -> torch.Tensor:
         if self.initial:
             return torch.tensor(self.initial[name])
-        return torch.zeros(next(spec.shape for spec in self.layout if spec.name == name), dtype=torch.float32)
+        return torch.zeros(
+            next(spec.shape for spec in self.layout if spec.name == name), dtype=torch.float32
+        )
 
     def factors(
         self, layer: LinearLayer, trained: Callable[[str], torch.Tensor]

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 
 import pytest
+import torch
 
 import copes
 from copes.engines import start_engine
@@ -99,6 +100,7 @@ def write(started, members, shared):
 
 def test_the_base_is_frozen_and_prompts_can_be_shared(started):
     assert "weights frozen" in started.engine.description
+    assert "on our kernel" in started.engine.description
     assert started.engine.sharing_obstacle is None
     assert not started.case.v2 or "V2 model runner" in started.engine.description
 
@@ -172,3 +174,17 @@ def test_a_run_on_vllm_is_the_run_on_transformers(tiny_model, tmp_path):
     assert theirs.header.layout == ours.header.layout
     assert theirs.checksums == ours.checksums
     assert len(set(ours.checksums.values())) == 4
+
+
+def test_auto_learns_on_vllm_with_nothing_tuned(tiny_model, tmp_path):
+    def letters(output):
+        return sum(each.isascii() and each.isalpha() for each in output) / 4
+
+    keys = {"engine": "vllm", "context_length": 512, "steps": 10, "agent.max_tokens": 4}
+    keys |= {"data.validation_size": 16, "strategy.population": 128, "batch_size": 4}
+    model = tiny_model("llama", "bfloat16" if torch.cuda.is_available() else "float32")
+    rows = [{"question": f"Say {n}."} for n in range(48)]
+    trained = copes.train("auto", tmp_path, model=model, data=rows, reward=letters, **keys)
+    settings = Run.open(tmp_path).ledger.header.settings
+    assert (settings["adapter.rank"], settings["strategy.perturb_prompt"]) == (1, False)
+    assert trained.gain.low > 0 and trained.gain.mean > 0.15

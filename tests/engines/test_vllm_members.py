@@ -140,7 +140,7 @@ def replayed(model, layout, updates):
 
 
 def test_start_up_names_the_slots_and_the_way_of_the_weights(started, engine):
-    assert f"{SLOTS} LoRA slots" in engine.description
+    assert f"{SLOTS} LoRA slots on our kernel" in engine.description
     way = "reloaded (as asked)" if started.case.force_reload else "written in place"
     assert way in engine.description
     assert not started.case.v2 or "V2 model runner" in engine.description
@@ -234,11 +234,16 @@ def test_the_probe_names_a_tensor_whose_slots_the_model_passes_by(started, engin
 def test_a_users_episodes_train_and_replay_to_the_engines_checksum(form, tiny_model, tmp_path):
     options = {"engine": "vllm", "steps": 2, "context_length": 512, "speed.member_slots": SLOTS}
     options |= {"strategy.rank": 1, "strategy.population": 8, "strategy.group_size": 4}
-    options |= {"strategy.sigma": "auto", "strategy.alpha": "auto"}
+    options |= {"strategy.sigma": "auto", "strategy.alpha": "auto", "snapshots.every": 1}
     settings = hashed_task.settings(tiny_model("llama")) | options
     copes.train(settings, tmp_path, data=ROWS, **FORMS[form])
     ledger = Run.open(tmp_path).ledger
     layout, updates = ledger.header.layout, [step.update for step in ledger.steps]
     assert [update.rank for update in updates] == [1, 1]
+    snapshots = Run.open(tmp_path).snapshots  # They came from vLLM's process.
+    assert [snapshots.checksum(step) for step in (1, 2)] == [ledger.checksums[s] for s in (1, 2)]
+    if form == "gym":  # Each later turn found the earlier ones' whole blocks in the cache.
+        row = Run.open(tmp_path).metrics.rows[-1]
+        assert row["tokens"]["reused"] > row["tokens"]["prompt"] + row["tokens"]["tool"]
     assert len(set(ledger.checksums.values())) == 3
     assert replayed(tiny_model("llama"), layout, updates) == ledger.checksums[2]

@@ -122,7 +122,10 @@ class LoraSlots:
 
     def write(self, lora_id: int, factors: LoraFactors) -> None:
         pairs = split_factors(self._shapes, factors.flat(self._shapes, self._rank), self._rank)
-        parts = [torch.zeros(self._rank, 1, dtype=torch.float32), *itertools.chain.from_iterable(pairs.values())]
+        parts = [
+            torch.zeros(self._rank, 1, dtype=torch.float32),
+            *itertools.chain.from_iterable(pairs.values()),
+        ]
         table = torch.cat(parts, dim=1).to(self._device)
         values, slot = table.index_select(1, self._columns), self._slot_of(lora_id)
         if self._down_rows:
