@@ -35,6 +35,6 @@ class RemoteTraceback(Exception):
 
 
 def first_line(error: BaseException) -> str:
-    """The gist of a library's error, for quoting in a one-line message."""
+    """Return the gist of a library's error, for quoting in a one-line message."""
     lines = str(error).strip().splitlines()
     return lines[0] if lines else type(error).__name__

@@ -42,7 +42,7 @@ class Codec:
         return text
 
     def opening_tokens(self) -> list[int]:
-        """What the tokenizer puts before a plain text: a chat template writes this itself."""
+        """Return the tokens that precede a plain text. A chat template writes these itself."""
         start = self.tokenizer.bos_token_id
         return [start] if self.tokenizer.encode("a")[:1] == [start] else []
 

@@ -72,7 +72,7 @@ def search_command(source: str, query: str | None, top_k: int, encoder: str | No
 
 
 def _input_lines() -> Iterator[str]:
-    """Each as it arrives, so that a program can ask and wait for the answer."""
+    """Yield each line as it arrives, so that a program can ask and wait for the answer."""
     with open(sys.stdin.fileno(), "rb", closefd=False) as stream:
         wide = stream.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         try:

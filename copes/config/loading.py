@@ -47,7 +47,7 @@ def load_config(source: Source, overrides: Mapping[str, Any] | None = None) -> C
 
 
 def parse_overrides(assignments: Iterable[str]) -> Tree:
-    """`key=value` as typed after `--set`: TOML, or else plain text. `key=` unsets the key."""
+    """Parse each `key=value` of `--set` as TOML, or else as text. `key=` unsets the key."""
     tree: Tree = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")

@@ -64,7 +64,7 @@ class Columns:
         self._needs_subject = bool(options.subject_column)
 
     def known_names(self, header: Sequence[str]) -> int:
-        """How many of a question's and an answer's column the header names."""
+        """Count which of the two, a question's column and an answer's, the header names."""
         names = set(map(folded, header))
         roles = (self.question_names, self.answer_names + self.solution_names)
         return sum(not names.isdisjoint(map(folded, role)) for role in roles)
@@ -132,7 +132,7 @@ def lacking(role: str, names: Sequence[str], cells: Mapping[str, Any]) -> Unusab
 
 
 def _question_text(cell: Any) -> str:
-    """Of a chat, return the user's last message."""
+    """Return the question's text, which in a chat is the user's last message."""
     if not isinstance(cell, list | tuple):
         return text_of(cell)
     asked = [m.get("content") for m in cell if isinstance(m, Mapping) and m.get("role") == "user"]
@@ -143,7 +143,7 @@ def _question_text(cell: Any) -> str:
 
 
 def _final_answer(solution: str) -> str | None:
-    """What ends a worked solution: GSM8K's last line, or MATH's last box."""
+    """Return the answer that ends a worked solution: GSM8K's last line, or MATH's last box."""
     _, mark, tail = solution.rpartition("####")
     if mark and "\n" not in tail.strip():
         return last_box(tail) or tail.strip()

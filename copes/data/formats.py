@@ -45,7 +45,7 @@ def line_rows(chunks: Iterable[str], name: str) -> Iterator[Row]:
 
 
 def document_rows(chunks: Iterable[str], name: str) -> Iterator[Row]:
-    """The items of each array, and the objects that stand outside one."""
+    """Yield the items of each JSON array, and the objects that stand outside one."""
     stream = _Stream(chunks, name)
     while stream.peek():
         if not stream.take("["):
@@ -58,7 +58,7 @@ def document_rows(chunks: Iterable[str], name: str) -> Iterator[Row]:
 
 
 def unwrapped(document: Row) -> list[Row]:
-    """The rows of a file that is one object: under a key, by column, or by id."""
+    """Find the rows in a file that is one JSON object: under a key, by column, or by id."""
     values = list(document.cells.values())
     tables = [v for v in values if isinstance(v, list) and v and isinstance(v[0], dict)]
     items: list[Any] = []
@@ -87,7 +87,7 @@ class _Stream:
         return f"{self._name} line {self._line}"
 
     def peek(self) -> str:
-        """The next character that is not a space; empty at the end."""
+        """Return the next character that is not a space, or an empty string at the end."""
         while True:
             space = _SPACE.match(self._text, self._at)
             self._advance(space.end() if space else self._at)
@@ -142,7 +142,7 @@ def table_rows(
     delimiter: str | None,
     known_names: Callable[[Sequence[str]], int],
 ) -> Iterator[Row]:
-    """The header is the first line with the most `known_names`, under the best delimiter."""
+    """Read a delimited table, whose header is the first line with the most `known_names`."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW))
     lines = [line + "\n" for _, line in split_lines(chunks, name)]
     start, delimiter = _find_header(lines, delimiter or _DELIMITERS, known_names)

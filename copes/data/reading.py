@@ -181,7 +181,7 @@ class Attempt:
 
 
 def read_attempts(path: str, task: str, encoding: str | None = None) -> list[Attempt]:
-    """A bad row is an error here: leaving it out would shift every later verdict by a line."""
+    """Read outputs to grade. A bad row is an error, since skipping it would shift the rest."""
     options = ReadOptions(question_column="output", encoding=encoding)
     columns = Columns(task, options)
     attempts = []

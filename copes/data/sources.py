@@ -54,7 +54,7 @@ def source_rows(source: str, options: ReadOptions, columns: Columns) -> Iterator
 
 
 def file_rows(path: Path, options: ReadOptions, columns: Columns) -> Iterator[Row]:
-    """The format is told from the content, since suffixes mislead and pipes have none."""
+    """Read a file's rows. Its content tells its format, since a suffix may mislead or be absent."""
     if path.is_file() and is_arrow(path):
         yield from arrow_rows(path)
         return
@@ -127,7 +127,7 @@ def _data_files(folder: Path) -> list[Path]:
 
 
 def _is_hub_name(source: str) -> bool:
-    """A mistyped path is not sent to the hub: it has a file's suffix or starts at a real folder."""
+    """Return whether to ask the hub. A name with a file's suffix or a real folder is a path."""
     path = Path(source)
     looks_local = _suffix(path) in (*_SUFFIXES, *_ARROW, ".txt", ".xlsx") or path.parent.exists()
     return bool(_HUB_NAME.fullmatch(source)) and not looks_local

@@ -43,7 +43,7 @@ def split(
 
 
 def subset(examples: Sequence[Example], size: int | None, seed: int) -> list[Example]:
-    """A random `size` of the examples in their order; all of them if there are no more."""
+    """Return a random `size` of the examples in their order, or all if there are no more."""
     order = sorted(range(len(examples)), key=lambda index: _rank(str(index), seed))
     return [examples[index] for index in sorted(order[:size])]
 

@@ -26,7 +26,7 @@ def _context(output: Sequence[int], end: int, length: int) -> tuple[int, ...]:
 
 
 def echo(tokens: Sequence[int], limit: int) -> tuple[int, ...]:
-    """What followed the last few of `tokens` when they last occurred in it."""
+    """Return what followed the last few of `tokens` when they last occurred in the sequence."""
     recent = tokens[-ECHO_WINDOW:]
     text = "".join(map(chr, recent))  # A character a token, for the speed of `rfind`.
     for length in ECHO_CONTEXTS:

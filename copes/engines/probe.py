@@ -71,7 +71,7 @@ def name_some(names: Sequence[str]) -> str:
 
 
 def distance(first: list[float], second: list[float]) -> float:
-    """The largest difference; infinite if a value is not finite."""
+    """Return the largest absolute difference, or infinity if a value is not finite."""
     gaps = [abs(one - other) for one, other in zip(first, second, strict=True)]
     return max(gaps) if all(map(math.isfinite, gaps)) else math.inf
 

@@ -90,7 +90,7 @@ class EngineSpec:
 
 
 def count_ranks(tensor_parallel: int, vllm: Mapping[str, Any]) -> int:
-    """The processes, and so the GPUs, that share one model."""
+    """Return how many processes, and so how many GPUs, share one model."""
     stages = vllm.get("pipeline_parallel_size")
     # vLLM explains a value that is no count.
     return tensor_parallel * (stages if isinstance(stages, int) and stages > 0 else 1)

@@ -228,4 +228,4 @@ class ToolUse:
         return grade
 
     def close(self) -> None:
-        """The tools and the grader outlive the episode."""
+        """Do nothing, since the tools and the grader outlive the episode."""

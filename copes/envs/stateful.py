@@ -235,7 +235,7 @@ class _Method:
         return self._call(arguments)
 
     def close(self) -> None:
-        """The instance is closed as a whole."""
+        """Do nothing, since the instance is closed as a whole."""
 
 
 def with_observation(example: Example, shown: str, agent: Agent) -> Example:

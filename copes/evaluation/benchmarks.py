@@ -54,7 +54,7 @@ class EvalTarget:
         step: int | str | None,
         functions: Functions = NO_FUNCTIONS,
     ) -> "EvalTarget":
-        """`source` is a preset or TOML file: for a run, in place of the run's own."""
+        """Find what to evaluate. `source` is a preset or TOML file, which replaces a run's own."""
         folder = Path(os.path.expanduser(name))
         if not name or not is_run(folder):
             if step is not None:

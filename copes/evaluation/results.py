@@ -23,7 +23,7 @@ class Estimate(TypedDict):
 
 
 def pass_at_k(samples: int, correct: int, k: int) -> float:
-    """The chance that k of a problem's samples, drawn without replacement, hold a correct one."""
+    """Return the chance that k of a problem's samples, drawn without replacement, hold a right one."""
     draws = math.comb(samples, k)
     return (draws - math.comb(samples - correct, k)) / draws
 
@@ -34,7 +34,7 @@ def largest_k(samples: int) -> int:
 
 
 def estimate(values: Sequence[float]) -> Estimate:
-    """Of one value for each problem. A problem's samples are not independent evidence."""
+    """Estimate a mean from one value for each problem, since its samples are not independent."""
     count, mean = len(values), fmean(values)
     variance = fmean([(value - mean) ** 2 for value in values])
     if min(values) < 0 or max(values) > 1:
@@ -53,7 +53,7 @@ def estimate(values: Sequence[float]) -> Estimate:
 
 
 def summarise(benchmark: Benchmark, samples: Mapping[Place, Sample]) -> Record:
-    """Every mean is taken over a problem's samples first, and then over the problems."""
+    """Summarise a benchmark. Each mean is over a problem's samples first, then over problems."""
     count = benchmark.samples
     # An episode whose user code failed is missing.
     asked = ([samples.get((problem, n)) for n in range(count)] for problem in benchmark.problems)
@@ -87,7 +87,7 @@ def summarise(benchmark: Benchmark, samples: Mapping[Place, Sample]) -> Record:
 
 
 def _metric(problems: Sequence[Sequence[Sample]], name: str) -> Estimate:
-    """A user's reward need not give every metric every time."""
+    """Average one of the reward's metrics over the episodes that have it."""
     given = (
         [each.metrics[name] for each in problem if name in each.metrics] for problem in problems
     )
@@ -109,7 +109,7 @@ def has_passes(result: Record) -> bool:
 
 
 def headline(result: Record) -> dict[str, str]:
-    """A benchmark's main figures as text, by heading."""
+    """Return a benchmark's main figures as text, keyed by their headings."""
     passes, partial = result["pass_at_k"], result.get("metric_episodes", {})
     metrics = {name: each for name, each in result["metrics"].items() if name not in partial}
     figures = {_HEADINGS.get(name, name): each for name, each in metrics.items()}
@@ -137,7 +137,7 @@ def _interval(figure: Estimate, is_share: bool) -> str:
 
 
 def headings_of(rows: Iterable[Mapping[str, str]]) -> list[str]:
-    """Every row's, with those of pass@k last and in order."""
+    """Return the headings of all the rows, with those of pass@k last and in order."""
     headings = dict.fromkeys(heading for row in rows for heading in row)
     return sorted(headings, key=_k_of)
 

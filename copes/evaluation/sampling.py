@@ -112,7 +112,7 @@ def _within_context(benchmark: Benchmark, lengths: PromptLengths) -> Benchmark:
 
 
 def _fixed_settings(config: Config, loaded: LoadedTarget) -> dict[str, Any]:
-    """Those that decide what an episode comes to. The number of samples does not."""
+    """Return the settings that decide an episode's outcome, which the number of samples does not."""
     settings = {
         key: value
         for key, value in fixed_settings(config).items()

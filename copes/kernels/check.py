@@ -34,7 +34,7 @@ _Step = Callable[..., reference.Array]
 
 
 def bits_of(tensor: torch.Tensor) -> reference.Array:
-    """A flat copy of the tensor's bits, in row-major order."""
+    """Return a flat copy of the tensor's bits, in row-major order."""
     dense = tensor.detach().cpu().contiguous().view(-1)
     return dense.view(_INTEGERS[tensor.element_size()]).numpy().copy()
 
@@ -75,7 +75,7 @@ def check_cpu_once() -> None:
 
 @functools.cache
 def check_gpu_once(device: torch.device) -> None:
-    """The GPU must agree with the CPU, which replays its ledger."""
+    """Check the GPU and the CPU, since the CPU replays what the GPU trained."""
     check_device("cpu")
     check_device(str(device))
 

@@ -30,7 +30,7 @@ class Device(Protocol):
 def open_device(
     device: torch.device, segments: list[Any], chunk_bits: int, base_bytes: int, is_resident: bool
 ) -> Device:
-    """`is_resident` says that the segments' base is in the GPU's memory, and not the host's."""
+    """Prepare the kernels for a device. With `is_resident`, the base is in the GPU's memory."""
     if not _is_gpu(device):
         return _Cpu(segments)
     return _Gpu(device, segments, chunk_bits, workspace_bytes(base_bytes), is_resident)
@@ -46,7 +46,7 @@ def gpus(devices: Iterable[torch.device]) -> list[torch.device]:
 
 
 def host_copy(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
-    """A contiguous copy in host memory, which with a `gpu` is pinned for all GPUs to read."""
+    """Return a contiguous copy in host memory, pinned for all GPUs if `gpu` is given."""
     if gpu is None or tensor.numel() == 0:
         copy = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu")
     else:
@@ -58,7 +58,7 @@ def host_copy(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
 
 
 def take_over(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
-    """A CPU tensor as a base, without keeping two copies of it."""
+    """Make a CPU tensor part of the base, without keeping two copies of it."""
     if gpu is None:
         return tensor.detach().contiguous()
     pinned = host_copy(tensor, gpu)
@@ -126,7 +126,7 @@ class _Gpu:
 
 @contextmanager
 def _queue(device: torch.device, failure: type[CopesError] = CopesError) -> Iterator[Any]:
-    """torch's current stream on the device, for calls whose errors become `failure`."""
+    """Yield torch's current stream on the device, and raise CUDA's errors as `failure`."""
     if device.type == "cuda":
         _check_build_once(device)
     try:

@@ -50,12 +50,12 @@ def source_digest() -> str | None:
 
 @functools.cache
 def available_paths() -> tuple[str, ...]:
-    """The CPU paths that this processor runs, from the slowest to the fastest."""
+    """Return the CPU paths that this processor runs, from the slowest to the fastest."""
     return tuple(name for name, available in native().cpu_paths() if available)
 
 
 def cpu_path() -> str:
-    """The path that COPES_ISA names, or else the fastest."""
+    """Return the path that COPES_ISA names, or else the fastest."""
     paths = available_paths()
     chosen = os.environ.get("COPES_ISA", "").strip().lower() or paths[-1]
     if chosen not in paths:
@@ -67,7 +67,7 @@ def cpu_path() -> str:
 
 
 def build_info() -> dict[str, Any]:
-    """What was compiled, and what of it this machine uses."""
+    """Return what was compiled, and which part of it this machine uses."""
     architectures = native().CUDA_ARCHITECTURES.split()
     return {
         "cpu_paths_built": [name for name, _ in native().cpu_paths()],

@@ -66,7 +66,7 @@ def check_disjoint(named: Iterable[tuple[str, torch.Tensor]]) -> None:
 
 
 def _extent(tensor: torch.Tensor) -> int:
-    """Bytes from the start of the first element to the end of the last."""
+    """Return the bytes from the start of the first element to the end of the last."""
     steps = zip(tensor.shape, tensor.stride(), strict=True)
     return (1 + sum((size - 1) * stride for size, stride in steps)) * tensor.element_size()
 
@@ -89,7 +89,7 @@ def _overlaps_itself(tensor: torch.Tensor) -> bool:
 
 
 def _outline(tensor: torch.Tensor) -> np.ndarray:
-    """An array at the tensor's addresses, for NumPy's exact overlap test. Never read it."""
+    """Return an array at the tensor's addresses, for NumPy's overlap test. Never read it."""
     size = tensor.element_size()
     interface = {
         "version": 3,
@@ -117,7 +117,7 @@ class Placement:
 
 
 def whole(name: str, live: torch.Tensor) -> Placement:
-    """`live` holds all of the tensor `name`, in the same shape."""
+    """Return the placement in which `live` holds all of the tensor `name`, in the same shape."""
     strides, stride = [], 1
     for size in reversed(live.shape):
         strides.append(stride)
@@ -136,7 +136,7 @@ def native_dtype(dtype: torch.dtype) -> Any:
 
 
 def segments(placement: Placement, tensor: Any, size: int) -> Iterator[Any]:
-    """The placement's segments of the extension's `tensor`, which has `size` elements."""
+    """Cut a placement into segments of the extension's `tensor`, which has `size` elements."""
     live = placement.live
     axes = _axes(placement, size)
     columns = axes.pop() if axes and axes[-1].stride == 1 else _Axis(1, 1, 1)
@@ -158,7 +158,7 @@ def segments(placement: Placement, tensor: Any, size: int) -> Iterator[Any]:
 
 
 def _axes(placement: Placement, size: int) -> list[_Axis]:
-    """In the checkpoint's order, and merged wherever both sides allow it."""
+    """Return the view's axes in the checkpoint's order, merged wherever both sides allow it."""
     live, strides = placement.live, placement.strides
     if len(strides) != live.dim():
         raise UserError(

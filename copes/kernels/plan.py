@@ -190,14 +190,14 @@ class StagedPlan:
                 live.copy_(staged)
 
     def switch(self, held: Member | None, member: Member) -> None:
-        """The buffer does not keep `held`, so every element is written."""
+        """Write every element of `member`, since the buffer does not keep `held`."""
         self.write(member)
 
     def update(self, update: Update) -> float:
         return self._base.update(update)
 
     def reload(self) -> None:
-        """It reads the host's base itself, so there is no copy to renew."""
+        """Do nothing, since the slabs are made from the host's base itself."""
 
 
 def _slabs(view: Placement) -> Iterator[Placement]:

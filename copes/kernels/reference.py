@@ -33,7 +33,7 @@ def philox(counters: Array, key: int) -> Array:
 
 
 def words(seed: int, subspace: int, name: str, elements: Array) -> Array:
-    """The random word of each of a tensor's numbered elements. Two neighbours share one."""
+    """Return the random word of each numbered element. Two neighbours share one word."""
     key = _key(name)
     blocks, rows = np.unique(elements // 8, return_inverse=True)
     counters = np.stack(np.broadcast_arrays(blocks, subspace, key & _WORD, key >> 32), axis=1)
@@ -41,7 +41,7 @@ def words(seed: int, subspace: int, name: str, elements: Array) -> Array:
 
 
 def fma(a: Array | np.float32, b: Array, c: Array | np.float32) -> Array:
-    """a * b + c in float32, rounded once."""
+    """Return a * b + c in float32, rounded once."""
     product, addend = np.multiply(a, b, dtype=np.float64), np.asarray(c, dtype=np.float64)
     total = product + addend
     part = total - product
@@ -53,7 +53,7 @@ def fma(a: Array | np.float32, b: Array, c: Array | np.float32) -> Array:
 
 
 def normal_pairs(word: Array) -> tuple[Array, Array]:
-    """The normals that each word gives to its even and its odd element."""
+    """Return the normals that each word gives to its even and its odd element."""
     k = word >> 1
     depth = np.uint32(0x4F000000) - (k.astype(np.float32) + np.float32(0.5)).view(np.uint32)
     x = (depth & 0x7FFFFF).astype(np.float32)
@@ -77,7 +77,7 @@ def chunk_size(sizes: Mapping[str, int]) -> int:
 
 
 def chunk_ranks(seed: int, chunks: int, numbers: Array) -> Array:
-    """The places of the numbered chunks in the keyed permutation of all `chunks`."""
+    """Return the positions of the numbered chunks in the keyed permutation of all `chunks`."""
     keys = [_mix64(seed + i * 0x9E3779B97F4A7C15) & _WORD for i in range(1, 7)]
     columns = next(2**bits for bits in range(4, 17) if 4**bits >= chunks)
     rows = max(-(-chunks // columns), 16)
@@ -96,7 +96,7 @@ def chunk_ranks(seed: int, chunks: int, numbers: Array) -> Array:
 def subspace_of(
     sizes: Mapping[str, int], seed: int, subspaces: int, name: str, elements: Array
 ) -> Array:
-    """The subspace of each numbered element of `name`, in a model whose tensors have `sizes`."""
+    """Return the subspace of each numbered element of `name`, in a model with these `sizes`."""
     size = chunk_size(sizes)
     counts = {other: -(-sizes[other] // size) for other in sizes}
     first = sum(count for other, count in counts.items() if other < name)
@@ -123,7 +123,7 @@ def to_nearest(x: Array, dtype: str) -> Array:
 
 
 def dither(x: Array, dtype: str, random: Array) -> Array:
-    """`x` moved to one of its two neighbours in `dtype`, by 16 random bits."""
+    """Round `x` to one of its two neighbours in `dtype`, as 16 random bits decide."""
     if dtype == "float32":
         return x
     if dtype == "bfloat16":
@@ -137,7 +137,7 @@ def dither(x: Array, dtype: str, random: Array) -> Array:
 def perturbed(
     sizes: Mapping[str, int], name: str, bits: Array, dtype: str, member: Member, first: int = 0
 ) -> Array:
-    """The member's bits, for the elements of `name` from `first` on whose base is `bits`."""
+    """Return the member's bits for the elements of `name` from `first` on, given the base's."""
     elements = first + np.arange(len(bits))
     subspace = subspace_of(sizes, member.partition_seed, member.subspaces, name, elements)
     normals = noise(member.seed, member.subspace, name, elements)
@@ -149,7 +149,7 @@ def perturbed(
 def updated(
     sizes: Mapping[str, int], name: str, bits: Array, dtype: str, update: Update, first: int = 0
 ) -> Array:
-    """The new base, for the elements of `name` from `first` on whose base is `bits`."""
+    """Return the new base for the elements of `name` from `first` on, given the old `bits`."""
     elements = first + np.arange(len(bits))
     subspace = subspace_of(sizes, update.partition_seed, update.subspaces, name, elements)
     change = np.zeros(len(bits), dtype=np.float32)
@@ -161,14 +161,14 @@ def updated(
 
 
 def row_subspaces(seed: int, subspaces: int, name: str, rows: int) -> Array:
-    """The subspace of each row of the matrix `name`, for low-rank noise."""
+    """Return the subspace of each row of the matrix `name`, for low-rank noise."""
     return np.asarray(chunk_ranks(seed ^ _key(name), rows, np.arange(rows)) * subspaces // rows)
 
 
 def factors(
     name: str, shape: tuple[int, ...], seed: int, subspace: int, weight: float, rank: int
 ) -> tuple[Array, Array]:
-    """The weighted left factor [rank, rows] and the right one [rank, columns], for all rows."""
+    """Return the weighted left factor [rank, rows] and the right one [rank, columns]."""
     left, right = (
         np.stack(
             [
@@ -182,7 +182,7 @@ def factors(
 
 
 def member_factors(name: str, shape: tuple[int, ...], member: Member) -> tuple[Array, Array]:
-    """The low-rank member adds `left.T @ right` to the matrix `name`."""
+    """Return the factors of a low-rank member, which adds `left.T @ right` to the matrix."""
     assert member.rank is not None
     left, right = factors(name, shape, member.seed, member.subspace, member.scale, member.rank)
     subspace = row_subspaces(member.partition_seed, member.subspaces, name, shape[0])
@@ -193,7 +193,7 @@ def member_factors(name: str, shape: tuple[int, ...], member: Member) -> tuple[A
 def low_rank_perturbed(
     name: str, shape: tuple[int, ...], bits: Array, dtype: str, member: Member
 ) -> Array:
-    """The low-rank member's bits, for the whole matrix `name` whose base is `bits`."""
+    """Return the low-rank member's bits for the whole matrix `name`, given the base's."""
     change = _add_products(np.zeros(shape, np.float32), *member_factors(name, shape, member))
     subspace = row_subspaces(member.partition_seed, member.subspaces, name, shape[0])
     moved = _stored(to_float(bits, dtype) + change.ravel(), bits, dtype)
@@ -204,7 +204,7 @@ def low_rank_perturbed(
 def low_rank_updated(
     name: str, shape: tuple[int, ...], bits: Array, dtype: str, update: Update
 ) -> Array:
-    """The new base after a low-rank update, for the whole matrix `name` whose base is `bits`."""
+    """Return the whole matrix `name` after a low-rank update, given its old `bits`."""
     assert update.rank is not None
     subspace = row_subspaces(update.partition_seed, update.subspaces, name, shape[0])
     change = np.zeros(shape, dtype=np.float32)

@@ -229,7 +229,7 @@ def parse_tokens(text: str) -> int:
 
 
 def parse_gpus(text: str) -> float:
-    """Their memory together, in GB."""
+    """Return the total memory in GB of GPUs written as `24` or `2x24`."""
     pattern = r"(?:(\d{1,6}) ?[x×*] ?)?(\d{1,3}(?:\.\d+)?) ?(?:g|gb|gib)?"
     match = re.fullmatch(pattern, text.strip().lower())
     size = int(match[1] or 1) * float(match[2]) if match else 0

@@ -15,7 +15,7 @@ from copes.weights.trained import takes_low_rank, trained_layout
 
 
 def memory_report(plan: RunPlan) -> tuple[str, list[str]]:
-    """A line that says what a replica needs at the least, and warnings if that is not here."""
+    """Return a line on the least that a replica needs, and warnings if this machine lacks it."""
     config, checkpoint, layout = plan.config, plan.base, plan.engine.layout
     if plan.engine.server:
         return "the server holds the model, and the trainer only the adapter", []

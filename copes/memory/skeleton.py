@@ -93,7 +93,7 @@ def _config_path(model: str) -> Path:
 
 
 def _size(*modules: Any) -> int:
-    """A tied tensor counts once."""
+    """Count the parameters, and a tied tensor only once."""
     parameters = {each for module in modules if module is not None for each in module.parameters()}
     return sum(parameter.numel() for parameter in parameters)
 
@@ -117,7 +117,7 @@ def _lora(module: Any, head: Any = None) -> int:
 
 
 def _predictor(skeleton: Any, shape: Shape) -> tuple[int, int]:
-    """The parameters and adapters of Qwen's multi-token predictor, which transformers leaves out.
+    """Count the parameters and adapters of Qwen's multi-token predictor, which transformers omits.
 
     It is full-attention layers, three norms, and a projection of two hidden states to one.
     """

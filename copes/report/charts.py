@@ -80,7 +80,7 @@ def curve_chart(
 
 
 def range_chart(curves: Sequence[Curve], x_label: str, y_label: str) -> Figure:
-    """At each x, the curves' bands side by side, each with a dot at its y."""
+    """Draw the curves' bands side by side at each x, each with a dot at its y."""
     figure, axes = _chart(x_label, y_label)
     dots = []
     for place, curve in enumerate(curves):
@@ -102,7 +102,7 @@ def stack_chart(
     *,
     percent: bool = False,
 ) -> Figure:
-    """A part that is always nothing is left out, but keeps its colour from the others."""
+    """Draw stacked parts. One that is always zero is left out, and no other takes its colour."""
     figure, axes = _chart(x_label, y_label, percent)
     bottom, bars = [0.0] * len(x), {}
     for place, (name, heights) in enumerate(parts.items()):
@@ -115,7 +115,7 @@ def stack_chart(
 
 
 def as_image(figure: Figure) -> str:
-    """A `data:` address. An SVG that is shown as an image can neither run nor load anything."""
+    """Return a `data:` address. An SVG that is shown as an image can neither run nor load anything."""
     matplotlib, svg = require("matplotlib", "report"), io.BytesIO()
     # The browser draws the text, with its own fonts; and the same figures give the same bytes.
     settings = {"svg.fonttype": "none", "svg.hashsalt": "copes"}

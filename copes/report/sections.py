@@ -154,7 +154,7 @@ def _tool_curves(rows: list[Record]) -> list[Curve]:
 
 
 def run_episodes(run: Run) -> Iterator[tuple[str, Record]]:
-    """Of each split, some from its first step, its middle one and its last; with their places."""
+    """Yield labelled episodes from the first, the middle and the last step of each split."""
     kept: defaultdict[str, defaultdict[int, list[Record]]] = defaultdict(lambda: defaultdict(list))
     for record in run.trajectories():
         if record.get("step", -1) in range(run.ledger.last_step + 1):
@@ -221,7 +221,7 @@ def pass_charts(evaluations: Mapping[str, Evaluation]) -> Charts:
 
 
 def evaluation_episodes(evaluation: Evaluation) -> Iterator[tuple[str, Record]]:
-    """Of each benchmark's first episodes, the best and the worst."""
+    """Yield the best and the worst among each benchmark's first episodes."""
     for name in evaluation.manifest["benchmarks"]:
         lines = itertools.islice(lines_of(evaluation.generations(name)), LINES_SEARCHED)
         records = [record for record in map(parse, lines) if record and "score" in record]

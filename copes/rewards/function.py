@@ -206,7 +206,7 @@ class RewardFunction:
         return [(value, call.log.extra_of(at, len(values))) for at, value in enumerate(values)]
 
     def _bind(self, episodes: Sequence[Graded], columns: set[str] | None = None) -> Call:
-        """`columns` are those that any row has. Unset, any name is taken to be one."""
+        """Bind the function's arguments. Without `columns`, any name is taken to be a column."""
         example, call = episodes[0].example, Call([], {}, Log())
         form = self.form(example)
         offered = form.offered(episodes, call.log)

@@ -68,7 +68,7 @@ class Metrics:
         return float(self.rows[-1].get("gpu_hours", 0)) if self.rows else 0.0
 
     def best(self, *more: Record) -> Record | None:
-        """The row with the highest validation score; of equals, the earliest."""
+        """Return the row with the highest validation score, and the earliest if several tie."""
         validated = [row for row in (*self.rows, *more) if "validation_score" in row]
         return max(validated, key=lambda row: row["validation_score"], default=None)
 
@@ -106,7 +106,7 @@ class Snapshots:
         return sorted(int(name[1]) for name in names if name)
 
     def latest(self, up_to: int) -> int:
-        """The last step whose snapshot holds what the ledger says; 0, the base, if none does."""
+        """Return the last step whose snapshot matches the ledger, or 0 for the base if none does."""
         usable = (step for step in reversed(self.steps()) if step <= up_to and self._is_sound(step))
         return next(usable, 0)
 
@@ -198,7 +198,7 @@ class Run:
         return Journal(self.folder, anchor, VALIDATION)
 
     def find_step(self, which: int | str) -> int:
-        """`which` is a number, `last` or `best`."""
+        """Return the step that `which` names: a number, `last` or `best`."""
         if which == "last":
             return self.ledger.last_step
         if which == "best":

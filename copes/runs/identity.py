@@ -117,7 +117,7 @@ def _dotted(tables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def plain_value(value: Any) -> Any:
-    """The same text in every process, which a set's order and an object's address are not."""
+    """Return a value that is the same in every process, unlike a set's order or an address."""
     if isinstance(value, set | frozenset):
         return sorted(map(repr, value))
     if hasattr(value, "tolist"):

@@ -172,13 +172,15 @@ class Ledger:
         return self.steps[-1]
 
     def append_checksum(self, checksum: str) -> None:
-        """A line of its own, since the step's line is on disk before the weights exist."""
+        """Record the checksum on its own line, since the step's is written before the weights
+        exist.
+        """
         if self.last_step not in self.checksums:
             self._chain.append({"after_step": self.last_step, "checksum": checksum})
             self.checksums[self.last_step] = checksum
 
     def append_unit_sigma(self, unit: float) -> None:
-        """On a second checksum line, which a reader of any format can take."""
+        """Record the probe's result on a second checksum line, which every format's reader accepts."""
         step = self.last_step
         self._chain.append(
             {"after_step": step, "checksum": self.checksums[step], "unit_sigma": unit}

@@ -62,7 +62,7 @@ def write_at(path: Path, size: int, text: str, durable: bool = True) -> int:
 
 
 def read_lines(path: Path) -> list[bytes]:
-    """With their endings; none if the file is missing."""
+    """Return the file's lines with their endings, or no lines if it is missing."""
     try:
         with path.open("rb") as file:
             return file.readlines()
@@ -73,7 +73,7 @@ def read_lines(path: Path) -> list[bytes]:
 
 
 def parse(line: bytes) -> Record | None:
-    """None unless the line is one whole JSON object."""
+    """Return the line's JSON object, or None unless it is exactly one whole object."""
     try:
         record = json.loads(line)
     except (ValueError, RecursionError):
@@ -89,13 +89,15 @@ def _hash(previous: str, record: Mapping[str, Any]) -> str:
 
 class Chain:
     def __init__(self, path: Path, anchor: str = "") -> None:
-        """The chain hangs from `anchor`: lines that were written under another do not hold."""
+        """Start the hash chain from `anchor`, so that lines written under another anchor are
+        invalid.
+        """
         self.path = path
         self.head = anchor
         self._size = 0
 
     def read(self) -> tuple[list[Record], list[bytes]]:
-        """The records that hold, and the lines from the first that does not. Call it once."""
+        """Return the records whose hashes hold, and the remaining lines. Call this only once."""
         lines, records = read_lines(self.path), []
         for line in lines:
             record = parse(line)

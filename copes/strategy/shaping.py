@@ -20,7 +20,7 @@ def all_equal(rewards: Sequence[float]) -> bool:
 
 
 def z_scores(rewards: Sequence[float]) -> list[float]:
-    """With the population standard deviation. Equal rewards give zeros, not amplified error."""
+    """Standardise by the population deviation. Equal rewards give zeros, not amplified error."""
     if all_equal(rewards):
         return [0.0] * len(rewards)
     # A power of two scales exactly, and keeps the squares of huge rewards finite.
@@ -33,7 +33,7 @@ def z_scores(rewards: Sequence[float]) -> list[float]:
 
 
 def ranks(rewards: Sequence[float]) -> list[float]:
-    """From 0 for the worst. Equal rewards share the mean of their ranks."""
+    """Rank the rewards, from 0 for the worst. Equal rewards share the mean of their ranks."""
     order = sorted(range(len(rewards)), key=rewards.__getitem__)
     result = [0.0] * len(rewards)
     start = 0

@@ -167,7 +167,7 @@ class McpTool:
         return ToolResult(not result.is_error, output)
 
     def close(self) -> None:
-        """The server is closed once, by its owner."""
+        """Do nothing, since the server is closed once, by its owner."""
 
     def _checked(self, arguments: dict[str, Any]) -> dict[str, Any]:
         # Models also write a number, a list or null inside a string.

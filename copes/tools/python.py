@@ -39,7 +39,7 @@ class Strength:
 
 
 def sandbox_strength() -> Strength:
-    """What confines a program on this machine, found by running one."""
+    """Run a program to find out what confines it on this machine."""
     try:
         with PythonSandbox() as sandbox:
             return Strength(True, f"isolated by {sandbox.isolation} and resource limits")

@@ -138,7 +138,7 @@ def name_functions(
         return reference
 
     def numbered(place: int, function: Function | str) -> str:
-        """A list may hold two functions of one name, such as two from one factory."""
+        """Name a function in a list, which may hold two of one name, such as two from one factory."""
         if callable(function) and functions.get(reference_to(function), function) is not function:
             functions[f"{reference_to(function)}#{place}"] = function
             return f"{reference_to(function)}#{place}"
@@ -192,7 +192,7 @@ def export(
 
 
 def as_path(given: PathLike) -> Path:
-    """No shell has expanded a `~` that was typed in Python."""
+    """Return the path with `~` expanded, which no shell does for one that is typed in Python."""
     return Path(os.path.expanduser(given))
 
 

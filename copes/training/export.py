@@ -40,7 +40,7 @@ log = logging.getLogger(__name__)
 def export_step(
     run: Run, step: int, destination: Path, model: str | None = None, as_adapter: bool = False
 ) -> None:
-    """`model` is where the base is now, if it has moved."""
+    """Write a step as a model or an adapter. `model` is where the base is now, if it has moved."""
     history, trainable = run.history(step), run.trainable()
     model = model or run.config().model
     adapter = trainable if isinstance(trainable, Adapter) else None

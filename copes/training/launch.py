@@ -117,7 +117,7 @@ def _save_settings(run: Run, context: RunContext, request: TrainRequest) -> None
 def start_method(
     context: RunContext, resume_from: Run | None, replicas: int
 ) -> tuple[Pool, Callable[..., Loop]]:
-    """The method's pool, at the last step of `resume_from`, and the class of its step loop."""
+    """Return the method's pool, at the last step of `resume_from`, and its step loop's class."""
     if context.config.method == "grpo":
         from copes.training.grpo.loop import Grpo, LearningPool
 
@@ -154,7 +154,7 @@ def print_dry_run(request: TrainRequest, folder: Path | None) -> None:
 
 
 def _report(request: TrainRequest, folder: Path | None) -> Generator[str, None, None]:
-    """A piece as each check passes."""
+    """Yield a line of the dry run as each check passes."""
     with sigterm_as_interrupt():
         config = request.config
         check_trackers(config.logging)
@@ -243,5 +243,5 @@ def render_episode(
 
 
 def printable(text: str) -> str:
-    """A model's escape sequences must not reach the terminal."""
+    """Escape control characters, so that a model's escape sequences do not reach the terminal."""
     return "".join(c if c.isprintable() or c in "\n\t" else ascii(c)[1:-1] for c in text)

@@ -67,7 +67,7 @@ class RunContext:
 
 
 def run_to_resume(folder: Path) -> Run | None:
-    """The run to resume. One that never measured anything may be started again as another."""
+    """Return the run to resume. One that never measured anything may be replaced by another."""
     if not is_run(folder):
         check_unused(folder)
         return None
@@ -137,7 +137,7 @@ def _check_init(run: Run, plan: RunPlan) -> None:
 
 
 def _check_search(config: Config) -> None:
-    """A replica would find this too, but only after the model has been fetched."""
+    """Refuse a missing index now. A replica would notice only after the model was fetched."""
     is_elsewhere = config.search.url or (config.cluster.address and config.search.index)
     if "search" in config.agent.tools and not is_elsewhere:
         index_folder(config.search)

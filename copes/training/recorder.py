@@ -88,7 +88,7 @@ class Recorder:
         self._diagnostics = Diagnostics(context.config)
 
     def record(self, pool: Pool, seconds: float, tally: Mapping[str, float], **more: Any) -> None:
-        """Of the ledger's last step, whose weights the pool holds."""
+        """Write the metrics of the ledger's last step, whose weights the pool holds."""
         row = self._row(self._run.ledger.last_step, seconds)
         if tally:
             row |= {"time": measures.time_split(tally, seconds, pool.size)}
@@ -145,7 +145,7 @@ class Recorder:
 
 
 def is_complete(context: RunContext, run: Run) -> bool:
-    """Whether resuming would have nothing to do, so that no engine need start."""
+    """Return whether resuming would have nothing to do, so that no engine has to start."""
     last = run.ledger.last_step
     return (
         Budget(context.config, run).is_spent()

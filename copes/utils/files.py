@@ -27,7 +27,7 @@ def sync(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` whole or not at all. For one writer at a time."""
+    """Yield a file that replaces `path` whole or not at all. Only one writer may use a path."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
@@ -41,7 +41,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def memory_file(name: str) -> int:
-    """As `os.memfd_create`, which conda's Python lacks for being built against an old libc."""
+    """Do what `os.memfd_create` does, which conda's Python lacks because its libc is old."""
     descriptor: int = _libc.memfd_create(name.encode(), _CLOSE_ON_EXEC)
     if descriptor < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))

@@ -28,7 +28,7 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 def how_to_install(extra: str) -> str:
-    """By its packages' names: a user may have no checkout, and PyPI's `copes` is not ours."""
+    """Advise installing an extra by its packages' names, since PyPI's `copes` is not ours."""
     from importlib import metadata  # Slow, and the sandbox's server imports this module.
 
     try:
@@ -43,7 +43,7 @@ def how_to_install(extra: str) -> str:
 
 
 def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
-    """The package's `__getattr__`. `homes` gives each name's module, within the package."""
+    """Return a `__getattr__` for the package. `homes` gives each name's module within it."""
 
     def find(name: str) -> Any:
         if name not in homes:

@@ -42,7 +42,7 @@ def log_to_stderr() -> None:
 
 @contextmanager
 def counting(label: str, total: int, done: int = 0) -> Iterator[Callable[..., None]]:
-    """Gives the function to call as each of `total` things is done, or with how many are."""
+    """Show progress towards `total`. Yield a function to call with how many more are done."""
     if sys.stderr.isatty() and not _spinning.locked():  # A bar and a spinner would share a line.
         with _bar() as bar:
             task = bar.add_task(label, total=total, completed=done)

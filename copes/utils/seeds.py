@@ -4,6 +4,6 @@ import hashlib
 
 
 def derive_seed(seed: int, purpose: str, *place: int) -> int:
-    """64 bits that depend on no generator's state, so a resumed run draws the same ones."""
+    """Return 64 bits that depend on no generator's state, so a resumed run draws the same ones."""
     text = "/".join([str(seed), purpose, *map(str, place)])
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")

@@ -22,7 +22,7 @@ S = TypeVar("S", bound=Settings)
 
 
 def dotted_fields(table: type[Settings], prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
-    """Every key under `table` that takes a value, as `--set` names it."""
+    """Yield every key under `table` that takes a value, as `--set` names it."""
     for name, field in table.model_fields.items():
         kinds = (field.annotation, *get_args(field.annotation))
         inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Settings)]

@@ -46,7 +46,7 @@ class EncodingError(UserError):
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """The whole of a small file, its lines ended by a line feed."""
+    """Return the whole of a small file, with a line feed at the end of each line."""
     text = ""
     for chunk in text_chunks(path, encoding):
         text += chunk
@@ -58,7 +58,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
 def numbered_lines(
     path: str | os.PathLike[str], encoding: str | None = None
 ) -> Iterator[tuple[int, str]]:
-    """Every line, blank ones too, numbered from 1 and without its ending, in flat memory."""
+    """Stream every line, blank ones too, numbered from 1 and without its ending."""
     return split_lines(text_chunks(path, encoding), path)
 
 
@@ -82,7 +82,7 @@ def split_lines(chunks: Iterable[str], path: str | os.PathLike[str]) -> Iterator
 
 
 def text_chunks(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[str]:
-    """The text in pieces. A byte-order mark outranks `encoding`. Pipes are read too."""
+    """Stream the text of a file or a pipe. A byte-order mark takes precedence over `encoding`."""
     blocks = _blocks(path)
     head = next(blocks, b"")
     for signature, what in _NOT_TEXT:

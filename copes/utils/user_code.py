@@ -35,7 +35,7 @@ _importing: ContextVar[str | None] = ContextVar("importing", default=None)
 
 
 def load_function(reference: str) -> Function:
-    """`reference` is `path/to/file.py:name` or `package.module:name`."""
+    """Return the function that `path/to/file.py:name` or `package.module:name` names."""
     place, _, name = reference.rpartition(":")
     if not place or not name:
         raise UserError(f"{reference!r} names no function: write file.py:name or module:name")
@@ -72,7 +72,7 @@ def refuse_while_importing(name: str) -> None:
 
 
 def reference_to(function: Function) -> str:
-    """What a run's config records of a function that was passed in Python."""
+    """Return the name under which a run's config records a function that was passed in Python."""
     name = getattr(function, "__name__", type(function).__name__)
     module = getattr(function, "__module__", None) or "__main__"
     file = getattr(sys.modules.get(module), "__file__", None)

@@ -128,19 +128,19 @@ class Checkpoint:
         return Shape(self.config)
 
     def context_within(self, wanted: int) -> int:
-        """`wanted` tokens, or the model's own limit if that is lower."""
+        """Return `wanted` tokens, or the model's own limit if that is lower."""
         limit = self.shape.get("max_position_embeddings")
         return min(wanted, limit) if isinstance(limit, int) and limit > 0 else wanted
 
     def setting(self, key: str) -> Any:
-        """A value of the language model's config, or None."""
+        """Return a value of the language model's config, or None."""
         text = self.config.get("text_config")
         if isinstance(text, dict) and key in text:
             return text[key]
         return self.config.get(key)
 
     def read(self, name: str) -> torch.Tensor:
-        """A new host tensor, in the stored dtype."""
+        """Return a new host tensor, in the stored dtype."""
         return self.stored[name].read()
 
     def digest(self) -> str:

@@ -22,7 +22,7 @@ Layout = tuple[TensorSpec, ...]
 
 
 def main_dtype(layout: Layout) -> str:
-    """That of the most elements."""
+    """Return the dtype that the most elements have."""
     sizes: Counter[str] = Counter()
     for spec in layout:
         sizes[spec.dtype] += spec.size

@@ -64,12 +64,12 @@ def tensor_checksum(name: str, tensor: torch.Tensor) -> str:
 
 
 def combine_checksums(checksums: Iterable[str]) -> str:
-    """A model's checksum from those of its trained tensors, in any order."""
+    """Return a model's checksum from those of its trained tensors, in any order."""
     return _digest(" ".join(sorted(checksums)))
 
 
 def checksum_of(pairs: Iterable[tuple[str, torch.Tensor]]) -> str:
-    """A model's checksum from its trained tensors by name."""
+    """Return a model's checksum, given its trained tensors by name."""
     return combine_checksums(tensor_checksum(*pair) for pair in pairs)
 
 

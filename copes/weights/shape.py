@@ -32,7 +32,7 @@ class Shape:
         return next((value for value in values if value is not None), None)
 
     def cache_bytes(self, tokens: int, bytes_a_value: int = 2) -> int:
-        """Of one episode's keys and values. A recurrent layer's fixed state is left out."""
+        """Return the size of one episode's KV cache, without recurrent layers' fixed states."""
         windows = (
             self.get(_WINDOWS[kind]) if kind in _WINDOWS else None for kind in self._caches()
         )
@@ -40,7 +40,7 @@ class Shape:
         return cached * self._cache_width() * bytes_a_value
 
     def full_cache_bytes(self, tokens: int, bytes_a_value: int) -> int:
-        """As if every layer had full attention."""
+        """Return the size that the KV cache would have if every layer had full attention."""
         return tokens * self.layers * self._cache_width() * bytes_a_value
 
     @property
@@ -51,7 +51,7 @@ class Shape:
         return is_full and not any(map(self.get, extras))
 
     def backward_bytes(self, tokens: int) -> int:
-        """A lower bound on what backpropagation keeps, without checkpointing."""
+        """Return a lower bound on what backpropagation keeps, without checkpointing."""
         activations = ACTIVATION_BYTES_A_UNIT * self.hidden * self.layers
         return tokens * (activations + LOGIT_BYTES_AN_ENTRY * int(self.get("vocab_size") or 0))
 
@@ -63,7 +63,7 @@ class Shape:
         return tokens * self.hidden * (2 * self.layers + ACTIVATION_BYTES_A_UNIT)
 
     def _caches(self) -> list[str]:
-        """The kind of each layer that has a cache of its own."""
+        """Return the kind of each layer that has a cache of its own."""
         if not (kinds := self.get("layer_types")):
             period = self.get("full_attention_interval") or self.get("attn_layer_period") or 1
             slides = self.get("sliding_window") and self.get("use_sliding_window") is not False

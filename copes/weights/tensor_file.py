@@ -101,7 +101,7 @@ class PackedTensor:
 
 
 def stored_tensors(path: Path) -> dict[str, StoredTensor]:
-    """What a file holds, by name. Only its header is read."""
+    """Return a file's tensors by name, reading only its header."""
     try:
         with path.open("rb") as file, safe_open(path, framework="numpy"):
             length = int.from_bytes(file.read(8), "little")
@@ -126,7 +126,7 @@ def stored_tensors(path: Path) -> dict[str, StoredTensor]:
 
 
 def read_safetensors(path: Path) -> Iterator[tuple[str, torch.Tensor]]:
-    """Each name and tensor of a file, in the order of the names."""
+    """Yield each name and tensor of a file, in the order of the names."""
     for name, stored in stored_tensors(path).items():
         yield name, stored.read()
 

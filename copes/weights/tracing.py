@@ -82,11 +82,11 @@ class Trace(TorchDispatchMode):
                 pieces.append(moved)
 
     def names_in(self, tensor: torch.Tensor) -> set[str]:
-        """The checkpoint tensors that have elements in this one's memory."""
+        """Return the checkpoint tensors that have elements in this tensor's memory."""
         return {piece.name for piece in self._pieces.get(storage_of(tensor), ())}
 
     def placements(self, tensors: Iterable[torch.Tensor]) -> list[Placement]:
-        """What was copied into these tensors' memory. Tied tensors count once."""
+        """Return what was copied into these tensors' memory. Tied tensors count once."""
         return [
             Placement(
                 piece.name,
@@ -123,7 +123,7 @@ class Trace(TorchDispatchMode):
 
 
 def source_view(placement: Placement, tensor: torch.Tensor) -> torch.Tensor:
-    """The elements of the checkpoint's `tensor` that `placement` holds, in its shape."""
+    """Return the elements of the checkpoint's `tensor` that `placement` holds, in its shape."""
     return tensor.as_strided(placement.live.shape, placement.strides, placement.offset)
 
 
@@ -135,7 +135,7 @@ def elements_held(placements: Iterable[Placement]) -> Parts:
 
 
 def unreached(layout: Iterable[TensorSpec], held: Parts) -> list[str]:
-    """The tensors of which some element is held nowhere."""
+    """Return the tensors of which some element is held nowhere."""
     return [
         spec.name for spec in layout if sum(size for _, size in held.get(spec.name, ())) < spec.size
     ]
@@ -171,7 +171,7 @@ def _slots(
 def _translate(
     shape: tuple[int, ...], walk: _Walk, box: tuple[int, ...], old: _Walk, new: _Walk
 ) -> _Walk | None:
-    """Where `walk` leads once the elements of `box` have moved from `old` to `new`.
+    """Return where `walk` leads once the elements of `box` have moved from `old` to `new`.
 
     None unless the walk stays inside the box and is still a walk afterwards.
     """

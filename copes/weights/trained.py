@@ -55,7 +55,7 @@ def trained_layout(
     dtype: str | None = None,
     low_rank: bool = False,
 ) -> Layout:
-    """The language model's parameters that match a glob of `include` and none of `exclude`.
+    """Return the language model's parameters that match `include` and not `exclude`.
 
     An empty `include` takes them all. `dtype` is the base's; None keeps each tensor's own.
     With `low_rank`, only the matrices that such members change are taken.
@@ -113,14 +113,14 @@ def upper_layers(names: Collection[str], for_adapter: bool = False) -> set[str]:
 
 
 def takes_low_rank(name: str, shape: Sequence[int]) -> bool:
-    """Whether low-rank members change this tensor: the matrix of a linear layer but the head."""
+    """Return whether this is the matrix of a linear layer other than the head."""
     return len(shape) == 2 and not any(
         kind.search(name) for kind in (_HEAD, _EMBEDDING, _NOT_LINEAR)
     )
 
 
 def read_base(checkpoint: Checkpoint, layout: Layout) -> dict[str, torch.Tensor]:
-    """The trained tensors in host memory, in the layout's dtypes."""
+    """Read the trained tensors into host memory, in the layout's dtypes."""
     import torch
 
     for spec in layout:

@@ -73,7 +73,7 @@ class Weights:
         placements: Sequence[Placement],
         resident: bool = False,
     ) -> Self:
-        """For an engine that fuses, shards or transposes the checkpoint's tensors.
+        """Make the weights of an engine that fuses, shards or transposes the checkpoint's tensors.
 
         `base` holds the whole tensors on the CPU. They are taken over, not copied. The placements
         are first written by `restore`, `perturb`, `apply` or `load_base`. Low-rank members change
@@ -182,7 +182,7 @@ class Weights:
         self.restore()
 
     def member_tensor(self, name: str, member: Member | None) -> torch.Tensor:
-        """A new CPU tensor with the member's values of `name`, or for None the base's."""
+        """Return a new CPU tensor with the member's values of `name`, or for None the base's."""
         if member is not None:
             _expect(member, Member, "one of the members that ask gave")
         if name not in self._base:
@@ -224,7 +224,7 @@ class Weights:
 
 
 def _untied(tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-    """Each tensor under one name, which does not depend on the mapping's order."""
+    """Return each tensor under one name, which does not depend on the mapping's order."""
     if not isinstance(tensors, Mapping) or not all(isinstance(name, str) for name in tensors):
         raise UserError("Weights needs tensors by name: pass dict(model.named_parameters())")
     names: dict[object, str] = {}

@@ -54,22 +54,22 @@ class Dialect(Protocol):
     stop: tuple[str, ...]
 
     def prompt(self, system: str, turns: Sequence[Turn]) -> str:
-        """The text before the model's first token."""
+        """Return the text before the model's first token."""
 
     def conversation(self, system: str, messages: Sequence[Message]) -> str:
-        """The same for messages that may hold calls and their results."""
+        """Return that text for messages that may hold calls and their results."""
 
     def calls(self, turn: str) -> list[Call | Malformed]:
-        """What the model asks for in one turn. Nothing ends the episode."""
+        """Return the calls in one turn. A turn without any ends the episode."""
 
     def openings(self, turn: str) -> list[int]:
-        """Each place in the turn where a call may start."""
+        """Return each position in the turn where a call may start."""
 
     def own_text(self, turn: str) -> str:
-        """The turn without the results that the model made up."""
+        """Return the turn without the tool results that the model made up."""
 
     def reply(self, turn: str, results: Sequence[str]) -> str:
-        """The text between this turn, less its end token, and the next."""
+        """Return the text that goes between this turn, less its end token, and the next."""
 
 
 def in_sentence(text: str, start: int) -> bool:

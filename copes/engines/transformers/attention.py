@@ -256,7 +256,7 @@ AttentionInterface.register(NAME, _attend)
 
 @contextmanager
 def packed_attention(model: Any) -> Iterator[None]:
-    """For the one pass only: anyone else who calls the model finds it as it was."""
+    """Use our attention within the block, and leave the model as it was for other callers."""
     config = model.config.get_text_config()
     before = config._attn_implementation
     config._attn_implementation = NAME

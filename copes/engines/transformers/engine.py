@@ -98,7 +98,7 @@ class TransformersEngine:
         self._loras.load(lora, factors)
 
     def unload_lora(self, lora: Lora) -> None:
-        """The slot's next occupant writes over it."""
+        """Do nothing, since the slot's next occupant writes over it."""
 
     def lora_logprobs(self, tokens: Sequence[int], loras: Sequence[Lora]) -> list[list[float]]:
         rows: list[list[float]] = []

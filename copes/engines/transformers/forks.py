@@ -64,7 +64,7 @@ class UpperLayers:
 
     @contextmanager
     def alone(self, hidden: torch.Tensor, candidates: list[list[int]]) -> Iterator[None]:
-        """Within, a pass starts from `hidden`, and a row's logits are those of its candidates."""
+        """Within the block, start each pass from `hidden`, and compute only the candidates' logits."""
         ids = torch.tensor(candidates, device=hidden.device)
 
         def head(states: torch.Tensor) -> Any:

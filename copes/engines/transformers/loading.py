@@ -36,7 +36,7 @@ from copes.weights.trained import read_base
 def converted_tensors(
     model: Any, held: dict[str, torch.Tensor], stored: dict[str, torch.Tensor]
 ) -> Iterator[tuple[str, torch.Tensor]]:
-    """The stored tensors under the model's names, after the conversions that loading makes."""
+    """Yield the stored tensors under the model's names, converted as loading converts them."""
     rules = get_model_conversion_mapping(model)
     renamings = [rule for rule in rules if isinstance(rule, WeightRenaming)]
     converters = [rule for rule in rules if isinstance(rule, WeightConverter)]
@@ -136,7 +136,7 @@ def load_model(checkpoint: Checkpoint, dtype: str, device: str = "auto") -> Any:
 
 
 def placements(model: Any, checkpoint: Checkpoint, layout: Layout) -> list[Placement]:
-    """Where `model` keeps the layout's tensors, whatever transformers renamed or fused."""
+    """Return where `model` keeps the layout's tensors, whatever transformers renamed or fused."""
     held = model.state_dict()
     with Trace() as trace:
         stand_ins = {name: trace.stand_in(spec) for name, spec in checkpoint.specs.items()}
@@ -189,7 +189,7 @@ def _device(name: str) -> torch.device:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """No progress bar and no load report: what matters in the report becomes an error."""
+    """Hide transformers' progress bars and load report. The caller raises for what matters."""
     verbosity = transformers_logging.get_verbosity()
     bars = transformers_logging.is_progress_bar_enabled()
     transformers_logging.set_verbosity_error()

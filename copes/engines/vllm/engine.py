@@ -127,7 +127,7 @@ def _environment(ranks: int, debug: bool) -> dict[str, str]:
 
 
 def _with_cause(error: CopesError, log: str) -> CopesError:
-    """With several ranks, vLLM only logs why a worker failed."""
+    """Add a worker's exception from the log, which is all that vLLM keeps with several ranks."""
     vague = re.search(r"WorkerProc initialization failed[^)]*", str(error))
     logged = _EXCEPTION.search(log) if vague else None
     return type(error)(str(error).replace(vague[0], logged[1])) if vague and logged else error
@@ -180,7 +180,7 @@ class VllmEngine:
             self._host.call(Host.write_slots, self._take_unwritten())
 
     def unload_lora(self, lora: Lora) -> None:
-        """The slot's next occupant writes over it."""
+        """Do nothing, since the slot's next occupant writes over it."""
 
     def lora_logprobs(self, tokens: Sequence[int], loras: Sequence[Lora]) -> list[list[float]]:
         self._host.call(Host.write_slots, self._take_unwritten())
@@ -210,7 +210,7 @@ class VllmEngine:
         self._change(RankWeights.load_base, path.absolute())
 
     def on_workers(self, function: Callable[..., _Result], *arguments: Any) -> list[_Result]:
-        """`function(worker, *arguments)` on each rank, with the prefix cache dropped.
+        """Drop the prefix cache, and return `function(worker, *arguments)` from each rank.
 
         For tests and benchmarks. The function must be importable by its module's name.
         """

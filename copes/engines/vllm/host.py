@@ -38,7 +38,7 @@ class Host:
         self._warnings: list[str] = []
 
     def start(self, spec: EngineSpec) -> str:
-        """Returns the engine's description."""
+        """Start vLLM, and return the engine's description."""
         vllm = require("vllm", "vllm")
         from vllm.platforms import current_platform
         from vllm.usage.usage_lib import UsageContext
@@ -178,7 +178,7 @@ class Host:
         )
 
     def _check_reload(self, spec: EngineSpec, reason: str) -> None:
-        """A reload that garbles the weights the same way each time would pass the probe."""
+        """Refuse a reload that changes the weights. The probe misses one that always does so alike."""
         tokens = list(TOKENS[: spec.context_length - 1])
         loaded = self.logprobs(tokens)
         self.change(RankWeights.reload_checkpoint)

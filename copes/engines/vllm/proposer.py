@@ -16,7 +16,7 @@ class Proposer:
         self._rows = DRAFT_ROWS.get(vllm_config.device_config.device_type, 0)
 
     def load_model(self, *arguments: Any, **options: Any) -> None:
-        """vLLM calls this on every proposer; this one has no model."""
+        """Do nothing. vLLM calls this on every proposer, and ours has no model."""
 
     def propose(
         self, sampled: list[list[int]], lengths: Any, tokens: Any, **options: Any

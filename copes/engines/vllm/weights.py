@@ -47,7 +47,7 @@ class Derivations(TorchDispatchMode):
         self._handed_over: set[str] = set()
 
     def lasting(self) -> set[str]:
-        """The checkpoint tensors from which something was computed that still exists."""
+        """Return the checkpoint tensors from which something was computed that still exists."""
         alive = (names for storage, names in self._sources.items() if not storage.expired())
         return self._handed_over.union(*alive)
 
@@ -122,7 +122,7 @@ class WeightCoverage:
 
 
 def reload_reason(spec: EngineSpec, ranks: Sequence[WeightCoverage]) -> str | None:
-    """Why weights have to go through vLLM's reload; None if they can be written in place."""
+    """Return why weights need vLLM's reload, or None if they can be written in place."""
     loaded = {name for rank in ranks for name in rank.loaded}
     if lost := [tensor.name for tensor in spec.layout if tensor.name not in loaded]:
         raise UserError(
@@ -226,11 +226,11 @@ class RankWeights:
         return self._weights.checksum()
 
     def base_tensor(self, name: str) -> PackedTensor | None:
-        """Every rank has the whole base, so only the first answers."""
+        """Return a tensor of the base from the first rank alone, since every rank has them all."""
         return None if self._worker.rank else PackedTensor.of(self._weights.base[name])
 
     def reload_checkpoint(self) -> None:
-        """The stored tensors, which may be wider than the base's."""
+        """Reload the checkpoint's own tensors, whose dtype may be wider than the base's."""
         checkpoint = self._checkpoint
         reload(self._worker, ((name, checkpoint.read(name)) for name in checkpoint.specs))
 
@@ -241,7 +241,9 @@ class RankWeights:
         return shared or read_base(self._checkpoint, layout)
 
     def _change_base(self, change: Callable[[], Any]) -> Any:
-        """A shared base changes once, and the other ranks then write their shards from it."""
+        """Change the base. If it is shared, one rank does so, and the others then rewrite their
+        shards.
+        """
         if self._sharing is None:
             return change()
         result = self._sharing.first_does(change)
@@ -279,7 +281,7 @@ def replica_ranks() -> Ranks | None:
 
 
 def finish_writes(device: torch.device) -> None:
-    """vLLM may run its next pass on another stream than the one that was written on."""
+    """Wait for the writes, since vLLM may run its next pass on another stream."""
     if device.type == "cuda":
         torch.cuda.synchronize(device)
 

@@ -59,7 +59,7 @@ class Extension:
     def copes_weights(
         self, method: Callable[..., Any], arguments: Sequence[Any]
     ) -> tuple[Any, Any]:
-        """The result and our error, one of them None. vLLM would pass on only an error's text."""
+        """Return the result or our error, as a pair. vLLM would pass on only an error's text."""
         try:
             with torch.no_grad(), set_current_vllm_config(self.vllm_config):
                 return method(self._copes_weights, *arguments), None

@@ -54,7 +54,7 @@ def _readings(text: str) -> list[str]:
 
 
 def _same_choice(gold: str, answer: str) -> bool:
-    """Of `(B) 36`, the label or the value is enough, but whatever both texts give must agree."""
+    """Compare choices such as `(B) 36`. A label or a value suffices, if none given disagrees."""
     # A small letter with no mark after it, or before a value, may be a variable.
     ours = read_choice(gold) if is_letter(gold) or re.match(r"\W*[A-Z]", gold) else None
     theirs = read_choice(answer) if ours or re.match(r"\W*[A-Z]", answer) else None

@@ -60,7 +60,7 @@ class _NoValue(Exception):
 
 @functools.lru_cache(maxsize=4096)
 def parse(text: str) -> Expression | None:
-    """The whole text as an unevaluated expression, or None.
+    """Return the whole text as an unevaluated expression, or None.
 
     The parser sees only the shape. Given the numbers and letters themselves it rounds decimals,
     reads 2(3) as 5, and works out binomials of any size. A call such as f(x) is one unknown.
@@ -101,7 +101,7 @@ def _parse_shape(latex: str) -> Expression | None:
 
 
 def constant(text: str) -> Expression | None:
-    """The exact value of a text without variables."""
+    """Return the exact value of a text without variables."""
     expression = parse(text)
     if expression is None or expression.free_symbols:
         return None
@@ -109,7 +109,7 @@ def constant(text: str) -> Expression | None:
 
 
 def equal(first: str, second: str) -> bool:
-    """Whether two texts have the same value wherever both are defined."""
+    """Return whether two texts have the same value wherever both are defined."""
     if (left := parse(first)) is None or (right := parse(second)) is None:
         return False
     agreeing = 0
@@ -121,7 +121,7 @@ def equal(first: str, second: str) -> bool:
 
 
 def proportion(first: str, second: str) -> Expression | None:
-    """The constant, not zero, that turns one text with variables into the other."""
+    """Return the nonzero constant that turns one text with variables into the other."""
     left, right = parse(first), parse(second)
     if left is None or right is None:
         return None
@@ -213,7 +213,7 @@ def _bits(node: Expression, arguments: list[Expression]) -> Any:
 
 
 def _same_number(one: Expression, other: Expression) -> bool:
-    """No tolerance: as precision grows, rounding error shrinks and a true difference does not."""
+    """Compare without a tolerance: more precision shrinks rounding error, but no true difference."""
     if one == other:
         return True
     difference = one - other

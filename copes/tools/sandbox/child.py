@@ -62,7 +62,7 @@ def run(request: Request, scratch: str, confinement: Confinement, server: int) -
 
 
 def rehearse() -> None:
-    """In the server: what the interpreter builds or specialises on first use, no fork need."""
+    """Warm up the interpreter in the server, so that forked children start fast."""
     for _ in range(_REHEARSALS):
         tree = program.parse(" import math\nx = math.sqrt(2) ")
         is_repeatable(tree)

@@ -94,13 +94,13 @@ class Server(ChildProcess):
 
 
 def _remove(folder: str) -> None:
-    """The server does this itself, unless it is killed."""
+    """Remove the scratch folder. The server does this itself, unless it is killed."""
     with suppress(OSError):
         scratch.remove(folder)
 
 
 def installed_paths() -> tuple[list[str], list[str]]:
-    """Where a program imports from, and what it may read.
+    """Return the folders that a program imports from, and those that it may read.
 
     Not all of sys.path, which has the user's project on it, and with it the answers.
     """
@@ -254,7 +254,7 @@ class PythonSandbox:
 
 
 def _excerpt(file: int, limit: int) -> str:
-    """At most `limit` characters, from both ends: an answer or an error comes last."""
+    """Keep at most `limit` characters from both ends, since an answer or an error comes last."""
     size, window = os.fstat(file).st_size, 4 * limit + 4
     head = os.pread(file, window, 0).decode(errors="replace")
     if size <= window and len(head.rstrip()) <= limit:

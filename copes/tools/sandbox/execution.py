@@ -46,7 +46,7 @@ class Execution:
         self._hang_up()
 
     def abandon(self) -> None:
-        """With no reply, so that the client does not take the kill for the program's fault."""
+        """Kill the program without a reply, so that the client does not blame it for the kill."""
         self.kill()
         os.waitpid(self._pid, 0)
         self._hang_up()

@@ -49,7 +49,7 @@ class Landlock:
         return f"Landlock (version {self.version})"
 
     def enforce(self, scratch: str) -> None:
-        """For good, on the calling process, which must then close its descriptors."""
+        """Confine the calling process for good. It must then close its descriptors."""
         ruleset = syscall(_CREATE_RULESET, struct.pack("Q", self._handled), 8, 0)
         own = self._rule(scratch, _SCRATCH)
         for rule in (*self._rules, own):
@@ -77,7 +77,7 @@ class Namespaces:
         return "user and mount namespaces"
 
     def enforce(self, scratch: str) -> None:
-        """For good, on the calling process, which must then close its descriptors."""
+        """Confine the calling process for good. It must then close its descriptors."""
         _enter_namespaces()
         kernel.mount("tmpfs", self._root, 0, "tmpfs")
         for path in self._shown:
@@ -103,7 +103,7 @@ class Namespaces:
         return point
 
     def _try(self, scratch: str) -> None:
-        """In a fork, since a host may refuse any of the steps and none can be undone."""
+        """Try the confinement in a fork, since a host may refuse any step and none can be undone."""
         os.mkdir(scratch)
         if (pid := os.fork()) == 0:
             status = errno.EPERM

@@ -16,7 +16,7 @@ KINDS = tuple(_MODULES)
 
 
 def kind_for(code: str) -> str:
-    """Only speed hangs on this guess: any server's programs can import anything installed."""
+    """Guess which server suits a program. Only speed depends on it, since each can import anything."""
     if "scipy" in code:
         return "scientific"
     return "symbolic" if "sympy" in code or "numpy" in code or "mpmath" in code else "standard"
@@ -37,7 +37,7 @@ def load(kind: str) -> None:
 
 
 def reseed() -> None:
-    """Every fork inherits the same generators, and only Python's own reseeds itself."""
+    """Reseed the libraries' generators, which every fork inherits. Python's own reseeds itself."""
     for name in ("numpy.random", "sympy.core.random"):
         if module := sys.modules.get(name):
             module.seed()

@@ -35,7 +35,7 @@ def _parse(code: str) -> ast.Module:
 
 
 def execute(tree: ast.Module) -> bool:
-    """Whether the program ended well. The value of a last bare expression is printed."""
+    """Run the program, print the value of a last bare expression, and return whether it ended well."""
     main = sys.modules["__main__"] = types.ModuleType("__main__")
     last = tree.body[-1] if tree.body else None
     try:
@@ -59,7 +59,7 @@ def execute(tree: ast.Module) -> bool:
 
 
 def report(error: BaseException) -> None:
-    """A traceback of the program's own last few lines: a library's would only spend context."""
+    """Report an error with the program's own last frames. A library's would only spend context."""
     places = [
         (frame.f_code.co_name, line)
         for frame, line in traceback.walk_tb(error.__traceback__)

@@ -8,7 +8,7 @@ MAX_FILES = 1000
 
 
 def exceeds(folder: str, room: int) -> bool:
-    """Whether `folder` holds over `room` bytes or `MAX_FILES` entries, or hides what it holds."""
+    """Return whether `folder` has over `room` bytes or `MAX_FILES` entries, or cannot be listed."""
     pending, files = [folder], 0
     try:
         while pending:

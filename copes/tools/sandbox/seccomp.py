@@ -47,7 +47,7 @@ class _Comparison(ctypes.Structure):
 
 
 def _allowed_calls() -> Iterator[tuple[str, list[tuple[int, int, int]]]]:
-    """Each with the (argument, mask, value) conditions that must all hold."""
+    """List the allowed system calls, each with (argument, mask, value) conditions that must hold."""
     for name in _ALLOWED.split():
         yield name, []
     # Threads, and no processes: so one kill ends everything, and the memory limit is a total.

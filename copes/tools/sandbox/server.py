@@ -76,7 +76,7 @@ def _prepare_confinement(setup: Setup) -> tuple[child.Confinement, Greeting]:
 
 
 def _serve(control: socket.socket, client: int, root: str, confinement: child.Confinement) -> None:
-    """Until the client closes the socket or dies."""
+    """Run programs until the client closes the socket or dies."""
     signals, wakeup = os.pipe2(os.O_NONBLOCK)
     signal.set_wakeup_fd(wakeup, warn_on_full_buffer=False)
     for number in (signal.SIGCHLD, signal.SIGTERM):

@@ -29,7 +29,7 @@ _FIELDS = ("words", "title_words")
 
 
 def build(passages: Iterator[Passage], data: Path) -> int:
-    """Each segment is built as an index of its own, and then they are listed as one.
+    """Build each segment as an index of its own, and then list them all as one index.
 
     One writer would merge segments as it went, with memory that grows with the corpus, and
     tantivy's Python binding cannot turn that off.
@@ -50,7 +50,7 @@ def build(passages: Iterator[Passage], data: Path) -> int:
 
 
 def _reuse_freed_memory() -> None:
-    """Each segment has new threads, and glibc would keep a heap for each, up to eight a core."""
+    """Limit glibc's heaps. Each segment has new threads, and each thread would keep a heap."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_ARENA_MAX, 1)
         mallopt(_M_MMAP_THRESHOLD, 2**20)
@@ -127,7 +127,7 @@ class Bm25:
             raise ToolError(str(damaged(self._folder, first_line(error)))) from error
 
     def close(self) -> None:
-        """The files are only mapped, and go with this object."""
+        """Do nothing, since the files are only mapped and are released with this object."""
 
 
 def _analyzer(stop: bool = False) -> tantivy.TextAnalyzer:
@@ -142,5 +142,5 @@ def _analyzer(stop: bool = False) -> tantivy.TextAnalyzer:
 
 
 def _composed(text: str) -> str:
-    """The tokenizer would split a word at an accent that is written as a character of its own."""
+    """Compose accents, since the tokenizer would split a word at a separate accent character."""
     return unicodedata.normalize("NFC", text)

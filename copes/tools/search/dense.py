@@ -117,7 +117,7 @@ class Dense:
         return [Hit(*self._rows[row], self._sign * score) for row, score in found if row >= 0]
 
     def close(self) -> None:
-        """The files go with this object."""
+        """Do nothing, since the files are released with this object."""
 
     def _scan(self, vectors: Sequence[Vectors], top_k: int) -> list[list[tuple[int, float]]]:
         scores, rows = self._index.search(np.concatenate(vectors), top_k)

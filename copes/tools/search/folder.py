@@ -35,7 +35,7 @@ class Manifest(BaseModel):
 def write_index(
     folder: Path, kind: Kind, encoder: str | None, fill: Callable[[Path], int]
 ) -> Manifest:
-    """`fill` writes a data folder and counts its passages. An older index serves until it ends."""
+    """Have `fill` write the data and count its passages. An older index serves until it is done."""
     if folder.exists() and not folder.is_dir():
         raise UserError(f"{folder} is a file: name a folder for the index")
     is_new = not folder.exists()

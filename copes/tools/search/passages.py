@@ -52,7 +52,7 @@ class Retriever(Protocol):
 
 
 def well_formed(text: str) -> str:
-    """Without lone surrogates, which JSON can spell and no library downstream accepts."""
+    """Replace lone surrogates, which JSON can spell and no library downstream accepts."""
     return text if text.isascii() else text.encode(errors="replace").decode()
 
 
@@ -95,7 +95,9 @@ def _unquoted(title: str) -> str:
 
 
 def read_corpus(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[Passage]:
-    """In flat memory. Unusable lines are counted and reported; a file of only those is refused."""
+    """Stream a corpus. Unusable lines are counted and reported, and a file of only those is
+    refused.
+    """
     used, unusable, problems = 0, 0, list[str]()
     reported = time.monotonic()
     for number, line in numbered_lines(path, encoding):
@@ -154,7 +156,7 @@ class Rows:
 
 
 def _extent(path: Path) -> tuple[int, int]:
-    """The published wiki-18.jsonl.gz unzips to a tar archive that is still named .jsonl."""
+    """Find the JSON lines in a file. The published wiki-18.jsonl.gz unzips to a tar archive."""
     try:
         with tarfile.open(path, "r:") as archive:
             member = next(member for member in archive if member.isfile())
@@ -164,7 +166,7 @@ def _extent(path: Path) -> tuple[int, int]:
 
 
 def find_files(folder: Path) -> tuple[Path, Path]:
-    """The FAISS index and its corpus."""
+    """Return the paths of the FAISS index and its corpus."""
     indexes = sorted([*folder.glob("*.index"), *folder.glob("*.faiss")])
     if not indexes and (folder / "part_aa").exists():
         raise UserError(f"the index in {folder} is in parts: run cat part_* > e5_Flat.index there")

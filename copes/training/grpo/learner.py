@@ -123,7 +123,7 @@ class Learner:
         )
 
     def learn(self, trajectories: Sequence[Trajectory]) -> dict[str, float]:
-        """One update for each mini-batch; return their mean measures. Groups lie side by side."""
+        """Update once for each mini-batch, and return the mean measures. Groups lie side by side."""
         group, size = self._settings.group, self._settings.mini_batch * self._settings.group
         try:
             batch = self.objective.compute_advantages(
@@ -141,7 +141,7 @@ class Learner:
         return means | {"equal_groups": statistics.fmean(equal)}
 
     def state(self) -> dict[str, torch.Tensor]:
-        """The fp32 parameters and the optimiser's moments themselves, not copies."""
+        """Return the fp32 parameters and the optimiser's moments themselves, not copies."""
         return {
             f"{kind}/{name}": tensor.detach()
             for name, parameter in self.policy.parameters.items()

@@ -90,7 +90,7 @@ class Tree:
     def score(
         self, model: Any, counts: Sequence[int], temperature: float
     ) -> list[tuple[torch.Tensor, torch.Tensor]]:
-        """For each sequence's last `count` tokens: their log-probabilities and the entropies."""
+        """Return the log-probabilities and the entropies of each sequence's last `count` tokens."""
         parents, tokens = torch.tensor(list(self._nodes), device=model.device).T
         scored = tokens.new_tensor(
             [node for path, n in zip(self._paths, counts, strict=True) for node in path[-n:]]

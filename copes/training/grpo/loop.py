@@ -61,7 +61,7 @@ class States:
             write_safetensors(self.path(step), specs, tensors.__getitem__)
 
     def read(self, step: int) -> Iterator[tuple[str, torch.Tensor]]:
-        """One tensor at a time, once the whole file has proved sound."""
+        """Check the whole file, and then yield one tensor at a time."""
         path = self.path(step)
         lost = UserError(
             f"{path} is missing or damaged, and GRPO cannot go on without its optimiser: "
@@ -84,14 +84,16 @@ class States:
                 path.unlink()
 
     def _seal(self, step: int, sums: list[str]) -> torch.Tensor:
-        """It covers the ledger up to the step before, so another run's file does not pass."""
+        """Return a checksum that also covers the ledger so far, so another run's file does not
+        pass.
+        """
         checksum = combine_checksums([*sums, self._run.ledger.anchor(step - 1)])
         return torch.tensor(list(checksum.encode()), dtype=torch.uint8)
 
 
 class LearningPool(LocalPool):
     def __init__(self, context: RunContext, resume_from: Run | None = None) -> None:
-        """At the last step of `resume_from`, or else at the base."""
+        """Start at the last step of `resume_from`, or else at the base."""
         spec, settings = context.spec, context.config.grpo
         step = resume_from.ledger.last_step if resume_from else 0
         history = History()
@@ -115,7 +117,7 @@ class LearningPool(LocalPool):
 
 
 def _add_lost_checksum(run: Run) -> None:
-    """After a crash between a step's two lines. Its snapshot was whole before the first."""
+    """Record a checksum that a crash lost. The snapshot was whole before the step's first line."""
     step = run.ledger.last_step
     if step not in run.ledger.checksums:
         run.ledger.append_checksum(run.snapshots.checksum(step))

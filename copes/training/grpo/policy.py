@@ -48,7 +48,9 @@ class Policy:
 
     @torch.no_grad()
     def tensor(self, name: str) -> torch.Tensor:
-        """A tensor of the layout, with its adapter merged, rounded once to the layout's dtype."""
+        """Return a tensor of the layout with its adapter merged, rounded once to the layout's
+        dtype.
+        """
         spec = self._specs[name]
         tensor = torch.empty(spec.shape, dtype=getattr(torch, spec.dtype))
         for placement in self._placements[name]:
@@ -66,7 +68,7 @@ def _storage(tensor: torch.Tensor) -> int:
 
 
 def _chosen_parameters(model: Any, found: list[Placement]) -> set[int]:
-    """The storage of each parameter that holds tensors of the layout."""
+    """Return the storage of each parameter that holds tensors of the layout."""
     # By where each part starts, since a tied tensor is placed twice.
     parts: defaultdict[int, dict[int, int]] = defaultdict(dict)
     for placement in found:

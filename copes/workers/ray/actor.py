@@ -187,7 +187,7 @@ class Actor:
             yield self._relay.reply(Failure.of(error))
 
     def catch_up(self, updates: Sequence["Update"]) -> "UpdateResult":
-        """Says what the last update came to, even if there is no new one."""
+        """Apply the updates, and return the latest one's result even if none is new."""
         from copes.rollouts.jobs import UpdateResult
 
         for update in updates:
@@ -208,7 +208,7 @@ class Actor:
 
 @contextmanager
 def _alone_on_the_gpu() -> Iterator[None]:
-    """vLLM sizes its cache by watching the GPU's free memory, which another's start would upset."""
+    """Start one replica at a time on a GPU, since vLLM sizes its cache from the free memory."""
     name = f"copes-{os.getuid()}-gpu-{ray.get_gpu_ids()[0]}.lock"
     with (Path(tempfile.gettempdir()) / name).open("a") as file:
         fcntl.lockf(file, fcntl.LOCK_EX)

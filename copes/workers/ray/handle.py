@@ -29,7 +29,7 @@ _CAUSES = re.compile(r"^\w+Error: .*|node (has died|was terminated)", re.MULTILI
 
 
 def subspace_of(job: Job) -> Hashable:
-    """None for the base. A replica that changes subspace has to restore the old one as well."""
+    """Return the job's subspace, or None for the base. Changing it costs a replica a restore."""
     if job.member and (job.shares_batch or job.member.rank):
         return LOW_RANK
     return job.member and (job.member.partition_seed, job.member.subspace)

@@ -51,7 +51,7 @@ class HeadlessNode(Node):  # type: ignore[misc]
         super().__init__(parameters, head=join is None, shutdown_at_exit=False)
 
     def start_api_server(self, **_: object) -> None:
-        """With the dashboard off, it only serves usage reporting."""
+        """Do nothing. With the dashboard off, this server would only report usage."""
 
     def start_raylet(self, *arguments: Any) -> None:
         python = services._build_python_executable_command_memory_profileable

@@ -27,7 +27,7 @@ PR_SET_CHILD_SUBREAPER = 36
 
 class LocalNode:
     def __init__(self, cpus: int, gpus: int | None = None, join: str | None = None) -> None:
-        """A head, unless it is to `join` one. Without `gpus`, it has those that Ray finds."""
+        """Start a head node, or `join` one. Without `gpus`, the node has those that Ray finds."""
         paths = os.pathsep.join(map(os.path.abspath, sys.path))  # For Ray's workers.
         self._child = ChildProcess(
             main_of(__name__),

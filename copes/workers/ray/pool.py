@@ -52,7 +52,7 @@ class ChecksumConsensus:
         self.checksum, self._is_proven = None, False
 
     def vote(self, votes: Sequence[str]) -> None:
-        """By a majority; where there is none, or nobody votes, by replay in this process."""
+        """Settle the checksum by majority or, if there is none, by a replay in this process."""
         for checksum, count in Counter(votes).most_common(1):
             if 2 * count > len(votes):
                 self.checksum, self._is_proven = checksum, count > 1
@@ -61,7 +61,7 @@ class ChecksumConsensus:
         self.checksum, self._is_proven = self._replay(expected=None), True
 
     def prove(self) -> None:
-        """Before a replica is blamed, make sure of a checksum that only one other gave."""
+        """Verify a checksum that only one replica gave, before another is blamed for differing."""
         if not self._is_proven:
             self._replay(expected=self.checksum)
             self._is_proven = True
@@ -138,7 +138,7 @@ class RayPool:
         return tensor
 
     def close(self) -> None:
-        """An idle replica gets time to tidy up. A busy one is killed."""
+        """Give idle replicas time to tidy up, and kill busy ones."""
         with self._opened:
             idle = [
                 handle
@@ -165,7 +165,7 @@ class RayPool:
         return self._answers.pop()
 
     def _current(self) -> list[ReplicaHandle]:
-        """The idle replicas that have had every update."""
+        """Return the idle replicas that have had every update."""
         step = len(self._consensus.updates)
         return [handle for handle in self.handles if handle.call is None and handle.step == step]
 

@@ -32,7 +32,7 @@ class ReplicaResources:
         return 0 < self.gpus < 1
 
     def room(self, nodes: Nodes) -> int:
-        """How many such replicas the nodes hold when nothing else runs there."""
+        """Return how many such replicas the nodes hold when nothing else runs there."""
         return sum(
             int(min(node.get("CPU", 0) // self.threads, self._gpu_room(node.get("GPU", 0))))
             for node in nodes
@@ -55,7 +55,7 @@ def counted(number: float, noun: str) -> str:
 def choose_resources(
     engine: EngineSpec, replicas: int, nodes: Nodes, threads: int | None, gpus: float | None
 ) -> ReplicaResources:
-    """`threads` and `gpus` are what the user asked for, if anything."""
+    """Choose each replica's resources. `threads` and `gpus` are what the user asked for, if any."""
     ranks = engine.ranks
     if gpus is None:
         wants_cpu = engine.engine == "transformers" and engine.device == "cpu"
