@@ -89,7 +89,7 @@ def run_step(pool: LocalPool, examples: tuple, config: Config, step: int) -> dic
     began = time.perf_counter()
     episodes = [each for _, result in pool.run(jobs) for each in result.results]
     return {
-        "episodes_a_second": len(episodes) / (time.perf_counter() - began),
+        "episodes_per_second": len(episodes) / (time.perf_counter() - began),
         "generated_tokens": sum(each.tokens["generated"] for each in episodes),
         "reward": statistics.fmean(each.grade.reward for each in episodes),
     }
@@ -130,7 +130,7 @@ def main() -> None:
             found = {name: run_step(*form, config, step) for name, form in forms.items()}
             if step:
                 print(json.dumps(found), flush=True)
-                direct, served = (each["episodes_a_second"] for each in found.values())
+                direct, served = (each["episodes_per_second"] for each in found.values())
                 ratios.append(served / direct)
     print(f"the endpoint keeps {statistics.median(ratios):.0%} of the episodes a second")
     print(f"{arguments.open} open episodes: {count_threads(settings, arguments.open)} threads")

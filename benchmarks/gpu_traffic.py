@@ -27,7 +27,7 @@ from copes.engines.protocol import Request, SlotSpec
 from copes.engines.slots import SlotAllocator
 from copes.engines.vllm.engine import HostProcess, VllmEngine
 from copes.weights.lora import LoraFactors
-from scripts.cuda_evidence import BUS_BYTES_A_SECOND, PARAMETERS, POPULATION, SUBSPACES
+from scripts.cuda_evidence import BUS_BYTES_PER_SECOND, PARAMETERS, POPULATION, SUBSPACES
 from tests.kernels.native.building import build_module
 from tests.support import tiny_models
 from tests.support.engines import engine_spec, generate
@@ -72,8 +72,8 @@ def count_kernels(folder: Path) -> None:
     count("a low-rank update and restore", partial(weights.apply, low_rank_update))
     print(
         f"\nESTIMATE, not a measurement: with {PARAMETERS:,} bf16 parameters, a dense step reads "
-        f"{2 * PARAMETERS * read / 1e9:.0f} GB, in {2 * PARAMETERS * read / BUS_BYTES_A_SECOND:.1f}"
-        f" s at {BUS_BYTES_A_SECOND / 1e9:g} GB/s. At {CALL_SECONDS * 1e6:g} microseconds each, "
+        f"{2 * PARAMETERS * read / 1e9:.0f} GB, in {2 * PARAMETERS * read / BUS_BYTES_PER_SECOND:.1f}"
+        f" s at {BUS_BYTES_PER_SECOND / 1e9:g} GB/s. At {CALL_SECONDS * 1e6:g} microseconds each, "
         f"its launches, waits and copies take {sum(calls) * CALL_SECONDS * 1e3:.1f} ms."
     )
 

@@ -24,7 +24,7 @@ from copes.workers.history import History
 from copes.workers.pool import LocalPool
 from copes.workers.replica import Replica
 
-PROBLEMS_A_MEMBER = 8
+PROBLEMS_PER_MEMBER = 8
 # What `auto` finds for the preset, and the sizes at which the others learn this task.
 FORKS_SIGMA, LOW_RANK_SIGMA, DENSE_SIGMA = 0.044, 0.014, 0.004
 
@@ -73,8 +73,8 @@ def main() -> None:
     }
     few = plain | {
         "strategy.rank": None,
-        "batch_size": PROBLEMS_A_MEMBER,
-        "strategy.population": episodes // PROBLEMS_A_MEMBER,
+        "batch_size": PROBLEMS_PER_MEMBER,
+        "strategy.population": episodes // PROBLEMS_PER_MEMBER,
         "strategy.group_size": None,
         "strategy.perturb_prompt": None,
         "strategy.sigma": DENSE_SIGMA,

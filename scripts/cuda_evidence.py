@@ -18,7 +18,7 @@ SOURCES = Path(__file__).resolve().parents[1] / "csrc"
 ARCHITECTURES = ("sm_75", "sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120")
 KERNELS = ("write", "update", "write_low_rank", "draw_factors", "add_products")
 PARAMETERS, POPULATION, SUBSPACES = 4_659_865_088, 40, 4
-BUS_BYTES_A_SECOND = 25e9  # What PCIe 4.0 x16 gives in practice, each way.
+BUS_BYTES_PER_SECOND = 25e9  # What PCIe 4.0 x16 gives in practice, each way.
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Gpu:
     architecture: str
     processors: int
     hertz: float
-    memory_bytes_a_second: float
+    memory_bytes_per_second: float
     lanes: int
     """Instructions that a multiprocessor is taken to finish in a clock, counted per thread."""
 
@@ -91,7 +91,7 @@ def assemble(ptx: Path, architecture: str) -> dict[str, tuple[int, int]]:
     return usage
 
 
-def instructions_a_normal(cubin: Path) -> float:
+def instructions_per_normal(cubin: Path) -> float:
     """The length of the update's loop over terms, which makes and sums eight normals."""
     sass = run("nvdisasm", "-c", cubin)
     kernel = next(part for part in sass.split(".text.") if re.match(r"\w*update_kernel\w*:", part))
@@ -128,8 +128,8 @@ def print_roofline(per_normal: dict[str, float]) -> None:
             size = 2 * PARAMETERS * moved
             seconds = (
                 PARAMETERS * normals / rate,
-                size / gpu.memory_bytes_a_second,
-                size / BUS_BYTES_A_SECOND,
+                size / gpu.memory_bytes_per_second,
+                size / BUS_BYTES_PER_SECOND,
             )
             print(f"| {gpu.name} | {kind} | " + " | ".join(f"{s:.3f}" for s in seconds) + " |")
 
@@ -161,7 +161,7 @@ def main() -> None:
             registers = ", ".join(str(usage[name][0]) for name in KERNELS)
             faults += [f"spills on {target}"] if spills else []
             if find_tool("nvdisasm"):
-                per_normal[target] = instructions_a_normal(ptx.with_name(f"{target}.cubin"))
+                per_normal[target] = instructions_per_normal(ptx.with_name(f"{target}.cubin"))
             count = f"{per_normal[target]:.1f}" if per_normal else "needs nvdisasm"
             print(f"| {target} | {registers} | {spills} B | {count} |")
     if per_normal:

@@ -69,6 +69,17 @@ def test_the_courier_is_paid_for_each_parcel(tiny_model):
     assert play(*moves, "north").invalid_calls == 1
 
 
+def test_the_secretary_example_plays_textarenas_game(tiny_model):
+    keys = {"model": tiny_model(), "agent.max_turn_tokens": 16, "agent.prompt": "{question}"}
+    config = EXAMPLES / "secretary" / "secretary.toml"
+
+    def accept(turn):
+        moves = [" [continue]"] * turn + [" [accept]"]
+        return copes.play(moves, {"seed": 5}, config, **keys).reward
+
+    assert sorted(map(accept, range(10))) == [0] * 9 + [1]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("script", ["guess.py", "agents_sdk.py"])
 def test_an_agent_trains_through_the_endpoint(script, tiny_model, tmp_path, monkeypatch):

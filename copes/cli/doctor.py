@@ -140,10 +140,10 @@ def _gpus() -> str | Finding:
 
 
 def _sandbox() -> Finding:
-    from copes.tools.python import sandbox_strength
+    from copes.tools.python import isolation_status
 
-    strength = sandbox_strength()
-    return Finding("ok" if strength.isolated else "BROKEN", "sandbox", strength.summary)
+    isolation = isolation_status()
+    return Finding("ok" if isolation.isolated else "BROKEN", "sandbox", isolation.summary)
 
 
 @click.command("doctor")

@@ -29,9 +29,9 @@ class Feature:
     engines: tuple[EngineName, ...]
     is_used: Callable[[Config], object]
     is_for_members: bool = True
-    """If true, an evaluation does not need it."""
+    """Whether only training needs the feature, and an evaluation does not."""
     is_required: bool = True
-    """If false, another engine ignores the key with a warning, as released programs expect."""
+    """Whether an engine that lacks the feature refuses the key, instead of warning about it."""
 
 
 @dataclass(frozen=True)

@@ -296,7 +296,7 @@ def _frozen_dtype(config: Config, base: Checkpoint) -> str:
 def _for_the_gpus(layout: Layout, config: Config) -> Layout:
     if config.dtype != "auto" or config.cluster.address or config.server.urls:
         return layout
-    return fit_dtype(layout, config.device, math.ceil(config.gpus_a_replica * config.replicas))
+    return fit_dtype(layout, config.device, math.ceil(config.gpus_per_replica * config.replicas))
 
 
 def _member_slots(config: Config) -> int:

@@ -49,53 +49,57 @@ _GENERATED_SYSTEM = "Solve the problem, and give the final answer alone in <answ
 
 class Config(Settings):
     model: str
-    """A Hugging Face folder or hub name."""
+    """The model to train, as a Hugging Face folder or hub name."""
     method: Literal["es", "grpo"] = "es"
-    """`es` (CoPES) or the baseline, `grpo`."""
+    """The training method: `es` for CoPES, or `grpo` for the baseline."""
     task: Literal["math", "qa", "custom"] = "math"
-    """How data is read and graded: `math`, `qa` or, by default with your own code, `custom`."""
+    """This decides how data is read and graded: `math`, `qa`, or `custom`, which is the default
+    with your own code."""
     reward: str | tuple[str, ...] | None = None
-    """Your reward, as `file.py:name` or `module:name`, or a list to add up."""
+    """Your reward function, as `file.py:name` or `module:name`, or a list of them to add up."""
     reward_weights: tuple[float, ...] | None = None
-    """One for each reward. Unset: all 1."""
+    """The weight of each reward function in the sum. If unset, all weights are 1."""
     environment: str | None = None
     """Your environment class, in Gymnasium's form or TRL's, as `file.py:name`. It may also be
     `gem:ID`, `textarena:ID` or `openenv:URL`."""
     rollout: str | None = None
-    """Your agent, as `file.py:name`."""
+    """Your own agent, as `file.py:name`. It reaches the model through an OpenAI client."""
     function_timeout: float | None = Field(None, gt=0)
-    """Seconds after which a call of your code counts as failed. Unset: 600."""
+    """A call of your code counts as failed after this many seconds. If unset, it is 600."""
     engine: Literal["auto", "vllm", "transformers"] = "auto"
-    """`vllm` or `transformers`. `auto` prefers vLLM, unless members act at forks, or are
-    low-rank with `strategy.perturb_prompt = false`. With `server.url`, no engine starts."""
+    """The inference engine: `vllm` or `transformers`. `auto` prefers vLLM, unless members act at
+    forks, or are low-rank with `strategy.perturb_prompt = false`. With `server.url`, no engine
+    starts."""
     dtype: Literal["auto", "bfloat16", "float16", "float32"] = "auto"
-    """`bfloat16`, `float16` or `float32`. `auto` keeps the checkpoint's, but a T4 gets float16 for
-    bfloat16."""
+    """The model's dtype: `bfloat16`, `float16` or `float32`. `auto` keeps the checkpoint's, but a
+    T4 gets float16 for bfloat16."""
     device: str = "auto"
-    """For the transformers engine: `cpu`, `cuda`, `cuda:1`."""
+    """The device of the transformers engine, such as `cpu`, `cuda` or `cuda:1`."""
     context_length: int = Field(32768, ge=2)
-    """Tokens of a whole episode, capped at the model's limit."""
+    """The most tokens in an episode's context. It is capped at the model's own limit."""
     steps: int | None = Field(None, ge=0)
-    """Unset: 16, or no limit with `gpu_hours` or `max_hours`. It may be raised on resuming."""
+    """The number of training steps, which may be raised on resuming. If unset, it is 16, or
+    unlimited with `gpu_hours` or `max_hours`."""
     gpu_hours: float | None = Field(None, gt=0)
-    """A budget, without validation. A CPU replica counts as one GPU."""
+    """The run ends after this many GPU-hours of training, not counting validation. A CPU replica
+    counts as one GPU."""
     max_hours: float | None = Field(None, gt=0)
-    """Each start of the run stops cleanly before this much wall-clock time has passed."""
+    """Each start of the run stops cleanly before this many hours of wall-clock time have passed."""
     patience: int | None = Field(None, ge=1)
     """The run stops after this many validations with no new best."""
     batch_size: int = Field(64, ge=1)
-    """Problems a step, dealt among the members' groups."""
+    """The number of problems in a step. They are dealt among the members' groups."""
     revisits: int | None = Field(None, ge=1)
-    """For ES: further steps for which a problem may stay while members differ on it. Unset:
-    none."""
+    """With ES, a problem may stay in the batch for this many further steps while members differ on
+    it. If unset, none stays."""
     validate_every: int = Field(8, ge=1)
-    """Steps between validations, besides step 0 and the last."""
+    """The run validates after every this many steps, and also at step 0 and at the last step."""
     replicas: int = Field(1, ge=1)
-    """Engines that work side by side. Several need Ray."""
+    """The number of engines that work side by side. More than one needs Ray."""
     tensor_parallel: int = Field(1, ge=1)
-    """GPUs that share each vLLM engine."""
+    """The number of GPUs that share each vLLM engine."""
     vllm: dict[str, JsonValue] = Field(default_factory=dict)
-    """vLLM's engine arguments, as in `vllm.gpu_memory_utilization=0.8`."""
+    """These keys go to vLLM as engine arguments, as in `vllm.gpu_memory_utilization=0.8`."""
     server: ServerSettings = Field(
         ServerSettings(), exclude_if=lambda each: each == ServerSettings()
     )
@@ -140,7 +144,7 @@ class Config(Settings):
         return (self.reward,) if isinstance(self.reward, str) else self.reward or ()
 
     @property
-    def gpus_a_replica(self) -> float:
+    def gpus_per_replica(self) -> float:
         """A replica on the CPU counts as if it had GPUs, and a server counts as one."""
         if self.server.urls:
             return len(self.server.urls)

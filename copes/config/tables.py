@@ -14,22 +14,24 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 
 class DataSettings(ReadOptions):
     train: str | None = None
-    """A file, a folder, a hub data set, `reasoning-gym:NAME` or `builtin:arithmetic`."""
+    """The training problems: a file, a folder, a hub data set, `reasoning-gym:NAME` or
+    `builtin:arithmetic`."""
     validation: str | None = None
-    """Unset, validation problems are held out of `train`."""
+    """The source of the validation problems. If unset, they are held out of `data.train`."""
     validation_size: Count | Share | None = None
-    """A count or a share; 0 for no validation. Unset: all of `validation`, or a tenth of `train`
-    and at most 750."""
+    """The number or share of problems to validate on, or 0 for no validation. If unset, it is all
+    of `data.validation`, or else a tenth of `data.train` and at most 750."""
     split_seed: int = Field(1088, ge=0)
-    """Decides which problems are held out."""
+    """This seed decides which problems are held out."""
 
 
 class WeightSettings(Settings):
     include: tuple[str, ...] = ()
-    """Patterns such as `*.mlp.*` over checkpoint names. Empty: the whole language model, but a
-    part of its upper layers for a fresh adapter or with `strategy.fork_gap`."""
+    """The tensors that train, as patterns over checkpoint names such as `*.mlp.*`. If empty, the
+    whole language model trains, but only a part of its upper layers for a fresh adapter or with
+    `strategy.fork_gap`."""
     exclude: tuple[str, ...] = ()
-    """Patterns of tensors that do not train."""
+    """Tensors whose names match these patterns do not train."""
 
 
 class AdapterSettings(Settings):
@@ -44,65 +46,67 @@ class AdapterSettings(Settings):
 
 class SpeedSettings(Settings):
     prefix_cache: bool = True
-    """Compute a member's shared prompt, and an episode's earlier turns, once."""
+    """If true, shared prompts and an episode's earlier turns are computed only once."""
     drafts: bool = True
-    """Decode speculatively from what earlier members wrote."""
+    """If true, decoding is speculative, with drafts taken from what earlier members wrote."""
     tool_cache: bool = True
-    """Answer equal searches and equal deterministic programs from a cache."""
+    """If true, equal searches and equal deterministic programs are answered from a cache."""
     cut_loops: bool = False
-    """Stop an output that repeats itself exactly, which can change its reward. The prefix
-    cache, drafts and slots can too, rarely, since an engine's rounding varies with its batch."""
+    """If true, an output that repeats itself exactly is stopped, which can change its reward. The
+    prefix cache, drafts and slots can too, rarely, since an engine's rounding varies with its
+    batch."""
     member_slots: int | None = Field(None, ge=1)
-    """Low-rank or adapter members that an engine holds at once. Unset: the population, up to 128,
-    or 1,024 with `strategy.fork_gap`, and halved until they fit."""
+    """The number of low-rank or adapter members that an engine holds at once. If unset, it is the
+    population, up to 128 (1,024 with `strategy.fork_gap`), and is halved until they fit."""
 
 
 class SnapshotSettings(Settings):
     every: int = Field(0, ge=0)
-    """Steps between an ES run's snapshots, which shorten replay; 0 for none. GRPO cannot be
-    replayed, so it takes one at every step."""
+    """An ES run takes a snapshot after every this many steps, which shortens replay, or never with
+    0. GRPO cannot be replayed, so it takes one at every step."""
     keep: int = Field(2, ge=1)
-    """How many of the latest are kept. GRPO also keeps the best step's."""
+    """This many of the latest snapshots are kept. GRPO also keeps the best step's."""
 
 
 class LoggingSettings(Settings):
     trajectories: int = Field(2, ge=0)
-    """Episodes kept whole from each step and validation."""
+    """This many whole episodes are kept from each step and each validation."""
     tensorboard: bool | None = None
-    """Write events to the run's `tensorboard` folder. Unset: if TensorBoard is installed."""
+    """If true, events are written to the run's `tensorboard` folder. If unset, they are written
+    where TensorBoard is installed."""
     wandb: str | None = None
     """The Weights & Biases project to log to."""
 
 
 class GrpoSettings(Settings):
     lora: bool = False
-    """Train LoRA adapters instead of the weights."""
+    """If true, GRPO trains LoRA adapters instead of the weights."""
     full_learning_rate: float = Field(1e-6, gt=0)
-    """AdamW's constant rate without LoRA."""
+    """AdamW has this constant learning rate when GRPO trains the weights."""
     lora_learning_rate: float = Field(5e-6, gt=0)
-    """AdamW's constant rate with LoRA."""
+    """AdamW has this constant learning rate when GRPO trains LoRA adapters."""
     lora_rank: int = Field(32, ge=1)
-    """The rank of each adapter."""
+    """The rank of each of GRPO's LoRA adapters."""
     lora_alpha: int = Field(64, ge=1)
-    """Adapters are scaled by this over the rank."""
+    """GRPO's LoRA adapters are scaled by this number divided by their rank."""
     group: int = Field(8, ge=2)
-    """Episodes sampled for each problem."""
+    """The number of episodes that are sampled for each problem."""
     mini_batch: int = Field(32, ge=1)
-    """Problems, with their groups, for each AdamW update."""
+    """The number of problems, with their groups of episodes, in each AdamW update."""
     temperature: float = Field(1.0, gt=0)
-    """Of the sampled episodes. Validation is greedy."""
+    """Training episodes are sampled at this temperature. Validation is greedy."""
     kl: float = Field(1e-3, ge=0)
-    """The weight of the KL divergence from the base."""
+    """The weight in the loss of the KL divergence from the base."""
     clip_low: float = Field(0.8, ge=0, le=1)
-    """The lower clip of a token's probability ratio."""
+    """A token's probability ratio is clipped from below at this value."""
     clip_high: float = Field(1.2, ge=1)
-    """Its upper clip."""
+    """A token's probability ratio is clipped from above at this value."""
     weight_decay: float = Field(0.01, ge=0)
-    """AdamW's decoupled weight decay."""
+    """AdamW applies this much decoupled weight decay."""
     max_gradient_norm: float = Field(1.0, gt=0)
     """Gradients are clipped to this norm."""
     seed: int = Field(42, ge=0)
-    """Decides the batches, the samples and the adapters' first values."""
+    """This seed decides GRPO's batches, its samples and its adapters' first values."""
 
     @property
     def learning_rate(self) -> float:
@@ -111,25 +115,27 @@ class GrpoSettings(Settings):
 
 class BenchmarkSettings(ReadOptions):
     data: str
-    """A source, as for `data.train`."""
+    """The source of the benchmark's problems, in any form that `data.train` takes."""
     samples: int | None = Field(None, ge=1)
-    """In place of `eval.samples`."""
+    """The number of episodes for each problem of this benchmark, in place of `eval.samples`."""
     size: int | None = Field(None, ge=1)
-    """In place of `eval.size`."""
+    """The most problems to take from this benchmark, in place of `eval.size`."""
 
 
 class EvalSettings(Settings):
     samples: int | None = Field(None, ge=1)
-    """Episodes for each problem. Unset: 32, 256 for a benchmark named AIME, 1 at temperature 0."""
+    """The number of episodes for each problem. If unset, it is 32, but 256 for a benchmark named
+    AIME, and 1 at temperature 0."""
     size: int | None = Field(None, ge=1)
-    """Larger benchmarks are randomly cut to this many problems."""
+    """A benchmark with more problems than this is cut to a random subset of this size."""
     temperature: float = Field(0.3, ge=0)
-    """0 is greedy."""
+    """Evaluation samples at this temperature, where 0 is greedy."""
     top_p: float = Field(1.0, gt=0, le=1)
-    """The probability mass of nucleus sampling."""
+    """Nucleus sampling keeps the likeliest tokens that make up this much probability."""
     seed: int = Field(1088, ge=0)
-    """Decides the subsets and the samples."""
+    """This seed decides the benchmarks' subsets and the samples."""
     batch_size: int = Field(512, ge=1)
-    """Episodes that a replica runs together, and loses at most if killed."""
+    """The number of episodes that a replica runs together, which is the most that it loses if it is
+    killed."""
     benchmarks: dict[str, BenchmarkSettings] = Field(default_factory=dict)
     """By name: what `copes eval` runs when it is given no `--data`."""

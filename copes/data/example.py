@@ -50,7 +50,7 @@ class Structure:
     rendered: str = ""
     """The whole prompt, if it has already been through a chat template."""
     extras: list[dict[str, Any]] = field(default_factory=list)
-    """For each turn of the history, what its message has besides, such as `tool_calls`."""
+    """The other fields of each message in the history, such as `tool_calls`."""
     later: list[dict[str, Any]] = field(default_factory=list)
     """The messages after the question: calls that were made, and their results."""
     opening: str = ""
@@ -65,19 +65,21 @@ class Structure:
 
 class ReadOptions(Settings):
     question_column: str | None = None
-    """The column of questions. Dots reach into nested columns."""
+    """The column that holds the questions. Dots reach into nested columns."""
     answer_column: str | None = None
-    """The column of gold answers."""
+    """The column that holds the gold answers."""
     subject_column: str | None = None
-    """The column that stratifies the validation split."""
+    """The column by which the validation split is stratified."""
     ignore_columns: tuple[str, ...] = Field((), exclude_if=lambda names: not names)
-    """Columns to leave out silently. `system` also drops a chat's system turns."""
+    """These columns are left out without a warning. `system` also drops a chat's system turns."""
     choice_gold: Literal["text", "label", "from_0", "from_1"] | None = None
-    """How a gold names a choice: `text`, `label`, `from_0` or `from_1`. Unset: the best fit."""
+    """This says how a gold answer names a choice: `text`, `label`, `from_0` or `from_1`. If unset,
+    the best fit is taken."""
     encoding: str | None = None
-    """A code page, such as cp1252. Unset: UTF-8, UTF-16 or UTF-32."""
+    """The file's code page, such as cp1252. If unset, the file must be UTF-8, UTF-16 or UTF-32."""
     delimiter: str | None = None
-    """The character between cells. Unset: a comma, semicolon, tab or bar."""
+    """The character between a table's cells. If unset, a comma, semicolon, tab or bar is
+    detected."""
 
     @field_validator("delimiter")
     @classmethod

@@ -27,7 +27,7 @@ _OF_THE_PROBLEM = re.compile(
 )
 
 _STORIES = ("body", "story", "passage")
-_SHORTEST_REPEAT = 20
+_MIN_REPEAT_LENGTH = 20
 """A shorter text may occur in another by chance, as the input 3 does in "Add 3 to it"."""
 
 
@@ -76,6 +76,6 @@ def joined(texts: Iterable[str]) -> str:
     kept = [
         part
         for part in parts
-        if len(part) < _SHORTEST_REPEAT or not any(part in each for each in parts if each != part)
+        if len(part) < _MIN_REPEAT_LENGTH or not any(part in each for each in parts if each != part)
     ]
     return ("\n\n" if any("\n" in part for part in kept) else "\n").join(kept)

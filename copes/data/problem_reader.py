@@ -1,4 +1,4 @@
-"""From rows to whole problems: every turn, the story and the choices, or a word on what is left."""
+"""Reads rows as whole problems, with every turn, story and choice, and warns of what it drops."""
 
 import json
 import re

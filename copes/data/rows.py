@@ -32,11 +32,11 @@ class Row:
     """Such as `train.jsonl line 7`."""
     cells: Mapping[str, Any]
     fault: str | None = None
-    """Why the row could not be parsed."""
+    """The reason why the row could not be parsed."""
     features: Mapping[str, Any] = field(default_factory=dict)
     """The columns' types, as the `datasets` library stores them. They name a label's classes."""
     is_from_table: bool = False
-    """In a table, the spaces around a cell are seldom meant."""
+    """Whether the row comes from a table, where the spaces around a cell are seldom meant."""
 
 
 class UnusableRow(Exception):

@@ -1,4 +1,4 @@
-"""From the name of a file, folder or hub data set to its rows."""
+"""Reads the rows of a file, a folder or a hub data set."""
 
 import itertools
 import logging

@@ -13,8 +13,8 @@ CONTEXTS = (8, 2)
 # Where no earlier member wrote this, the sequence may be repeating something of its own.
 ECHO_CONTEXTS = (4, 2)
 ECHO_WINDOW = 2048
-LONGEST_ECHO = 7
-LONGEST_DRAFT = 16
+MAX_ECHO_TOKENS = 7
+MAX_DRAFT_TOKENS = 16
 # Drafts pay while a pass is bound by reading the weights, which is up to about this many rows.
 DRAFT_ROWS = {"cpu": 128, "cuda": 512}
 
@@ -31,7 +31,7 @@ def echo(tokens: Sequence[int], limit: int) -> tuple[int, ...]:
     text = "".join(map(chr, recent))  # A character a token, for the speed of `rfind`.
     for length in ECHO_CONTEXTS:
         if (start := text.rfind(text[-length:], 0, -1)) >= 0:
-            return tuple(recent[start + length : start + length + min(limit, LONGEST_ECHO)])
+            return tuple(recent[start + length : start + length + min(limit, MAX_ECHO_TOKENS)])
     return ()
 
 

@@ -28,7 +28,7 @@ def fingerprint_tokens(spec: EngineSpec, tokenizer: Any) -> tuple[int, ...]:
 class Fingerprint:
     tokens: tuple[int, ...]
     logprobs: tuple[float, ...]
-    """For each token but the first."""
+    """The log-probability of each token except the first."""
 
     @classmethod
     def of(cls, tokens: Sequence[int], logprobs: Sequence[float]) -> Self:

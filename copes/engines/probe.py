@@ -19,8 +19,8 @@ LEFT_OVER = 0.01
 # One matrix alone has to show through the rounding of all the later layers.
 SCALE_FOR_ONE_TENSOR = 0.25
 # The second token is the first whose attention has a choice, and the third is what it predicts.
-FEWEST_TOKENS = 3
-MOST_NAMED = 8
+MIN_PROBE_TOKENS = 3
+MAX_NAMED_TENSORS = 8
 
 
 def probe(engine: WeightEngine) -> None:
@@ -49,7 +49,7 @@ def probe_slots(engine: LoraEngine, spec: EngineSpec) -> None:
     assert spec.slots is not None
     slots, tensors = SlotAllocator(engine, spec.slots.count), list(spec.trainable.matrices)
     member = replace(MEMBER, rank=spec.slots.lora_rank, scale=SCALE_FOR_ONE_TENSOR)
-    for length in (FEWEST_TOKENS, len(TOKENS)):  # Few tensors need the longer, costlier try.
+    for length in (MIN_PROBE_TOKENS, len(TOKENS)):  # Few tensors need the longer, costlier try.
         tokens = TOKENS[: min(length, engine.context_length - 1)]
         subsets = [(), (), *([name] for name in tensors)]
         factors = [LoraFactors(member, frozenset(subset)) for subset in subsets]
@@ -66,8 +66,8 @@ def probe_slots(engine: LoraEngine, spec: EngineSpec) -> None:
 
 
 def name_some(names: Sequence[str]) -> str:
-    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
-    return ", ".join(names[:MOST_NAMED]) + more
+    more = f" and {len(names) - MAX_NAMED_TENSORS} more" if len(names) > MAX_NAMED_TENSORS else ""
+    return ", ".join(names[:MAX_NAMED_TENSORS]) + more
 
 
 def distance(first: list[float], second: list[float]) -> float:

@@ -24,8 +24,8 @@ EngineName = Literal["vllm", "transformers", "server"]
 
 # With `cut_loops`, an output is cut once it ends in this many copies of a pattern of this length.
 LOOP_COPIES = 16
-LOOP_SHORTEST = 8
-LOOP_LONGEST = 256
+MIN_LOOP_PERIOD = 8
+MAX_LOOP_PERIOD = 256
 # A resident base may take this share of the GPU memory that would otherwise be KV cache.
 MAX_RESIDENT_SHARE = 0.25
 
@@ -52,7 +52,7 @@ class EngineSpec:
     """What the engine computes in: bfloat16, float16 or float32."""
     context_length: int
     device: str = "auto"
-    """For transformers; vLLM chooses its own."""
+    """The device of the transformers engine. vLLM chooses its own."""
     tensor_parallel: int = 1
     prefix_cache: bool = True
     drafts: bool = True
@@ -115,16 +115,16 @@ class Lora:
     """The factors that were loaded into a slot, for as long as they stay there."""
 
     name: int
-    """From 1, and never used again, so that a cache can tell a slot's occupants apart."""
+    """The adapter's id. Ids start at 1 and are never reused, so a cache can be keyed on them."""
     slot: int
-    """From 0."""
+    """The index of the LoRA slot that holds the adapter."""
 
 
 @dataclass(frozen=True)
 class Request:
     tokens: tuple[int, ...]
     max_tokens: int
-    """At least 1, and with `tokens` no more than the engine's context length."""
+    """The most tokens to write: at least 1, and within the context that `tokens` leave."""
     stop: tuple[str, ...] = ()
     """Looked for in the new text only, decoded with special tokens kept."""
     end_tokens: tuple[int, ...] = ()
@@ -133,9 +133,9 @@ class Request:
     top_p: float = 1.0
     seed: int = 0
     lora: Lora | None = None
-    """None for the weights alone."""
+    """The adapter that writes the completion, or None for the bare weights."""
     shared_tokens: int = 0
-    """This many of the first tokens, and never all, are read with `shared_lora` instead."""
+    """How many of the first tokens are read with `shared_lora`. The last token never is."""
     shared_lora: Lora | None = None
     """The current model's adapter, or None if the weights alone are the current model."""
     top_k: int = 0
@@ -178,7 +178,7 @@ class Engine(Protocol):
 
     context_length: int
     max_running: int
-    """This many requests fill the batch. More would wait."""
+    """The number of requests that fill the batch. Any more would wait."""
     description: str
     """One line for start-up: the engine, its device and how weights reach it."""
 
@@ -212,7 +212,7 @@ class LoraEngine(Engine, Protocol):
     """An engine in whose batch each request may have its own LoRA."""
 
     sharing_obstacle: str | None
-    """Why it cannot honour a request's `shared_tokens`, or None if it can."""
+    """The reason why the engine cannot honour a request's `shared_tokens`, if any."""
     fingerprint: "Fingerprint | None"
     """The base's, taken at start-up if an adapter is to run on it."""
 

@@ -46,7 +46,7 @@ class Episode(EpisodeLog):
         self._turn_starts: list[int] = []
         self._results: list[list[Message]] = []
         self.returned: str | None = None
-        """With `agent.return_direct`, the output that ended the episode."""
+        """The tool output that ended the episode, if `agent.return_direct` is set."""
         self.instance: object = None
         """The object of a user's environment class, which rewards may look at."""
         self.append("prompt", agent.prompt(example))

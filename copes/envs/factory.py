@@ -41,7 +41,7 @@ CLOSE_SECONDS = 10
 FIX = "raise context_length if the model allows it, or shorten the prompts"
 
 # Generous, since a tokenizer's normalisation and a template's escaping can lengthen a text.
-_TOKENS_A_BYTE = 4
+_TOKENS_PER_BYTE = 4
 
 log = logging.getLogger(__name__)
 
@@ -228,4 +228,4 @@ class PromptLengths:
             frame = replace(example, question="?", history=tuple((role, "?") for role in roles))
             self._frames[roles] = len(self.prompter.prompt(frame))
         size = sum(len(text.encode()) for text in example.texts)
-        return self._frames[roles] + _TOKENS_A_BYTE * self._repeats * size
+        return self._frames[roles] + _TOKENS_PER_BYTE * self._repeats * size

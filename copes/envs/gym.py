@@ -77,7 +77,7 @@ def has_gym_form(factory: Function, has_reward: bool, timeout: float | None) -> 
 
 
 class GymEpisode(Episode):
-    """Its `tokens` are the whole episode, of which a request may hold only the latest turns."""
+    """A game's record. `tokens` has every turn, although a request may hold only the latest."""
 
     def __init__(
         self, agent: Agent, example: Example, shown: str, sampling: Sampling, seed: int

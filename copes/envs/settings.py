@@ -16,47 +16,54 @@ SHOWN_ERRORS = ("ValueError",)
 
 class AgentSettings(Settings):
     tools: tuple[str, ...] = ("python",)
-    """`python`, `search`, or your function as `file.py:name`. QA starts with the first two, a
-    custom task with none."""
+    """The model's tools: `python`, `search`, or your function as `file.py:name`. QA has the first
+    two by default, and a custom task has none."""
     call_limits: dict[str, NonNegativeInt] = Field(default_factory=dict)
-    """Calls an episode, by tool. If unlisted: 5, but 3 for `search` in math, and unlimited for an
-    environment's methods."""
+    """The most calls of each tool in an episode. An unlisted tool has 5, but `search` has 3 in
+    math, and an environment's methods have no limit."""
     retries: int = Field(3, ge=0)
-    """Invalid calls that get an error back before the episode stops."""
+    """This many invalid calls get an error back before the episode stops."""
     shown_errors: tuple[str, ...] | None = None
-    """The exceptions of your tools that the model is shown, as invalid calls; others are failures.
-    Unset: `["ValueError"]` for an environment's methods, and none for functions. TRL's is
-    `["Exception"]`."""
+    """The model is shown these exceptions of your tools as invalid calls, and all others are
+    failures. If unset, it is `["ValueError"]` for an environment's methods, and empty for
+    functions. TRL's is `["Exception"]`."""
     dialect: Literal["auto", "tags", "hermes", "qwen3.5"] = "auto"
-    """How tools are called: `tags`, `hermes` or `qwen3.5`. `auto` follows the chat template."""
+    """The format in which tools are called: `tags`, `hermes` or `qwen3.5`. `auto` follows the chat
+    template."""
     chat: bool = True
-    """Use the model's chat template, if it has one."""
+    """If true, prompts use the model's chat template, if it has one."""
     thinking: bool = True
-    """Let a model that can think do so."""
+    """If true, a reasoning model may think before it answers."""
     system: str = ""
-    """The system prompt. Math's and QA's ask for the answer's format."""
+    """The system prompt. For math and QA, the default one asks for the answer's format."""
     prompt: str = QUESTION
-    """The user's turn: `{question}` is the problem, `{name}` that column, and other braces stay."""
+    """The template of the user's turn. `{question}` stands for the problem, `{name}` for the column
+    of that name, and other braces stay."""
     describe_tools: bool = True
-    """With tags, describe the tools in the system prompt."""
+    """If true, the `tags` dialect describes the tools in the system prompt."""
     max_tokens: int | None = Field(None, ge=1)
-    """Tokens that the model may write in an episode. Unset: up to the context."""
+    """The most tokens that the model may write in an episode. If unset, only the context limits
+    them."""
     max_turns: int | None = Field(None, ge=1)
-    """In Gymnasium's form, an episode is truncated after this many turns. Unset: 256."""
+    """In Gymnasium's form, an episode is truncated after this many turns, or 256 if unset."""
     max_turn_tokens: int | None = Field(None, ge=1)
     """In Gymnasium's form, a turn is cut after this many tokens, and is then still the action."""
     keep_turns: int | None = Field(None, ge=1)
     """In Gymnasium's form, the context holds only the first prompt and this many of the latest
-    turns, which are then read again at each turn. Unset: all turns."""
+    turns, which are then read again at each turn. If unset, it holds all turns."""
     stop: tuple[str, ...] | None = None
-    """Strings that end a turn, such as `["\\n"]`. The turn's text ends before the first of them."""
+    """Any of these strings ends a turn, as with `["\\n"]`. The turn's text ends before the first of
+    them."""
     return_direct: bool | None = None
-    """The first call that works ends the episode, and its output is graded as the answer."""
+    """If true, the first tool call that works ends the episode, and its output is graded as the
+    answer."""
     format_penalty: float | None = Field(None, ge=0)
-    """For math and QA: the cost of a missing answer block or box. Unset: the paper's 0.5."""
+    """In math and QA, a missing answer block or box costs this much reward. If unset, it is the
+    paper's 0.5."""
     partial_credit: float | None = Field(None, gt=0, lt=0.5)
-    """Added to the reward, and not to the score: half for an answer block, and half for a valid
-    call. A score of 1 gets all of it. It gives a start to a model that never scores."""
+    """Up to this much is added to the reward, but not to the score: half for an answer block, and
+    half for a valid call. A score of 1 gets all of it. It gives a start to a model that never
+    scores."""
 
     @field_validator("stop", mode="before")
     @classmethod

@@ -32,4 +32,4 @@ class EnvironmentSpec:
     rollout: Function | None = None
     """A user's agent."""
     as_format_2: bool = False
-    """For a run of format 1 or 2, whose agent and MCP tools go on as they began."""
+    """Whether the run has format 1 or 2, whose agent and MCP tools go on as they began."""

@@ -140,7 +140,7 @@ class Choice:
     """What the command line asks for. It goes before anything in the config."""
 
     data: Sequence[str] = ()
-    """Each `SOURCE`, `NAME=SOURCE`, or the name of one of the config's benchmarks."""
+    """The benchmarks to run, each as `SOURCE`, `NAME=SOURCE` or a name from the config."""
     validation: bool = False
     samples: int | None = None
     size: int | None = None

@@ -59,7 +59,7 @@ class Sample:
 
     @property
     def is_correct(self) -> bool:
-        """For QA by Accuracy, as in the paper, and not by the score, which is F1."""
+        """Whether the answer is right. QA goes by the paper's Accuracy, since its score is F1."""
         if self.correct is not None:
             return self.correct
         return self.metrics.get("accuracy", self.score) >= 1

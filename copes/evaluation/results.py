@@ -1,4 +1,4 @@
-"""From a benchmark's episodes to pass@k and means with confidence intervals, and to a table."""
+"""Computes a benchmark's pass@k and means with confidence intervals, and tabulates them."""
 
 import math
 from collections import Counter

@@ -28,7 +28,7 @@ USABLE_SHARE = 0.9
 BF16_BYTES = 2
 FP32_BYTES = 4
 ADAMW_BYTES = 16
-"""For a trained parameter: its weight, its gradient and two moments, in fp32."""
+"""Bytes per trained parameter: its weight, its gradient and two moments, in fp32."""
 # NF4 with double quantisation (Dettmers et al. 2023).
 QLORA_BITS = 4.127
 # With --gpu, the members that fit are also counted for episodes of these lengths.

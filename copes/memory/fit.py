@@ -53,7 +53,7 @@ def memory_report(plan: RunPlan) -> tuple[str, list[str]]:
     )
     if config.cluster.address is not None:
         return summary, []  # The replicas are on other machines.
-    gpus = gpus_for(config.device, math.ceil(config.gpus_a_replica * config.replicas))
+    gpus = gpus_for(config.device, math.ceil(config.gpus_per_replica * config.replicas))
     warnings = []
     room = _gpu_room(config, gpus) if gpus else math.inf
     if state + cache + slots > room:
@@ -112,7 +112,7 @@ def _fewer_slots(plan: RunPlan, size: int, room: float) -> str:
 
 def _gpu_room(config: Config, gpus: list[Gpu]) -> float:
     free = min(math.inf if gpu.free_bytes is None else gpu.free_bytes for gpu in gpus)
-    return USABLE_SHARE * free * config.gpus_a_replica
+    return USABLE_SHARE * free * config.gpus_per_replica
 
 
 def _size(layout: Layout) -> int:

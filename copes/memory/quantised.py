@@ -20,7 +20,7 @@ _FIXED_FORMATS = {"fp8": (8, 0), "fbgemm_fp8": (8, 0), "mxfp4": (4, 64), "nvfp4"
 class QuantisedSize:
     method: str
     size: int
-    """In bytes."""
+    """The size in bytes."""
     is_estimate: bool
     """True if the size comes from the config, since the weights' files were out of reach."""
 

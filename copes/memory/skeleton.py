@@ -23,11 +23,11 @@ LORA_RANK = 32
 @dataclass(frozen=True)
 class Count:
     parameters: int
-    """Of the whole checkpoint."""
+    """The number of parameters in the whole checkpoint."""
     trained: int
-    """Of the language model."""
+    """The number of parameters in the language model."""
     lora: int
-    """Of adapters on every linear layer but the output head."""
+    """The number of parameters in adapters on every linear layer except the output head."""
     shape: Shape
     factors: int
     """The values of one low-rank member of rank 1."""

@@ -156,7 +156,7 @@ def prove(overrides: Mapping[str, Any], out: Path) -> Page:
 class _Suite:
     def __init__(self, config: Config, scratch: Path) -> None:
         self._config = config
-        self._parameters = machine.MOST_TIMED_WEIGHTS
+        self._parameters = machine.MAX_TIMED_WEIGHTS
         self.machine: dict[str, str] = {}
         self.figures: dict[str, str] = {}
         self._batched_engine = ""

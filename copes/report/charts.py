@@ -10,7 +10,7 @@ from typing import Any
 
 from copes.utils.imports import require
 
-LONGEST = 20_000
+MAX_LENGTH = 20_000
 
 # Controls, lone surrogates and non-characters are not valid in a page or an SVG, and the marks
 # that override direction would show the text after them in another order than the model wrote it.
@@ -23,15 +23,15 @@ Figure = Any
 # Okabe and Ito's, which stay apart under colour blindness.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 _DASHES = ("-", "--", ":", "-.")
-_MOST_MARKERS = 33
-_LONGEST_LABEL = 44
+_MAX_MARKERS = 33
+_MAX_LABEL_LENGTH = 44
 
 
 def visible(text: str) -> str:
     return _UNSHOWABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
-def shortened(text: str, longest: int = LONGEST) -> str:
+def shortened(text: str, longest: int = MAX_LENGTH) -> str:
     if len(text) <= longest:
         return text
     half = longest // 2
@@ -63,7 +63,7 @@ def curve_chart(
     for place, curve in enumerate(curves):
         dash, colour = divmod(place if curve.style is None else curve.style, len(COLOURS))
         look = {"color": COLOURS[colour], "linestyle": _DASHES[dash % len(_DASHES)]}
-        marker = "o" if len(curve.x) <= _MOST_MARKERS else None
+        marker = "o" if len(curve.x) <= _MAX_MARKERS else None
         lines += axes.plot(curve.x, curve.y, marker=marker, markersize=3.5, **look)
         if curve.band:
             low, high = zip(*curve.band, strict=True)
@@ -145,7 +145,8 @@ def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> No
     # Names differ at their ends more often than at their beginnings.
     shown = [visible(" ".join(label.split())) for label in labels]
     shown = [
-        text if len(text) <= _LONGEST_LABEL else f"…{text[-_LONGEST_LABEL:]}" for text in shown
+        text if len(text) <= _MAX_LABEL_LENGTH else f"…{text[-_MAX_LABEL_LENGTH:]}"
+        for text in shown
     ]
     columns = max(1, min(4, 60 // (max(map(len, shown)) + 6)))
     figure.set_figheight(figure.get_figheight() + 0.2 * ((len(shown) - 1) // columns))

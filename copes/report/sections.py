@@ -16,13 +16,13 @@ from copes.runs.folder import Run
 from copes.runs.storage import Record, parse
 from copes.training.budget import Budget
 
-EPISODES_A_SPLIT = 2
+EPISODES_PER_SPLIT = 2
 
 Charts = Iterator[tuple[str, Figure]]
-"""Each with its caption."""
+"""Pairs of a caption and its chart."""
 
 LINES_SEARCHED = 2000
-MOST_BANDS = 3
+MAX_BANDS = 3
 
 
 def validation_curve(
@@ -162,7 +162,7 @@ def run_episodes(run: Run) -> Iterator[tuple[str, Record]]:
     for split, by_step in kept.items():
         steps = sorted(by_step)
         for step in sorted({steps[0], steps[len(steps) // 2], steps[-1]}):
-            for record in by_step[step][:EPISODES_A_SPLIT]:
+            for record in by_step[step][:EPISODES_PER_SPLIT]:
                 yield f"{split}, step {step}", record
 
 
@@ -214,7 +214,7 @@ def pass_charts(evaluations: Mapping[str, Evaluation]) -> Charts:
             for style, (label, evaluation) in enumerate(evaluations.items())
             if name in evaluation.results and has_passes(evaluation.results[name])
         ]
-        if len(curves) > MOST_BANDS:
+        if len(curves) > MAX_BANDS:
             curves = [replace(curve, band=()) for curve in curves]
         if any(len(curve.x) > 1 for curve in curves):
             yield f"Pass@k on {name}", curve_chart(curves, "k", "pass@k", percent=True)

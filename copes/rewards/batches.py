@@ -16,7 +16,7 @@ from typing import Generic, TypeVar
 from copes.errors import CopesError, UserError
 from copes.rewards.forms import Graded
 
-PAIRS_OF_A_KIND = 3
+PAIRS_PER_KIND = 3
 """A pair's kind is whether its episodes share their question, their text and their reward."""
 REPEATS = 4
 _QUESTIONS_KEPT = 128
@@ -164,7 +164,7 @@ class BatchCheck:
                 partner.reward == seen.reward,
             )
             self._tried[kind] += 1
-            return partner if self._tried[kind] <= PAIRS_OF_A_KIND else None
+            return partner if self._tried[kind] <= PAIRS_PER_KIND else None
 
 
 def _is_close(first: float | None, second: float | None) -> bool:

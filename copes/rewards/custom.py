@@ -20,7 +20,7 @@ class RewardSpec:
     weights: tuple[float, ...] | None = None
     """Unset, each is 1."""
     max_steps: int = 0
-    """For TRL's `trainer_state`."""
+    """The run's number of steps, which TRL's rewards read from `trainer_state`."""
 
 
 class RewardTask:

@@ -49,7 +49,7 @@ _HEDGE = re.compile(
 
 TOOL_BONUS = 0.1
 FORMAT_PENALTY = 0.5
-"""For a missing answer block, and again for a missing box."""
+"""The cost of a missing answer block. A missing box costs the same again."""
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ class Grade:
     reward: float
     """What training maximises."""
     metrics: Mapping[str, float] = field(default_factory=dict)
-    """For QA: accuracy, em and f1."""
+    """Further measures of the answer, such as QA's accuracy, em and f1."""
     applies: bool = True
     """False if every reward function gave None. The score and the reward are then 0."""
     correct: bool | None = None

@@ -29,8 +29,8 @@ log = logging.getLogger(__name__)
 
 class FailureSettings(Settings):
     retries: int = Field(len(PAUSES), ge=0)
-    """Further tries of an episode in which your code raised or overran. The pauses grow, to two
-    minutes in all by default."""
+    """An episode in which your code raised or overran is tried again this many times. The pauses
+    grow, to two minutes in all by default."""
     max_share: float = Field(0.25, ge=0, le=1)
     """The share of the episodes of a step, a validation or an evaluation that may still have failed
     after those tries. They are left unscored, and any more stop the run."""
@@ -77,7 +77,7 @@ def _without_fix(error: CopesError) -> str:
 
 @dataclass(frozen=True)
 class EpisodeFailure:
-    """Why an episode is unscored. Its traceback survives the way from another machine as text."""
+    """The reason why an episode is unscored. Its traceback is text, so it can cross machines."""
 
     error: CopesError
 

@@ -30,7 +30,7 @@ class Job:
 
     examples: tuple[Example, ...]
     member: Member | None = None
-    """None for the base."""
+    """The member that plays the episodes, or None for the current model."""
     sampling: Sampling = GREEDY
     seeds: tuple[int, ...] = ()
     """One for each example. It decides the samples, and is offered to the environment."""
@@ -62,7 +62,7 @@ class EpisodeResult:
 
     grade: Grade
     stop: Stop | None
-    """None if it failed."""
+    """The reason why the episode ended, or None if it failed."""
     calls: Mapping[str, int]
     invalid_calls: int
     tokens: Mapping[str, int]
@@ -72,7 +72,7 @@ class EpisodeResult:
     forks: tuple[Fork, ...] = ()
     retries: int = 0
     failure: EpisodeFailure | None = None
-    """Why it is unscored, if the user's code failed at every try."""
+    """The reason why the episode is unscored, if the user's code failed at every try."""
     turns: tuple[Turn, ...] = ()
     reset_seed: int | None = None
     """An episode in Gymnasium's form has these two beside its transcript."""
@@ -163,9 +163,9 @@ class FinishedEpisode:
 @dataclass(frozen=True)
 class JobResult:
     results: tuple[EpisodeResult, ...]
-    """In the order of the job's examples."""
+    """The episodes' results, in the order of the job's examples."""
     costs: Mapping[str, float]
-    """Those of its episodes, added up. Jobs that share a batch share its costs arbitrarily."""
+    """The sum of its episodes' costs. Jobs that share a batch split its costs arbitrarily."""
 
     @property
     def reward(self) -> float:

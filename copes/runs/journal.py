@@ -20,7 +20,7 @@ SECONDS_BETWEEN_SYNCS = 1.0
 
 
 class Journal:
-    """Its first lines replace the journal of the step before. Any thread may write to it."""
+    """The step's finished episodes, in place of the last step's. Any thread may write to it."""
 
     def __init__(self, folder: Path, anchor: str, episodes_file: str = EPISODES) -> None:
         self._members = Chain(folder / MEMBERS, anchor)
@@ -31,7 +31,7 @@ class Journal:
         self.rewards: dict[int, float] = {}
         self.tally: Counter[str] = Counter()
         self.episodes: defaultdict[int, dict[int, Record]] = defaultdict(dict)
-        """By member, and by the problem's position in the batch."""
+        """The finished episodes, by member and then by the problem's position in the batch."""
         # What a damaged line held is simply run again.
         members, episodes = self._members.read()[0], self._episodes.read()[0]
         # A member that was run again has a later line.

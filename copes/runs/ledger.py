@@ -19,9 +19,9 @@ from copes.weights.layout import Layout, TensorSpec
 RUN_FORMAT = 4
 """The newest that is read. A run is written in the oldest that can describe it."""
 READING = "data.reading"
-"""Not a key of the config. The oldest format that reads the run's problems, if not 1."""
+"""The header's key for the oldest format that reads the run's problems, if that is not 1."""
 FEATURES = "features"
-"""Not a key of the config. It lists what a run began with that format 1 lacks and no key shows."""
+"""The header's key for what a run began with that format 1 lacks and no config key shows."""
 FORMAT_2_KEYS = (
     "strategy.rank",
     "strategy.group_size",
@@ -44,7 +44,7 @@ FORMAT_2_KEYS = (
 FORMAT_3_KEYS = ("adapter.rank", "agent.stop")
 FORMAT_3_FEATURES = frozenset(("typed agent", "structured MCP results"))
 GYM_FEATURE = "gymnasium"
-"""It makes a run one of format 4, and only such a run may have the keys of that format."""
+"""The feature that gives a run format 4. Only such a run may have that format's keys."""
 FORMAT_4_KEYS = ("agent.max_turns", "agent.max_turn_tokens", "agent.keep_turns")
 OPTIONAL_KEYS = FORMAT_2_KEYS + FORMAT_3_KEYS + FORMAT_4_KEYS
 """A header has these only if they are set."""
@@ -62,12 +62,12 @@ class Header:
     data: str
     """The digest of the training and validation examples."""
     settings: Mapping[str, Any]
-    """By dotted key: those that decide what is learned."""
+    """The settings that decide what is learned, by dotted key."""
     layout: Layout
     adapter: Mapping[str, Any] | None = None
     """The record of the adapter whose B factors the layout lists, if the base is frozen."""
     fingerprint: Fingerprint | None = None
-    """With an adapter, what the base computed at the start."""
+    """What the base computed at the start, if the run trains an adapter."""
 
     @property
     def format(self) -> int:
@@ -86,17 +86,17 @@ class Header:
 @dataclass(frozen=True)
 class StepRecord:
     step: int
-    """From 1: the weights of step n have had n updates."""
+    """The step's number, from 1. The weights of step n have had n updates."""
     rewards: tuple[float, ...]
     update: Update | None
-    """None for GRPO, whose steps cannot be replayed."""
+    """The step's update, or None for GRPO, whose steps cannot be replayed."""
     hash: str
     informative: tuple[int, ...] = ()
     """With `revisits`, the positions in the batch of the problems on which members differed."""
     changed: Mapping[str, Any] = field(default_factory=dict)
     """The settings that have new values from this step on."""
     sizes: StepSizes | None = None
-    """With an `auto` sigma or alpha, what was chosen."""
+    """The sigma and alpha that were chosen, if either is `auto`."""
 
 
 class Ledger:

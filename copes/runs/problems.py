@@ -14,7 +14,7 @@ from copes.envs.factory import FIX, PromptLengths
 from copes.errors import UserError
 from copes.utils.seeds import derive_seed
 
-LARGEST_DEFAULT_VALIDATION = 750
+MAX_DEFAULT_VALIDATION = 750
 SEEDED_PROBLEMS = 2000
 
 log = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ def load_problems(
     validation = examples(held_out, validation_rows)
     size = data.validation_size
     if validation is None:
-        default = min(len(train) // 10, LARGEST_DEFAULT_VALIDATION)
+        default = min(len(train) // 10, MAX_DEFAULT_VALIDATION)
         train, validation = split(train, default if size is None else size, data.split_seed)
     else:
         if size is not None:

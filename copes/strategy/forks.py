@@ -1,4 +1,4 @@
-"""Credit at forks: members are scored by how far they leaned towards the tokens that paid.
+"""Credit at forks: members are scored by how far their logits favoured the tokens that paid.
 
 A reward shows only which side of a choice a member fell on. Its logits show by how much, and so
 say more about its noise.
@@ -18,31 +18,31 @@ LOGIT_UNIT = 0.5
 class Fork(NamedTuple):
     """What a member did where the base had several likely tokens."""
 
-    text: int
+    prefix_hash: int
     """A hash of the tokens before it and of the candidates."""
     chosen: int
     """A position among the candidates."""
-    leads: Sequence[int]
-    """Each candidate's logit less the first one's, in `LOGIT_UNIT`s."""
+    logit_margins: Sequence[int]
+    """Each candidate's logit minus the first candidate's, in `LOGIT_UNIT`s."""
 
 
-class Trajectory(NamedTuple):
+class ForkedEpisode(NamedTuple):
     """One member's episode."""
 
     reward: float
     forks: Sequence[Fork]
 
 
-def fork_credit(episodes: Mapping[int, Trajectory]) -> dict[int, float]:
+def fork_credit(episodes: Mapping[int, ForkedEpisode]) -> dict[int, float]:
     """Return the credit of each member, from their episodes on one problem.
 
     The values of an episode's choices add up to its reward less the mean. Each value is replaced
-    by its linear fit on the members' leads at that fork.
+    by its linear fit on the members' logit margins at that fork.
     """
     visits: defaultdict[int, list[tuple[int, float, Fork]]] = defaultdict(list)
     for member, episode in episodes.items():
         for fork in episode.forks:
-            visits[fork.text].append((member, episode.reward, fork))
+            visits[fork.prefix_hash].append((member, episode.reward, fork))
     parts: dict[int, list[float]] = {member: [] for member in episodes}
     for visitors in visits.values():
         members, rewards, forks = zip(*visitors, strict=True)
@@ -58,13 +58,17 @@ def _fitted_values(rewards: Sequence[float], forks: Sequence[Fork]) -> list[floa
         advantages[fork.chosen].append(advantage)
     sums = {choice: math.fsum(each) for choice, each in advantages.items()}
     # As in a policy gradient, a candidate's logit counts by the advantages of those who chose it.
-    leans = _centred([math.fsum(sums[at] * fork.leads[at] for at in sums) for fork in forks])
+    weighted_margins = _centred(
+        [math.fsum(sums[at] * fork.logit_margins[at] for at in sums) for fork in forks]
+    )
     values = [sums[fork.chosen] / len(advantages[fork.chosen]) for fork in forks]
-    if all_equal(leans):
+    if all_equal(weighted_margins):
         return values
-    covariance = math.fsum(lean * value for lean, value in zip(leans, values, strict=True))
-    slope = covariance / math.fsum(lean * lean for lean in leans)
-    return [slope * lean for lean in leans]
+    covariance = math.fsum(
+        margin * value for margin, value in zip(weighted_margins, values, strict=True)
+    )
+    slope = covariance / math.fsum(margin * margin for margin in weighted_margins)
+    return [slope * margin for margin in weighted_margins]
 
 
 def _centred(values: Sequence[float]) -> list[float]:

@@ -19,7 +19,7 @@ class Member:
     scale: float
     """sqrt(K) * sigma; negative for the second member of a mirrored pair."""
     rank: int | None = None
-    """None for dense noise. Otherwise each matrix gets `scale * A @ B.T / sqrt(rank)`."""
+    """The noise's rank, or None if it is dense. A matrix gets `scale * A @ B.T / sqrt(rank)`."""
     group: int = 0
     """The members of a group answer the same problems."""
 
@@ -45,4 +45,4 @@ class Update:
     rounding: Rounding = "nearest"
     rounding_seed: int = 0
     rank: int | None = None
-    """That of the members whose noise the directions name."""
+    """The rank of the members whose noise the directions name."""

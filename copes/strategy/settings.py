@@ -22,11 +22,11 @@ class Schedule(Settings):
     """
 
     kind: Literal["linear", "cosine", "exponential"]
-    """The shape of the curve."""
+    """The shape of the schedule's curve."""
     final: float = Field(gt=0)
-    """The factor at the end."""
+    """The factor by which the scheduled value is multiplied at the end of the schedule."""
     steps: int = Field(ge=1)
-    """The step at which the factor reaches `final`."""
+    """The step at which the schedule reaches its `final` factor."""
 
     def factor(self, step: int) -> float:
         progress = min(step / self.steps, 1.0)
@@ -43,38 +43,42 @@ def scheduled(value: float, schedule: Schedule | None, step: int) -> float:
 
 class StrategySettings(Settings):
     population: int = Field(40, ge=2)
-    """N: members a step. A multiple of `subspaces`. In a config, `auto` is 256, or 32 with
-    `server.url`."""
+    """The number of members in a step, N, which must be a multiple of `strategy.subspaces`. In a
+    config, `auto` is 256, or 32 with `server.url`."""
     subspaces: int = Field(4, ge=1)
-    """K. With 1 the method is standard ES."""
+    """The number of random subspaces, K, into which each step splits the weights. With 1, the
+    method is standard ES."""
     sigma: PositiveFloat | Auto = 1e-3
-    """The full-space perturbation scale, above 0, or `auto`. A member's is sqrt(K) times this."""
+    """The scale of a full-space perturbation: a number above 0, or `auto`. A member's scale is
+    sqrt(K) times this."""
     alpha: NonNegativeFloat | Auto = 5e-4
-    """The step size, 0 or more, or `auto`."""
+    """The step size of the update: 0 or more, or `auto`."""
     seed: int = Field(33, ge=0)
-    """Decides the noise, the partitions and the batches."""
+    """This seed decides the noise, the partitions and the batches."""
     standardize: Standardize = "joint"
-    """Z-scores are `joint` over all members, or `independent` in each subspace."""
+    """The rewards' z-scores are taken over all members (`joint`), or within each subspace
+    (`independent`)."""
     rounding: Rounding = "nearest"
-    """Of the update, to the weights' dtype: `nearest` or `stochastic`."""
+    """The update is rounded to the weights' dtype in this way: `nearest` or `stochastic`."""
     mirrored: bool = False
-    """Members come in pairs with opposite noise."""
+    """If true, members come in pairs with opposite noise."""
     shaping: Shaping = "none"
-    """With `rank`, z-scores are taken of the rewards' ranks."""
+    """With the value `rank`, z-scores are taken of the rewards' ranks instead of the rewards."""
     sigma_schedule: Schedule | None = None
     """Scales sigma over the steps."""
     alpha_schedule: Schedule | None = None
     """Scales alpha over the steps."""
     rank: int | None = Field(None, ge=1, le=MAX_RANK)
-    """The rank of a member's noise in each matrix. Unset: dense noise. An adapter's
+    """The rank of a member's noise in each matrix. If unset, the noise is dense. An adapter's
     members have the adapter's rank instead."""
     group_size: int | None = Field(None, ge=2)
-    """Members that answer the same problems, among whom rewards are centred. Unset: all."""
+    """The number of members that answer the same problems, and among whom rewards are centred. If
+    unset, all members form one group."""
     perturb_prompt: bool | None = None
-    """With `rank` or an adapter, false lets the current model read the prompt once for all members.
-    Unset: true, but false with an adapter if the engine passes its check of that."""
+    """If false, the current model reads the prompt once for all low-rank or adapter members. If
+    unset, it is true, except for an adapter on an engine that can share prompts."""
     fork_gap: PositiveFloat | Auto | None = None
-    """With `rank` or an adapter, the current model writes for all members, who only choose among
+    """If set, the current model writes for all low-rank or adapter members, who only choose among
     tokens whose logits are within this gap of its highest. `auto` is 3 where the engine can do
     that, and else unset."""
     max_distance: PositiveFloat | Auto | None = None
@@ -82,7 +86,8 @@ class StrategySettings(Settings):
     started with. Beyond it the weights decay towards the base, and steps share one partition.
     `auto` grows as the reward does, and gives an automatic alpha a fast start."""
     fork_credit: bool | None = None
-    """At forks, score members by how far they leaned towards tokens that paid."""
+    """If true, members that act at forks are scored by how far their logits favoured the tokens
+    that earned more reward."""
 
     @property
     def has_auto_sizes(self) -> bool:

@@ -1,6 +1,8 @@
-"""The rules of `sigma = "auto"`, `alpha = "auto"` and decay: pure functions of the ledger.
+"""Computes `sigma = "auto"`, `alpha = "auto"` and the decay, as pure functions of the ledger.
 
-Sizes are in units: the sigma at which a member moves the model's log-odds by 1.
+Sizes are multiples of the unit sigma, at which a member moves the model's log-odds by 1. A problem
+is informative if members' rewards differ on it. Unless a comment says otherwise, the constants were
+tuned with GPT-2 and SmolLM2-135M on the tasks of `benchmarks/no_tuning`.
 """
 
 import math
@@ -12,32 +14,35 @@ from statistics import fmean
 from copes.strategy.records import Direction, Update
 from copes.strategy.settings import StrategySettings
 
-# Beyond this, members begin to miscopy and to break the format.
+# The first sigma. With a larger one, members begin to miscopy and to break the answer's format.
 SIGMA = 0.75
-# For an adapter whose members act on every token. It was tuned on tool routing's validation
-# requests with SmolLM2-135M, and leaves the distance limit where `SIGMA` puts it.
+# The first sigma for an adapter whose members act on every token. It was tuned on tool routing's
+# validation requests with SmolLM2-135M, and leaves the distance limit where `SIGMA` puts it.
 ADAPTER_SIGMA = 0.45
 # Sigma rises below the first share of informative problems, and falls above the second.
-FEWEST_INFORMATIVE, MOST_INFORMATIVE = 0.4, 0.95
+MIN_INFORMATIVE, MAX_INFORMATIVE = 0.4, 0.95
 SIGMA_STEP = 1.1
-LOWEST_FACTOR, HIGHEST_FACTOR = 0.75, 2.0
+MIN_SIGMA_FACTOR, MAX_SIGMA_FACTOR = 0.75, 2.0
 
-# Each informative episode adds this share of the distance limit to the walk, in quadrature.
-WALK_AN_EPISODE = 0.0034 / 0.7
-# A short run cannot afford that pace, so the first episodes add more: this over the root of the
-# number so far, counted from the second figure.
+# A step's norm is this share of the distance limit, times the root of its informative episodes.
+STEP_NORM_PER_SQRT_EPISODE = 0.0034 / 0.7
+# A short run cannot afford that pace, so early steps use the larger share
+# HEAD_START / sqrt(HEAD_START_EPISODES + the informative episodes so far).
 HEAD_START, HEAD_START_EPISODES = 1.4, 1000
-# However many episodes a step has, it stays well within what its members tried.
-LARGEST_STEP_IN_SIGMAS = 0.3
-# Without `max_distance`, alpha has halved this far from the base.
+# The largest step norm, as a multiple of the first sigma, so that a step stays well within the
+# region that its members tried.
+MAX_STEP_IN_SIGMAS = 0.3
+# Without `max_distance`, alpha is halved at this distance from the base.
 SOFT_LIMIT = 0.7
-# The walk's damage grows with its square, so a gain in reward pays for so much more of that square.
-FIRST_LIMIT, SQUARE_A_GAIN, HIGHEST_LIMIT = 0.5, 1.0, 1.5
-FEWEST_STEPS = 4
+# The squared trust radius grows linearly with the reward gain, since the harm that random steps do
+# also grows with the squared distance.
+INITIAL_RADIUS, RADIUS_SQ_PER_REWARD_GAIN, MAX_RADIUS = 0.5, 1.0, 1.5
+MIN_STEPS = 4
 
-# A decay goes this far within the limit, since each one makes all the noise again.
+# A decay shrinks the distance to this share of the limit, so that decays are rare: each one has to
+# make the noise of all earlier steps again.
 DECAYED_SHARE = 0.8
-# A direction this much smaller than the largest is taken back whole, so that their number is bound.
+# A decay removes any direction below this share of the largest, which bounds their number.
 NEGLIGIBLE = 0.02
 
 
@@ -56,11 +61,11 @@ def next_sigma(first: float, last: StepSizes | None) -> float:
     if last is None:
         return first
     sigma = last.sigma
-    if last.informative < FEWEST_INFORMATIVE:
+    if last.informative < MIN_INFORMATIVE:
         sigma *= SIGMA_STEP
-    elif last.informative > MOST_INFORMATIVE:
+    elif last.informative > MAX_INFORMATIVE:
         sigma /= SIGMA_STEP
-    return min(max(sigma, LOWEST_FACTOR * first), HIGHEST_FACTOR * first)
+    return min(max(sigma, MIN_SIGMA_FACTOR * first), MAX_SIGMA_FACTOR * first)
 
 
 def next_alpha(
@@ -68,19 +73,19 @@ def next_alpha(
     first: float,
     episodes: int,
     earlier: float,
-    walked: float,
+    distance: float,
     limit: float,
 ) -> float:
     """Return the alpha of a step with this many informative `episodes`, after `earlier` ones.
 
-    `first` is the run's first sigma, `walked` its distance from the base so far, and `limit` the
+    `first` is the run's first sigma, `distance` its distance from the base so far, and `limit` the
     distance at which alpha has halved.
     """
-    pace = WALK_AN_EPISODE
+    pace = STEP_NORM_PER_SQRT_EPISODE
     if settings.max_distance == "auto":
         pace = max(pace, HEAD_START / math.sqrt(HEAD_START_EPISODES + earlier + episodes))
-    step = min(limit * pace * math.sqrt(episodes), LARGEST_STEP_IN_SIGMAS * first)
-    spent = walked / limit
+    step = min(limit * pace * math.sqrt(episodes), MAX_STEP_IN_SIGMAS * first)
+    spent = distance / limit
     return step / (1 + spent * spent) * math.sqrt(settings.population / settings.subspaces)
 
 
@@ -92,8 +97,8 @@ def distance_limit(
         return settings.max_distance * first
     if settings.max_distance is None:
         return first / SIGMA * SOFT_LIMIT
-    square = FIRST_LIMIT**2 + SQUARE_A_GAIN * proven_gain(rewards)
-    return first / SIGMA * min(math.sqrt(square), HIGHEST_LIMIT)
+    square = INITIAL_RADIUS**2 + RADIUS_SQ_PER_REWARD_GAIN * proven_gain(rewards)
+    return first / SIGMA * min(math.sqrt(square), MAX_RADIUS)
 
 
 def proven_gain(rewards: Sequence[Sequence[float]]) -> float:
@@ -102,10 +107,10 @@ def proven_gain(rewards: Sequence[Sequence[float]]) -> float:
     The later half of the steps is set against the first 1, 2, 4 and so on, since a run may have
     learned at once or only slowly.
     """
-    if len(rewards) < FEWEST_STEPS or not (spread := fmean(map(_deviation, rewards))):
+    if len(rewards) < MIN_STEPS or not (spread := fmean(map(_deviation, rewards))):
         return 0.0
     means, half = list(map(fmean, rewards)), len(rewards) // 2
-    # From neighbours' differences, which a trend hardly enters.
+    # Differences between neighbouring steps give a variance that a trend hardly inflates.
     variance = fmean((after - before) ** 2 for before, after in pairwise(means)) / 2
     gains = (
         fmean(means[-half:])
@@ -121,8 +126,8 @@ def _deviation(values: Sequence[float]) -> float:
     return math.dist(values, [mean] * len(values)) / math.sqrt(len(values))
 
 
-class Walk:
-    """The weights less the base, as a coefficient for each seed's noise in its subspace."""
+class Displacement:
+    """The weights minus the base, as a coefficient for each seed's noise in its subspace."""
 
     def __init__(self) -> None:
         self._net: dict[tuple[int, int], float] = {}

@@ -30,7 +30,7 @@ class PythonTool:
 
 
 @dataclass(frozen=True)
-class Strength:
+class IsolationStatus:
     isolated: bool
     summary: str
 
@@ -38,10 +38,10 @@ class Strength:
         return self.summary
 
 
-def sandbox_strength() -> Strength:
+def isolation_status() -> IsolationStatus:
     """Run a program to find out what confines it on this machine."""
     try:
         with PythonSandbox() as sandbox:
-            return Strength(True, f"isolated by {sandbox.isolation} and resource limits")
+            return IsolationStatus(True, f"isolated by {sandbox.isolation} and resource limits")
     except CopesError as error:
-        return Strength(False, str(error))
+        return IsolationStatus(False, str(error))

@@ -10,34 +10,38 @@ from copes.utils.settings import Settings
 
 class PythonSettings(Settings):
     timeout: float = Field(default=10.0, gt=0, le=86_400)
-    """Seconds that a program may run."""
+    """A program is stopped after this many seconds."""
     memory_mb: int = Field(default=1024, ge=64, le=2**20)
-    """A program's memory in MiB, beyond the preloaded libraries."""
+    """The memory in MiB that a program may use beyond the preloaded libraries."""
     disk_mb: int = Field(default=64, ge=1, le=2**20)
-    """MiB for a program's scratch folder and output together."""
+    """The space in MiB for a program's scratch folder and output together."""
     max_output: int = Field(default=4000, ge=100, le=2**24)
-    """Characters of output that the model sees. Longer output loses its middle."""
+    """The model sees at most this many characters of a program's output. Longer output loses its
+    middle."""
     workers: int | None = Field(default=None, ge=1, le=256)
-    """Concurrent programs a replica. Unset: one a core, from 4 to 16."""
+    """The number of programs that a replica runs at once. If unset, it is one for each core, from 4
+    to 16."""
     allow_unisolated: bool = False
-    """Run programs without Landlock or seccomp, and so with your privileges."""
+    """If true, programs may run without Landlock or seccomp, and so with your privileges."""
 
 
 class SearchSettings(Settings):
     index: str | None = None
-    """A folder from `copes index`, or with a FAISS index and its corpus."""
+    """The search index: a folder from `copes index`, or one with a FAISS index and its corpus."""
     url: str | None = None
-    """A Search-R1 `/retrieve` server, instead of an index."""
+    """The address of a Search-R1 `/retrieve` server to use instead of an index."""
     top_k: int = Field(default=3, ge=1, le=1000)
-    """Passages that a search returns."""
+    """The number of passages that a search returns."""
     max_passage: int = Field(default=2000, ge=1)
-    """Characters of a passage that the model sees."""
+    """The model sees at most this many characters of each passage."""
     encoder: str | None = None
-    """A dense index's E5 model. Unset: its builder, or E5 v2 of its width."""
+    """The E5 model that embeds queries for a dense index. If unset, it is the one that built the
+    index, or E5 v2 of the index's width."""
     timeout: float = Field(default=30.0, gt=0, le=86_400)
-    """Seconds to wait for the server."""
+    """A request to the search server fails after this many seconds."""
     retries: int = Field(default=4, ge=0, le=100)
-    """Further tries, after growing pauses, when the server fails."""
+    """A failed request to the search server is tried again this many times, after growing
+    pauses."""
 
     @field_validator("url")
     @classmethod
@@ -57,10 +61,12 @@ class SearchSettings(Settings):
 
 class McpSettings(Settings):
     command: str
-    """An MCP server's program, over stdio. `python` is the one that runs CoPES."""
+    """The program of an MCP server that speaks over stdio. `python` is the interpreter that runs
+    CoPES."""
     args: tuple[str, ...] = ()
-    """Its arguments."""
+    """The arguments of the server's program."""
     env: tuple[str, ...] = ()
-    """Environment variables to pass on, beyond `PATH`, `HOME` and the like."""
+    """The names of environment variables to pass to the server, beyond `PATH`, `HOME` and the
+    like."""
     tools: tuple[str, ...] = ()
-    """The tools to offer. Empty: all."""
+    """The server's tools that the model is offered. If empty, it is offered all of them."""

@@ -18,10 +18,10 @@ from copes.strategy.shaping import all_equal
 STEPS_BETWEEN_REPEATS = 8
 MIN_STEPS_TO_JUDGE = 32
 MAX_SHARE_WITHOUT_MODEL = 0.1
-LOWEST_KEPT = 0.5
+MIN_UPDATE_KEPT = 0.5
 # A batch may just be hard: the gap has to be this many standard errors of a batch's mean.
 STANDARD_ERRORS = 2.5
-SMALLEST_RELATIVE_GAP = 0.2
+MIN_RELATIVE_GAP = 0.2
 
 # An estimate for one long sequence of a 4B model on a 24 GB card.
 LONE_TOKENS_PER_SECOND = 35
@@ -127,7 +127,7 @@ def cut_off(rows: Sequence[Record], config: Config) -> str | None:
 
 def lost_to_rounding(rows: Sequence[Record], config: Config) -> str | None:
     kept = rows[-1].get("update_kept", 1)
-    if kept >= LOWEST_KEPT or config.strategy.rounding == "stochastic":
+    if kept >= MIN_UPDATE_KEPT or config.strategy.rounding == "stochastic":
         return None
     return (
         f"{1 - kept:.0%} of the update was lost to rounding: set strategy.rounding=stochastic "
@@ -141,7 +141,7 @@ def below_the_base(rows: Sequence[Record], config: Config) -> str | None:
     if base is None or config.method != "es":
         return None
     chance = base["reward_std"] * math.sqrt(1 / config.batch_size + 1 / base["episodes"])
-    margin = max(STANDARD_ERRORS * chance, SMALLEST_RELATIVE_GAP * abs(base["reward_mean"]), 1e-9)
+    margin = max(STANDARD_ERRORS * chance, MIN_RELATIVE_GAP * abs(base["reward_mean"]), 1e-9)
     if (
         base["reward_mean"] - row["reward_mean"] <= margin
         or row["reward_max"] >= base["reward_mean"]

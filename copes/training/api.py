@@ -27,7 +27,7 @@ class Trained:
     folder: Path
     steps: int
     best_step: int | None
-    """None without validation. It was chosen on those problems, so `best_score` flatters it."""
+    """The best validated step, if any. Choosing it on those problems flatters `best_score`."""
     best_score: float | None
     gain: Gain | None = None
     """The last validation's score less the base's, paired by problem, with its 95% interval."""

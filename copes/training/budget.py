@@ -62,7 +62,7 @@ class Budget:
 
     def cost(self, seconds: float) -> float:
         """Return the GPU-hours of a step that took this long."""
-        return seconds * self._config.replicas * self._config.gpus_a_replica / 3600
+        return seconds * self._config.replicas * self._config.gpus_per_replica / 3600
 
     def steps_left(self, spent: float | None = None) -> float:
         """Return how many more steps the steps, the GPU-hours and the patience allow.

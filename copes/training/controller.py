@@ -1,4 +1,4 @@
-"""Each step's sigma and alpha: the config's, or those that a probe and the ledger call for."""
+"""Chooses each step's sigma and alpha, from the config or from a probe and the ledger."""
 
 import logging
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from copes.runs.ledger import Ledger
 from copes.runs.problems import Problems
 from copes.strategy import CoPES, Member, Update, step_size
 from copes.strategy.settings import StrategySettings, scheduled
-from copes.strategy.step_size import Walk
+from copes.strategy.step_size import Displacement
 from copes.utils import progress
 from copes.utils.seeds import derive_seed
 from copes.workers.pool import Pool
@@ -27,7 +27,7 @@ class Controller:
     def __init__(self, settings: StrategySettings, ledger: Ledger) -> None:
         self._settings = settings
         self._ledger = ledger
-        self._walk, self._walked_steps = Walk(), 0
+        self._displacement, self._displaced_steps = Displacement(), 0
 
     def probe(self, pool: Pool, problems: Problems) -> None:
         """Measure the model on the ends of its own episodes, once in a run."""
@@ -75,7 +75,7 @@ class Controller:
             **({"informative": sizes.informative} if sizes else {}),
             "sigma": scheduled(sigma, self._settings.sigma_schedule, step - 1),
             "alpha": scheduled(alpha, self._settings.alpha_schedule, step - 1),
-            "distance": self._walked(step).distance,
+            "distance": self._displacement_after(step).distance,
         }
 
     def update(
@@ -85,7 +85,9 @@ class Controller:
         update = self.strategy(sizes.sigma, sizes.alpha).tell(members, rewards)
         if self._settings.max_distance is None:
             return update
-        return replace(update, directions=update.directions + self._walked().decay(self._limit()))
+        return replace(
+            update, directions=update.directions + self._displacement_after().decay(self._limit())
+        )
 
     def strategy(self, sigma: float, alpha: float = 0.0) -> CoPES:
         settings: dict[str, Any] = {**dict(self._settings), "sigma": sigma, "alpha": alpha}
@@ -96,8 +98,12 @@ class Controller:
     def _alpha(self, episodes: int, earlier: float) -> float:
         if self._settings.alpha != "auto":
             return self._settings.alpha
-        first, walked, limit = self._first_sigma(), self._walked().distance, self._limit()
-        return step_size.next_alpha(self._settings, first, episodes, earlier, walked, limit)
+        first, distance, limit = (
+            self._first_sigma(),
+            self._displacement_after().distance,
+            self._limit(),
+        )
+        return step_size.next_alpha(self._settings, first, episodes, earlier, distance, limit)
 
     def _limit(self) -> float:
         # The largest sigma so far: a limit that followed a lowered one would undo what was learned.
@@ -108,12 +114,12 @@ class Controller:
         rewards = [record.rewards for record in ledger.steps]
         return step_size.distance_limit(self._settings, max(sizes), rewards)
 
-    def _walked(self, step: int | None = None) -> Walk:
-        for record in self._ledger.steps[self._walked_steps : step]:
-            self._walked_steps = record.step
+    def _displacement_after(self, step: int | None = None) -> Displacement:
+        for record in self._ledger.steps[self._displaced_steps : step]:
+            self._displaced_steps = record.step
             if record.update:
-                self._walk.add(record.update)
-        return self._walk
+                self._displacement.add(record.update)
+        return self._displacement
 
     def _size_of(self, sigma: float | str) -> float:
         """Return a setting of sigma as a number, which is 0 for an `auto` that was never probed."""

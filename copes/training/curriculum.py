@@ -1,4 +1,4 @@
-"""Each step's problems, as a function of the ledger: fresh ones, and informative ones again."""
+"""Chooses each step's problems from the ledger: fresh ones, and informative ones again."""
 
 import itertools
 from dataclasses import replace

@@ -21,7 +21,7 @@ from copes.runs.identity import changed_settings
 from copes.runs.journal import Journal
 from copes.runs.storage import Record
 from copes.strategy import Member, Update
-from copes.strategy.forks import Fork, Trajectory, fork_credit
+from copes.strategy.forks import Fork, ForkedEpisode, fork_credit
 from copes.strategy.step_size import StepSizes
 from copes.training.controller import Controller
 from copes.training.curriculum import Curriculum
@@ -75,7 +75,7 @@ def credit_members(members: Sequence[Member], journal: Journal) -> list[float]:
     credits = defaultdict(list)
     for problem, rewards in journal.by_problem().items():
         episodes = {
-            member: Trajectory(
+            member: ForkedEpisode(
                 reward, list(starmap(Fork, journal.episodes[member][problem]["forks"]))
             )
             for member, reward in rewards.items()

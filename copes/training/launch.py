@@ -16,7 +16,7 @@ from copes.rollouts.jobs import Job
 from copes.runs.folder import Run, is_run
 from copes.runs.storage import locked
 from copes.runs.verdict import verdict
-from copes.tools.python import sandbox_strength
+from copes.tools.python import isolation_status
 from copes.training.advice import looping_risk
 from copes.training.budget import Budget, Deadline
 from copes.training.evolution import Evolution
@@ -194,7 +194,7 @@ def _try_tools(environment: EnvironmentFactory, example: Example) -> Iterator[st
                 raise UserError(
                     f"the sandbox gave {result.output!r:.200} for 6 * 7: run copes doctor"
                 )
-            yield f"sandbox  {sandbox_strength()}"
+            yield f"sandbox  {isolation_status()}"
         elif name == "search" and "search" in environment.agent.settings.tools:
             found = tool.call({"query": example.question}).output
             yield f"search   the first question finds: {found!r:.100}"

@@ -1,4 +1,4 @@
-"""From rewards and tallies to the keys of metrics.jsonl, and to a step's line on standard error."""
+"""Turns rewards and tallies into the keys of metrics.jsonl, and into a step's printed line."""
 
 import logging
 import math

@@ -36,13 +36,13 @@ class Played:
     tool_calls: dict[str, int]
     invalid_calls: int
     stop: str | None
-    """Why the episode ended, or None if the turns ran out first."""
+    """The reason why the episode ended, or None if the turns ran out first."""
     extracted: str
     score: float
     reward: float
     metrics: dict[str, float]
     transcript: list[tuple[Role, str]]
-    """Each run of text, after who wrote it: `prompt`, `model` or `tool`."""
+    """Pairs of an author (`prompt`, `model` or `tool`) and the text that it wrote."""
     turns: list[dict[str, Any]] = field(default_factory=list)
     """In Gymnasium's form, each step's `action`, `reward` and `observation`, after the reset's."""
 

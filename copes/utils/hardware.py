@@ -1,4 +1,4 @@
-"""This machine's GPUs and driver, and the limits that a container or a job puts on this process."""
+"""Finds this machine's GPUs and driver, and the limits that a container or a job sets."""
 
 import ctypes
 import os
@@ -52,7 +52,7 @@ class Gpu:
     name: str
     capability: Version
     free_bytes: int | None
-    """None for a GPU that shares the host's memory or is partitioned."""
+    """The free memory, or None for a GPU that shares the host's memory or is partitioned."""
 
     @property
     def has_bfloat16(self) -> bool:

@@ -225,7 +225,7 @@ class Caller:
         self._changed = threading.Condition()
         self._running: dict[_Call, None] = {}  # In the order of their deadlines.
         self.records: defaultdict[str, CodeRecord] = defaultdict(CodeRecord)
-        """By the name under which a function is called."""
+        """What is known of each function, by the name under which it is called."""
         self._loops = _Loops()
         self._is_watching = False
         self._is_closed = False

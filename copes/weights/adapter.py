@@ -33,7 +33,7 @@ def factor_name(module: str, factor: str) -> str:
 
 @dataclass(frozen=True)
 class Adapter:
-    """Each layer's output gains `scaling * B @ A @ input`, as in PEFT."""
+    """A LoRA adapter. Each layer's output gains `scaling * B @ A @ input`, as in PEFT."""
 
     layers: tuple[LinearLayer, ...]
     lora_rank: int

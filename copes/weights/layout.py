@@ -10,7 +10,7 @@ class TensorSpec:
     name: str
     shape: tuple[int, ...]
     dtype: str
-    """Of the base: bfloat16, float16 or float32."""
+    """The dtype of the base: bfloat16, float16 or float32."""
 
     @property
     def size(self) -> int:

@@ -29,7 +29,7 @@ class LoraFactors:
     source: Member | np.ndarray
     """A low-rank member, whose factors a worker draws from its seed, or the values themselves."""
     only: frozenset[str] | None = None
-    """If set, the other matrices are left as they are."""
+    """The matrices to change, if not all of them."""
     down_key: str | None = None
     """Factors with the same key have the same A, as all members of one adapter do."""
 
@@ -80,15 +80,6 @@ class LayerPlacement:
         """Return the placement of a layer that is the matrix `name`, as [outputs, inputs]."""
         rows, columns = torch.arange(outputs), torch.arange(inputs)
         return cls(outputs, inputs, (Block(name, (rows, rows), (columns, columns), False),))
-
-    def matrices(
-        self, factors: Mapping[str, Factors], rank: int
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        """Return `down` and `up`, with `rank` rows for each block. Absent factors give zeros."""
-        down = torch.zeros(len(self.blocks) * rank, self.in_features, dtype=torch.float32)
-        up = torch.zeros(len(self.blocks) * rank, self.out_features, dtype=torch.float32)
-        self.write(factors, down, up)
-        return down, up
 
     def write(self, factors: Mapping[str, Factors], down: torch.Tensor, up: torch.Tensor) -> None:
         """Put the factors in their places in `down` and `up`, and leave the rest as it is."""

@@ -5,9 +5,9 @@ from typing import Any
 
 # The residual stream, the norms, attention under FlashAttention and the MLP, in 16 bits
 # (Korthikanti et al. 2022).
-ACTIVATION_BYTES_A_UNIT = 34
+ACTIVATION_BYTES_PER_UNIT = 34
 # The logits and their softmax, in 16 bits.
-LOGIT_BYTES_AN_ENTRY = 4
+BYTES_PER_LOGIT = 4
 
 _ALIASES = {
     "hidden_size": ("n_embd", "d_model"),
@@ -31,17 +31,17 @@ class Shape:
         values = (self._values.get(name) for name in (key, *_ALIASES.get(key, ())))
         return next((value for value in values if value is not None), None)
 
-    def cache_bytes(self, tokens: int, bytes_a_value: int = 2) -> int:
+    def cache_bytes(self, tokens: int, bytes_per_value: int = 2) -> int:
         """Return the size of one episode's KV cache, without recurrent layers' fixed states."""
         windows = (
             self.get(_WINDOWS[kind]) if kind in _WINDOWS else None for kind in self._caches()
         )
         cached = sum(min(tokens, window or tokens) for window in windows)
-        return cached * self._cache_width() * bytes_a_value
+        return cached * self._cache_width() * bytes_per_value
 
-    def full_cache_bytes(self, tokens: int, bytes_a_value: int) -> int:
+    def full_cache_bytes(self, tokens: int, bytes_per_value: int) -> int:
         """Return the size that the KV cache would have if every layer had full attention."""
-        return tokens * self.layers * self._cache_width() * bytes_a_value
+        return tokens * self.layers * self._cache_width() * bytes_per_value
 
     @property
     def has_plain_attention(self) -> bool:
@@ -52,15 +52,15 @@ class Shape:
 
     def backward_bytes(self, tokens: int) -> int:
         """Return a lower bound on what backpropagation keeps, without checkpointing."""
-        activations = ACTIVATION_BYTES_A_UNIT * self.hidden * self.layers
-        return tokens * (activations + LOGIT_BYTES_AN_ENTRY * int(self.get("vocab_size") or 0))
+        activations = ACTIVATION_BYTES_PER_UNIT * self.hidden * self.layers
+        return tokens * (activations + BYTES_PER_LOGIT * int(self.get("vocab_size") or 0))
 
     def checkpointed_bytes(self, tokens: int) -> int:
         """Return what backpropagation keeps with checkpointing, if the loss is taken in chunks.
 
         That is each layer's input in 16 bits, and the activations of the layer being recomputed.
         """
-        return tokens * self.hidden * (2 * self.layers + ACTIVATION_BYTES_A_UNIT)
+        return tokens * self.hidden * (2 * self.layers + ACTIVATION_BYTES_PER_UNIT)
 
     def _caches(self) -> list[str]:
         """Return the kind of each layer that has a cache of its own."""

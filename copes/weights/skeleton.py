@@ -21,7 +21,7 @@ _FROM_THE_STACK = re.compile(r"[^.]+\.\d+\..+")
 @dataclass(frozen=True)
 class LinearLayer:
     module: str
-    """Its name in transformers, by which PEFT and vLLM know it."""
+    """The layer's name in transformers, by which PEFT and vLLM know it."""
     weight: str
     """The name that its matrix has in the checkpoint, or would have if it were not quantised."""
     outputs: int

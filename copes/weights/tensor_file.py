@@ -55,7 +55,7 @@ class StoredTensor:
     spec: TensorSpec
     path: Path
     start: int
-    """Of its bytes in the file."""
+    """The offset of the tensor's bytes in the file."""
 
     def read(self) -> torch.Tensor:
         import torch

@@ -24,7 +24,7 @@ class History:
     """How to get from the base checkpoint to the weights of one step."""
 
     updates: tuple[Update | None, ...] = ()
-    """Of steps 1, 2, and so on. None for a step of GRPO, which only a snapshot can give."""
+    """The updates from step 1 on. A GRPO step has None, since only a snapshot can give it."""
     snapshot: Path | None = None
     """A short cut: the weights after `snapshot_step`."""
     snapshot_step: int = 0

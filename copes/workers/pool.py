@@ -19,13 +19,13 @@ class Pool(Protocol):
     description: str
     """One line for start-up."""
     sharing_obstacle: str | None
-    """Why members cannot share the reading of a prompt, or None if they can."""
+    """The reason why members cannot share the reading of a prompt, or None if they can."""
     fingerprint: Fingerprint | None
     """The base's, if an adapter runs on it."""
 
     @property
     def checksum(self) -> str:
-        """Of the base that every replica holds."""
+        """The checksum of the unperturbed weights that every replica holds."""
 
     def run(
         self, jobs: Sequence[Job], on_episode: OnEpisode | None = None

@@ -27,7 +27,7 @@ class ReplicaSpec:
     environment: EnvironmentSpec
     failures: FailureSettings = field(default_factory=FailureSettings)
     base_digest: str | None = None
-    """For a frozen base on a cluster, which the checksum of the trained tensors does not cover."""
+    """The digest of a frozen base on a cluster, which the trained tensors' checksum omits."""
 
 
 class Replica:

@@ -9,19 +9,23 @@ from copes.utils.settings import Settings
 
 class ClusterSettings(Settings):
     address: str | None = None
-    """An existing Ray cluster, as `host:port` or `auto`. Unset, replicas run on this machine."""
+    """The address of an existing Ray cluster, as `host:port` or `auto`. If unset, replicas run on
+    this machine."""
     gpus_per_replica: float | None = Field(None, ge=0)
-    """May be a fraction. Unset, `tensor_parallel` where there are GPUs."""
+    """The GPUs that each replica reserves, which may be a fraction. If unset, it is
+    `tensor_parallel` where there are GPUs."""
     threads: int | None = Field(None, ge=1, le=4096)
-    """CPU threads a replica. Unset, an equal share; on an existing cluster, at most 8."""
+    """The number of CPU threads for each replica. If unset, replicas get equal shares, and at most
+    8 on an existing cluster."""
     tries: int = Field(3, ge=1)
-    """Failures of one member that stop the run, and failed starts that give a replica up."""
+    """The run stops after this many failures of one member, and gives up a replica after this many
+    failed starts."""
     hang_timeout: float = Field(900.0, gt=0)
-    """Seconds without a new token, tool result or grade after which a replica is replaced."""
+    """A replica is replaced after this many seconds without a new token, tool result or grade."""
     start_timeout: float = Field(3600.0, gt=0)
-    """Seconds that a replica may take to load the model and replay the ledger."""
+    """A replica may take this many seconds to load the model and replay the ledger."""
     room_timeout: float = Field(60.0, gt=0)
-    """Seconds to wait for a busy or growing cluster to have room."""
+    """A run waits this many seconds for a busy or growing cluster to have room."""
 
     @field_validator("address")
     @classmethod

@@ -103,7 +103,7 @@ def test_forks_are_refused_where_layers_differ_in_their_windows(tmp_path):
 def test_long_prompts_and_a_full_cache_change_nothing(start, monkeypatch):
     wanted = requests(24)
     expected, _ = generate(start(prefix_cache=False, drafts=False), wanted)
-    monkeypatch.setattr(packed, "TOKENS_A_PASS", 16)
+    monkeypatch.setattr(packed, "MAX_NUM_BATCHED_TOKENS", 16)
     monkeypatch.setattr("copes.engines.transformers.attention.SPARE_SLOTS", 0)
     monkeypatch.setattr(packed, "RUNNING_SEQUENCES", 3)
     found, _ = generate(start(), wanted)

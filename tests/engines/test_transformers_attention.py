@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from copes.engines.transformers.attention import SEQUENCES_A_CALL, SMALL_MASK, Packing, TokenCache
+from copes.engines.transformers.attention import SEQUENCES_PER_CALL, SMALL_MASK, Packing, TokenCache
 from copes.kernels.cpu_ops import PagedAttention
 
 
@@ -12,7 +12,7 @@ from copes.kernels.cpu_ops import PagedAttention
 def test_other_dtypes_get_from_torch_what_float32_gets_from_the_kernel(
     dtype, error, heads, gap, window
 ):
-    own = [range(20 + gap + 3 * i, 23 + gap + 3 * i) for i in range(SEQUENCES_A_CALL + 3)]
+    own = [range(20 + gap + 3 * i, 23 + gap + 3 * i) for i in range(SEQUENCES_PER_CALL + 3)]
     spans = [([*range(20), *slots], 1 + i % 3) for i, slots in enumerate(own)]
     rows, slots = sum(count for _, count in spans), own[-1].stop
     generator = torch.Generator().manual_seed(0)

@@ -43,7 +43,7 @@ def by_definition(engine, member, prompt, gap):
             logits = engine.model(torch.tensor([tokens], device=engine.model.device)).logits[0, -1]
             before = torch.tensor([tokens[:-1]], device=engine.model.device)
             cache = engine.model(before, use_cache=True).past_key_values if tokens[1:] else None
-        likeliest = logits.topk(forks.MOST_CANDIDATES).indices
+        likeliest = logits.topk(forks.MAX_CANDIDATES).indices
         candidates = likeliest[logits[likeliest] >= logits.max() - gap]
         engine.perturb(member)
         with torch.inference_mode():
@@ -84,16 +84,16 @@ def test_a_completion_tells_how_its_member_leaned_at_each_fork(start, monkeypatc
         tokens, widths = by_definition(engine, member, PROMPTS[0], 0.2)
         places = [at for at, width in enumerate(widths) if width > 1]
         for at, fork in zip(places, completion.forks, strict=True):
-            assert (len(fork.leads), fork.leads[0]) == (widths[at], 0)
-            assert fork.leads.index(max(fork.leads)) == fork.chosen
-            assert texts.setdefault(tokens[:at], fork.text) == fork.text
+            assert (len(fork.logit_margins), fork.logit_margins[0]) == (widths[at], 0)
+            assert fork.logit_margins.index(max(fork.logit_margins)) == fork.chosen
+            assert texts.setdefault(tokens[:at], fork.prefix_hash) == fork.prefix_hash
     assert len(set(texts.values())) == len(texts) > len(members)
 
 
 def test_small_passes_and_a_small_cache_change_nothing(start, monkeypatch):
     pairs = [(member, prompt) for member in STRATEGY.ask(0) for prompt in PROMPTS]
     expected = run(start(), pairs)
-    for name, value in {"TOKENS_A_PASS": 7, "TEXTS_A_PASS": 2}.items():
+    for name, value in {"MAX_NUM_BATCHED_TOKENS": 7, "MAX_TEXTS_PER_PASS": 2}.items():
         monkeypatch.setattr(forks, name, value)
     monkeypatch.setattr("copes.engines.transformers.attention.SPARE_SLOTS", 0)
     assert run(start(), pairs) == expected

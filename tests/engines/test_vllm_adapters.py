@@ -143,6 +143,25 @@ def test_the_check_of_sharing_fails_if_either_patch_does(started, fault, message
     assert started.engine._host.call(engines.check_broken_sharing, started.spec, None) is None
 
 
+def test_vllms_kernel_takes_over_from_one_that_differs_unless_it_is_unsafe(tiny_model, tmp_path):
+    keys = {"vllm.additional_config": {"copes_lora_kernel": "vllm"}, "weights.include": ["*"]}
+    plan = plan_of(tiny_model("llama"), engine="vllm", **keys, **ADAPTER)
+    member = copes.CoPES(8, 2, sigma=0.04).ask(0)[0]
+    expected = logprobs(load(plan.config.model, export_after(plan, [], tmp_path / "out", member)))
+    with closing(start_engine(plan.engine)) as engine:
+        assert "on vLLM's kernel" in engine.description
+        engine.on_workers(engines.choose_with_a_broken_kernel, False)
+        name, warnings = engine._host.call(engines.describe_kernel)
+        assert name == "vLLM's kernel" and "off by 1 of their size" in warnings[-1]
+        policy = start_policy(engine, plan.engine)
+        assert policy.acquire(member, 1)
+        found = engine.logprobs(TOKENS, policy.route(Request(TOKENS, 1), member, 0).lora)
+        assert mean_gap(found, expected) < 1e-4
+        engine.on_workers(engines.choose_with_a_broken_kernel, True)
+        with pytest.raises(copes.UserError, match=r"on Hopper GPUs.*install vLLM 0\.33"):
+            engine._host.call(engines.describe_kernel)
+
+
 def test_a_stock_server_loads_the_export_by_its_model_cards_command(tiny_model, tmp_path):
     base, keys = tiny_model("llama"), ADAPTER | {"weights.include": ["*"]}
     copes.export(

@@ -8,7 +8,16 @@ from typing import get_args
 import pytest
 
 from copes.engines.protocol import SlotSpec
-from copes.engines.vllm.arguments import GIB, LORA_RANKS, Build, engine_arguments, gpu_defaults
+from copes.engines.vllm.arguments import (
+    GIB,
+    LORA_RANKS,
+    RESERVED_KEY,
+    RESIDENT_KEY,
+    Build,
+    engine_arguments,
+    gpu_defaults,
+    miscompiles_lora,
+)
 from copes.engines.vllm.engine import VllmEngine
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint
@@ -148,3 +157,29 @@ def test_a_gpu_runs_no_more_sequences_than_it_has_room_for_their_states(spec):
     assert sequences(24, vllm={"gpu_memory_utilization": 0.7}) == 53
     assert sequences(24, vllm={"kv_cache_memory_bytes": GIB}) == 10
     assert "max_num_seqs" not in engine_arguments(spec, GPU)
+
+
+def test_the_base_stays_on_a_gpu_only_for_dense_members_and_where_it_fits(spec):
+    def reserved(spec):
+        found = engine_arguments(spec, GPU)["additional_config"]
+        return found[RESIDENT_KEY], found[RESERVED_KEY]
+
+    is_resident, workspace = reserved(replace(spec, vllm={"kv_cache_memory_bytes": 22 * GIB}))
+    assert not is_resident and workspace > 0
+    assert reserved(spec) == (True, workspace + spec.base_bytes)
+    assert not reserved(with_slots(spec))[0]
+    assert not reserved(replace(spec, tensor_parallel=2))[0]
+
+
+@pytest.mark.parametrize(
+    ("version", "capability", "lora_rank", "is_wrong"),
+    [
+        ("0.32.0", (9, 0), 8, True),
+        ("0.32.0", (9, 0), 1, False),
+        ("0.32.0", (8, 9), 8, False),
+        ("0.32.0", None, 8, False),
+        ("0.33.0", (9, 0), 8, False),
+    ],
+)
+def test_vllms_kernels_are_distrusted_on_hopper(version, capability, lora_rank, is_wrong):
+    assert miscompiles_lora(version, capability, lora_rank) == is_wrong

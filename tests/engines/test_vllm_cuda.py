@@ -16,6 +16,7 @@ from copes.config.loading import load_config, preset_names
 from copes.config.plan import resolve
 from copes.engines.vllm.arguments import GIB, SEQUENCES
 from copes.engines.vllm.engine import _environment
+from copes.kernels.devices import workspace_bytes
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import TensorSpec
 from copes.weights.tensor_file import _header, byte_size
@@ -31,6 +32,9 @@ GPUS = {"paper": L4, "members": A4000, "quickstart": T4, "4bit": L4}
 # The 4-bit preset's model is AWQ. The other formats are built at the quickstart's size.
 GPUS |= dict.fromkeys(("gptq", "fp8", "w4a16", "w8a8"), L4)
 ADAPTERS = [case for case in GPUS if case not in ("paper", "members")]
+# vLLM 0.33 refuses LoRA on GPT-2, and 0.35 runs the other two on its Transformers back end.
+SMALL = [f"{name}-{kind}" for name in ("gpt2", "llama", "qwen2") for kind in ("adapter", "members")]
+GPUS |= dict.fromkeys(SMALL, L4)
 # An estimate, with the tool's description.
 QUICKSTART_PROMPT_TOKENS = 300
 QWEN3_5 = json.loads((Path(__file__).parents[1] / "memory" / "qwen3_5_4b.json").read_text())
@@ -82,7 +86,14 @@ def spec_of(preset, model, **settings):
 def specs(tmp_path_factory):
     root = tmp_path_factory.mktemp("hollow")
     large, small = hollow(QWEN3_5, root / "large"), hollow(QWEN3, root / "small")
-    yield {
+    kinds = {"adapter": {"adapter.rank": 1}, "members": {"strategy.rank": 1}}
+    keys = {"engine": "vllm", "context_length": 256, "speed.member_slots": 4}
+    tiny = {}
+    for case in SMALL:
+        name, kind = case.split("-")
+        model = tiny_models.build(name, root / case, "bfloat16")
+        tiny[case] = spec_of({}, model, **keys, **kinds[kind])
+    yield tiny | {
         "paper": spec_of("math-copes", large),
         "members": spec_of("math-copes", large, context_length=8192, strategy={"rank": 1}),
         "quickstart": spec_of("gpu-quickstart", small),
@@ -120,7 +131,7 @@ def test_every_trained_element_lies_in_place_and_nothing_is_derived(found, specs
     assert found[case]["placed"] == 4_205_751_296
 
 
-@pytest.mark.parametrize("case", ["members", *ADAPTERS])
+@pytest.mark.parametrize("case", ["members", *ADAPTERS, *SMALL])
 def test_every_factor_of_a_member_reaches_a_slot(found, case):
     assert found[case]["unslotted"] == []
 
@@ -144,8 +155,14 @@ def test_a_gpu_takes_the_v2_runner_and_newer_releases_no_proposer(found):
 
 
 @pytest.mark.parametrize("case", GPUS)
-def test_the_cache_keeps_every_state_and_leaves_room_for_an_update(found, case):
-    assert (found[case]["retention"], found[case]["share"]) == (None, 0.92)
+def test_the_cache_keeps_every_state(found, case):
+    assert found[case]["retention"] is None
+
+
+@pytest.mark.parametrize("case", ["paper", "members"])
+def test_room_for_an_update_is_held_before_vllm_sizes_its_cache(found, specs, case):
+    # The base of 8 GB does not fit beside the cache on these cards, so it is not part of this.
+    assert workspace_bytes(specs[case].base_bytes) <= found[case]["reserved"] < GIB
 
 
 def test_the_cache_has_blocks_for_every_sequences_states(found):

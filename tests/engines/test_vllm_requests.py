@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from copes.engines import start_engine
-from copes.engines.protocol import LOOP_COPIES, LOOP_SHORTEST, EngineError, Finish, Request
+from copes.engines.protocol import LOOP_COPIES, MIN_LOOP_PERIOD, EngineError, Finish, Request
 from copes.engines.tokenizer import load_tokenizer
 from copes.engines.vllm.weights import reload_reason
 from copes.errors import UserError
@@ -154,7 +154,7 @@ def test_a_loop_is_cut_only_when_asked(engine, plain_engine, reference, tmp_path
         ((tokens, finish),) = outputs(each, [Request(PREFIX, max_tokens=150)])
         each.load_base(base)
         found.append((len(tokens), finish))
-    assert found == [(LOOP_COPIES * LOOP_SHORTEST, Finish.LOOP), (150, Finish.LENGTH)]
+    assert found == [(LOOP_COPIES * MIN_LOOP_PERIOD, Finish.LOOP), (150, Finish.LENGTH)]
 
 
 def test_weights_stay_as_they_are_while_the_cache_cannot_be_dropped(engine):

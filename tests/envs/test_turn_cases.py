@@ -1,8 +1,9 @@
-"""The turns of other trainers' bug reports, in ../shared/cases."""
+"""Turns of the kinds that other trainers' bug reports describe."""
 
 import enum
 import json
 from datetime import datetime
+from pathlib import Path
 
 from copes.data.example import Example
 from copes.envs.episode import Episode
@@ -16,8 +17,8 @@ def recording_tool(signature, made):
     return scope[name]
 
 
-def test_each_reported_turn_has_its_right_outcome(shared_data, tiny_model, tmp_path_factory):
-    lines = (shared_data.parent / "cases" / "turns.jsonl").read_text().splitlines()
+def test_each_reported_turn_has_its_right_outcome(tiny_model, tmp_path_factory):
+    lines = (Path(__file__).parent / "cases" / "turns.jsonl").read_text().splitlines()
     assert lines
     for case in map(json.loads, lines):
         made, source = [], chat_template(case["template"])

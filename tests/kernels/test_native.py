@@ -2,6 +2,7 @@
 
 import os
 import platform
+import subprocess
 import sys
 from pathlib import Path
 
@@ -23,6 +24,16 @@ def test_cpu_paths_and_emulated_grids_agree_under_the_sanitizers(tmp_path):
     build(tmp_path, "harness", COPES_BINDINGS="OFF", CMAKE_CXX_FLAGS=flags)
     vector_paths = build_info()["cpu_paths_available"][1:]
     assert run(tmp_path / "harness").split() == [*DIGESTS, *vector_paths, *GRIDS]
+
+
+def test_the_thread_pool_has_no_race_under_thread_sanitizer(tmp_path):
+    sources = Path(__file__).with_name("native") / "thread_pool.cpp", ROOT / "csrc/cpu/threads.cpp"
+    flags = "-std=c++17", "-O1", "-g", "-pthread", "-fsanitize=thread", f"-I{ROOT / 'csrc'}"
+    run(tool("c++"), *flags, *sources, "-o", tmp_path / "pool")
+    # Older sanitizers fail to start under the wide address randomisation of newer kernels.
+    fixed = [tool("setarch"), platform.machine(), "-R"]
+    is_allowed = subprocess.run([*fixed, "true"], capture_output=True).returncode == 0
+    assert run(*fixed * is_allowed, tmp_path / "pool").split() == ["1200"]
 
 
 def test_neon_gives_the_same_bits_under_qemu(tmp_path):

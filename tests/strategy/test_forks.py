@@ -3,20 +3,21 @@ from statistics import correlation
 
 import pytest
 
-from copes.strategy.forks import LOGIT_UNIT, Fork, Trajectory, fork_credit
+from copes.strategy.forks import LOGIT_UNIT, Fork, ForkedEpisode, fork_credit
 
 
 def test_a_member_that_leaned_further_gets_more_credit():
-    leads = {0: -3, 1: -1, 2: 1, 3: 3}
+    logit_margins = {0: -3, 1: -1, 2: 1, 3: 3}
     episodes = {
-        m: Trajectory(lead > 0, [Fork(7, lead > 0, [0, lead])]) for m, lead in leads.items()
+        m: ForkedEpisode(margins > 0, [Fork(7, margins > 0, [0, margins])])
+        for m, margins in logit_margins.items()
     }
     # The least-squares line through (-3, -0.5), (-1, -0.5), (1, 0.5) and (3, 0.5).
     assert fork_credit(episodes) == pytest.approx({0: -0.6, 1: -0.2, 2: 0.2, 3: 0.6})
 
 
 def test_members_whose_leads_look_alike_keep_their_choices_values():
-    episodes = {member: Trajectory(4 * member, [Fork(7, member, [0, 0])]) for member in (0, 1)}
+    episodes = {member: ForkedEpisode(4 * member, [Fork(7, member, [0, 0])]) for member in (0, 1)}
     assert fork_credit(episodes) == {0: -2, 1: 2}
 
 
@@ -24,8 +25,8 @@ def test_members_whose_leads_look_alike_keep_their_choices_values():
     ("rewards", "choices"), [((0.1 + 0.2, 0.3, 0.3), (0, 1, 1)), ((0, 0.1, 0.7), (1, 1, 1))]
 )
 def test_a_fork_that_decided_nothing_gives_no_credit(rewards, choices):
-    episodes = {m: Trajectory(rewards[m], [Fork(7, choices[m], [0, m])]) for m in range(3)}
-    assert fork_credit(episodes | {3: Trajectory(1, [])}) == dict.fromkeys(range(4), 0)
+    episodes = {m: ForkedEpisode(rewards[m], [Fork(7, choices[m], [0, m])]) for m in range(3)}
+    assert fork_credit(episodes | {3: ForkedEpisode(1, [])}) == dict.fromkeys(range(4), 0)
 
 
 def game(members):
@@ -36,7 +37,7 @@ def game(members):
         for logit in logits:
             forks.append(Fork(text, int(logit > 0), [0, round(logit / LOGIT_UNIT)]))
             text = 2 * text + forks[-1].chosen
-        episodes[member] = Trajectory(forks[0].chosen + forks[1].chosen, forks)
+        episodes[member] = ForkedEpisode(forks[0].chosen + forks[1].chosen, forks)
         merits.append(logits[0] + logits[1])
     return episodes, merits
 

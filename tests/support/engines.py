@@ -175,3 +175,21 @@ def bypass_lora(worker, suffix, bypass):
         layer.forward = layer.base_layer.forward
     else:
         del layer.forward
+
+
+def choose_with_a_broken_kernel(worker, is_hopper):
+    """Return the choice that a vLLM worker makes at start-up if our kernel adds nothing."""
+    from copes.engines.vllm import lora_kernel
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lora_kernel.LoraTable, "add", lambda *_: None)
+        patch.setattr(lora_kernel, "miscompiles_lora", lambda *_: is_hopper)
+        patch.setitem(worker.vllm_config.additional_config, lora_kernel.KERNEL_KEY, "auto")
+        runner = worker.model_runner
+        runner.copes_kernel = lora_kernel._choose(runner.lora_manager, worker.vllm_config)
+    return runner.copes_kernel
+
+
+def describe_kernel(host):
+    """Return the kernel's name and the warnings, as a vLLM host gives them at start-up."""
+    return host._lora_kernel(), host._warnings

@@ -82,8 +82,8 @@ def start(spec):
     from vllm.model_executor.model_loader import base_loader, get_model_loader
     from vllm.usage.usage_lib import UsageContext
 
-    import copes.engines.vllm.loader  # noqa: F401  Importing it registers the loaders.
     from copes.engines.vllm.arguments import engine_arguments, installed_build
+    from copes.engines.vllm.loader import LOADINGS
 
     build = installed_build()
     arguments = engine_arguments(spec, build)
@@ -108,7 +108,7 @@ def start(spec):
             "unslotted": unslotted(spec, config, model) if spec.slots else None,
             "requests": requests_accepted(spec, config),
             "sequences": config.scheduler_config.max_num_seqs,
-            "share": config.cache_config.gpu_memory_utilization,
+            "reserved": sum(each.nbytes for each in LOADINGS[model].reserved) if spec.layout else 0,
             "retention": config.cache_config.prefix_cache_retention_interval,
             "cache": cache_plan(config, model, build.memory) if __version__ == PLANNED else None,
         }

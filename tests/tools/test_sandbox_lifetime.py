@@ -11,7 +11,7 @@ import pytest
 
 from copes.tools import PythonSandbox
 from copes.tools.protocol import ToolError
-from copes.tools.python import sandbox_strength
+from copes.tools.python import isolation_status
 from tests.support.sandboxes import (
     CLOSE_RANGE,
     LANDLOCK,
@@ -103,8 +103,8 @@ def test_closing_ends_a_running_call_with_an_error():
 
 def test_without_landlock_or_namespaces_it_refuses_unless_told_by_name():
     script = refusing(LANDLOCK, call_number("unshare")) + (
-        "from copes.tools.python import sandbox_strength\n"
-        "print(sandbox_strength().isolated, sandbox_strength())\n"
+        "from copes.tools.python import isolation_status\n"
+        "print(isolation_status().isolated, isolation_status())\n"
         "print(PythonSandbox(allow_unisolated=True).run('6 * 7').output)"
     )
     output, warnings = start_client(script).communicate(timeout=60)
@@ -183,6 +183,6 @@ def test_a_sandbox_that_cannot_run_a_program_is_an_error(monkeypatch, scratch_ro
         with pytest.raises(ToolError, match=r"cannot run print\(1\).*timed out"):
             PythonSandbox(timeout=0.1)
     start_servers_with("import builtins; del builtins.print", monkeypatch)
-    strength = sandbox_strength()
-    assert not strength.isolated and "NameError" in strength.summary
+    isolation = isolation_status()
+    assert not isolation.isolated and "NameError" in isolation.summary
     assert list(scratch_root.iterdir()) == []

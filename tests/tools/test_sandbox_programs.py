@@ -6,7 +6,7 @@ import pytest
 
 from copes.errors import UserError
 from copes.tools import InvalidCall, PythonSandbox
-from copes.tools.python import PythonTool, sandbox_strength
+from copes.tools.python import PythonTool, isolation_status
 from copes.tools.settings import PythonSettings
 
 
@@ -160,6 +160,6 @@ def test_a_wrong_limit_is_named(limits):
 
 
 def test_strength_names_the_layers():
-    strength = sandbox_strength()
-    assert strength.isolated
-    assert "Landlock" in str(strength) and "seccomp" in str(strength)
+    isolation = isolation_status()
+    assert isolation.isolated
+    assert "Landlock" in str(isolation) and "seccomp" in str(isolation)

@@ -47,7 +47,7 @@ class Server:
     def __init__(self, client: Client) -> None:
         self.client = client
         self.problem: CopesError | None = Unavailable("it has not been checked")
-        """Why it gets no requests, or None if it does."""
+        """The reason why this server gets no requests, or None if it gets them."""
         self.failed = asyncio.Event()
         self.model = ""
         self.zero: str | None = None

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 from copes.engines.protocol import (
     LOOP_COPIES,
-    LOOP_LONGEST,
-    LOOP_SHORTEST,
+    MAX_LOOP_PERIOD,
+    MIN_LOOP_PERIOD,
     Completion,
     EngineSpec,
     Finish,
@@ -29,8 +29,8 @@ _PLAIN: Json = {
     "return_token_ids": True,
 }
 _LOOPS = {
-    "min_pattern_size": LOOP_SHORTEST,
-    "max_pattern_size": LOOP_LONGEST,
+    "min_pattern_size": MIN_LOOP_PERIOD,
+    "max_pattern_size": MAX_LOOP_PERIOD,
     "min_count": LOOP_COPIES,
 }
 

@@ -19,7 +19,7 @@ SPARE_SHARE = 0.5
 
 NAME = "copes_packed"
 # Sequences that share a call also score each other's keys, in vain; more calls cost overhead.
-SEQUENCES_A_CALL = 16
+SEQUENCES_PER_CALL = 16
 # A mask with more entries than this is at most twice what its sequences need alone.
 SMALL_MASK = 2**21
 LAYER_TYPES = {"full_attention", "sliding_attention"}
@@ -187,7 +187,7 @@ def _parts(spans: Sequence[Span], window: int | None) -> Iterator[tuple[list[Any
         slots = np.asarray(all_slots[-(count + window - 1) :] if window else all_slots)
         merged = np.union1d(columns, slots)
         rows, needed = rows + count, needed + count * len(slots)
-        if len(part) == SEQUENCES_A_CALL or rows * len(merged) > max(2 * needed, SMALL_MASK):
+        if len(part) == SEQUENCES_PER_CALL or rows * len(merged) > max(2 * needed, SMALL_MASK):
             yield part, columns
             part, merged, rows, needed = [], np.sort(slots), count, count * len(slots)
         part.append((slots, count))

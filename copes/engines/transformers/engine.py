@@ -105,7 +105,7 @@ class TransformersEngine:
         at_once = max(PROBE_TOKENS // len(tokens), 1)
         for start in range(0, len(loras), at_once):
             part = loras[start : start + at_once]
-            with self._loras.acting([lora.name for lora in part for _ in tokens[1:]]):
+            with self._loras.active_loras([lora.name for lora in part for _ in tokens[1:]]):
                 rows += self._logprobs(tokens, len(part))
         return rows
 

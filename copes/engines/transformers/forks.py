@@ -16,16 +16,16 @@ import torch
 
 from copes.engines.transformers.attention import ROOT, Packing, TokenCache
 from copes.engines.transformers.output import Output
-from copes.engines.transformers.packed import TOKENS_A_PASS, forward
+from copes.engines.transformers.packed import MAX_NUM_BATCHED_TOKENS, forward
 from copes.engines.transformers.slots import LoraTables, name_of
 from copes.errors import UserError
 from copes.strategy.forks import LOGIT_UNIT, Fork
 from copes.utils.imports import replaced
 
-MOST_CANDIDATES = 8
+MAX_CANDIDATES = 8
 RUNNING_SEQUENCES = 1024
 # Texts that differ each need their own keys and values, and a row of logits.
-TEXTS_A_PASS = 256
+MAX_TEXTS_PER_PASS = 256
 
 Place = tuple[int, int, object]
 """A text: the slot of all but its last token, that token, and what else decides its choices."""
@@ -63,7 +63,9 @@ class UpperLayers:
             yield inputs
 
     @contextmanager
-    def alone(self, hidden: torch.Tensor, candidates: list[list[int]]) -> Iterator[None]:
+    def forward_from_hidden(
+        self, hidden: torch.Tensor, candidates: list[list[int]]
+    ) -> Iterator[None]:
         """Within the block, start each pass from `hidden`, and compute only the candidates' logits."""
         ids = torch.tensor(candidates, device=hidden.device)
 
@@ -89,7 +91,7 @@ class _Choice:
     hidden: torch.Tensor | None = None
     """At a fork, the base's input to the first layer that members change."""
     name: int = 0
-    """At a fork, its `Fork.text`."""
+    """The `Fork.prefix_hash` of the fork at which the sequence stands."""
     logprobs: Mapping[int, float] = field(default_factory=dict)
     """The current model's, if a request wants them. A member computes only its candidates'."""
 
@@ -98,7 +100,7 @@ class _Choice:
 class _Sequence:
     output: Output
     tokens: list[int]
-    slots: list[int] = field(default_factory=list)
+    kv_slots: list[int] = field(default_factory=list)
     """The KV-cache slots of every computed token except the last."""
 
     @property
@@ -107,19 +109,19 @@ class _Sequence:
         return name_of(self.output.request.shared_lora)
 
     @property
-    def last_slot(self) -> int:
-        return self.slots[-1] if self.slots else ROOT
+    def last_kv_slot(self) -> int:
+        return self.kv_slots[-1] if self.kv_slots else ROOT
 
     @property
     def place(self) -> Place | None:
-        return self.place_once_read if len(self.slots) == len(self.tokens) - 1 else None
+        return self.place_once_read if len(self.kv_slots) == len(self.tokens) - 1 else None
 
     @property
     def place_once_read(self) -> Place:
         request = self.output.request
         # A grammar's state follows from where it began and from the text since.
         grammar = request.grammar and (request.grammar, len(request.tokens), request.end_tokens)
-        return self.last_slot, self.tokens[-1], (grammar, request.top_logprobs)
+        return self.last_kv_slot, self.tokens[-1], (grammar, request.top_logprobs)
 
     def add(self, token: int, choice: _Choice) -> None:
         self.output.next_logprobs = choice.logprobs
@@ -154,16 +156,18 @@ class ForkedBatch:
         if self.cache.is_full:
             for sequence in self._sequences:
                 self._reuse(sequence)
-            self.cache.compact([sequence.slots for sequence in self._sequences])
+            self.cache.compact([sequence.kv_slots for sequence in self._sequences])
             self._choices.clear()
         self._read([each for each in self._sequences if not self._follow(each)])
         at_forks = [each for each in self._sequences if self._follow(each)]
-        self._decide([each for each in at_forks if each.output.finish is None][:TOKENS_A_PASS])
+        self._decide(
+            [each for each in at_forks if each.output.finish is None][:MAX_NUM_BATCHED_TOKENS]
+        )
         finished = [each for each in self._sequences if each.output.finish is not None]
         for sequence in finished:
             # The last token but one has a slot by now, which the next turn will need.
             self._reuse(sequence)
-            self.cache.park(sequence.output.request.episode, sequence.slots)
+            self.cache.park(sequence.output.request.episode, sequence.kv_slots)
         self._sequences = [each for each in self._sequences if each.output.finish is None]
         return [sequence.output for sequence in finished]
 
@@ -180,10 +184,12 @@ class ForkedBatch:
         return True
 
     def _reuse(self, sequence: _Sequence) -> None:
-        start, asked = len(sequence.slots), len(sequence.output.request.tokens)
+        start, asked = len(sequence.kv_slots), len(sequence.output.request.tokens)
         if unread := sequence.tokens[start:-1]:
-            sequence.slots += self.cache.match(sequence.last_slot, unread, repeat(sequence.reader))
-        sequence.output.reused_tokens += max(min(len(sequence.slots), asked - 1) - start, 0)
+            sequence.kv_slots += self.cache.match(
+                sequence.last_kv_slot, unread, repeat(sequence.reader)
+            )
+        sequence.output.reused_tokens += max(min(len(sequence.kv_slots), asked - 1) - start, 0)
 
     def _read(self, sequences: list[_Sequence]) -> None:
         """Have the base compute the sequences' new tokens, each text once."""
@@ -194,28 +200,30 @@ class ForkedBatch:
         first: dict[Place, _Sequence] = {}
         spans = []
         for sequence in sequences:
-            if len(tokens) >= TOKENS_A_PASS or len(rows) >= TEXTS_A_PASS:
+            if len(tokens) >= MAX_NUM_BATCHED_TOKENS or len(rows) >= MAX_TEXTS_PER_PASS:
                 break
             # A slot allotted earlier in this pass counts: each layer writes before it reads.
             self._reuse(sequence)
             if sequence.place in rows:
                 continue
-            start = len(sequence.slots)
-            fresh = sequence.tokens[start : start + TOKENS_A_PASS - len(tokens)]
+            start = len(sequence.kv_slots)
+            fresh = sequence.tokens[start : start + MAX_NUM_BATCHED_TOKENS - len(tokens)]
             for token in fresh:
-                sequence.slots.append(self.cache.allot(sequence.last_slot, token, sequence.reader))
+                sequence.kv_slots.append(
+                    self.cache.allot(sequence.last_kv_slot, token, sequence.reader)
+                )
             tokens += fresh
             readers += [sequence.reader] * len(fresh)
-            positions += range(start, len(sequence.slots))
-            spans.append((sequence.slots.copy(), len(fresh)))
-            if len(sequence.slots) == len(sequence.tokens):
-                sequence.slots.pop()
+            positions += range(start, len(sequence.kv_slots))
+            spans.append((sequence.kv_slots.copy(), len(fresh)))
+            if len(sequence.kv_slots) == len(sequence.tokens):
+                sequence.kv_slots.pop()
                 place = sequence.place_once_read
                 rows[place], first[place] = len(tokens) - 1, sequence
         if not tokens:
             return
         packing = Packing(self.cache, spans, self._model.device)
-        with self._upper.recording() as inputs, self._loras.acting(readers):
+        with self._upper.recording() as inputs, self._loras.active_loras(readers):
             logits = forward(self._model, packing, tokens, positions, list(rows.values()))
         outputs = [first[place].output for place in rows]
         allowed = logits
@@ -223,7 +231,7 @@ class ForkedBatch:
             allowed = torch.stack(
                 [each.allowed(row) for each, row in zip(outputs, logits, strict=True)]
             )
-        best, ids = allowed.topk(min(MOST_CANDIDATES, logits.shape[1]))
+        best, ids = allowed.topk(min(MAX_CANDIDATES, logits.shape[1]))
         counts = (best >= best[:, :1] - self._gap).sum(1).clamp(min=1).tolist()
         for index, (place, ranked) in enumerate(zip(rows, ids.tolist(), strict=True)):
             candidates = ranked[: counts[index]]
@@ -248,18 +256,22 @@ class ForkedBatch:
         hidden = torch.stack([each.hidden for each in choices if each.hidden is not None])
         names = [name_of(each.output.request.lora) for each in sequences]
         tokens = [each.tokens[-1] for each in sequences]
-        positions = [len(each.slots) for each in sequences]
-        with self.cache.scratch(len(sequences)) as own, self._loras.acting(names):
-            spans = [([*each.slots, slot], 1) for each, slot in zip(sequences, own, strict=True)]
+        positions = [len(each.kv_slots) for each in sequences]
+        with self.cache.scratch(len(sequences)) as own, self._loras.active_loras(names):
+            spans = [([*each.kv_slots, slot], 1) for each, slot in zip(sequences, own, strict=True)]
             packing = Packing(self.cache, spans, self._model.device)
-            with self._upper.alone(hidden, candidates):
+            with self._upper.forward_from_hidden(hidden, candidates):
                 logits = forward(self._model, packing, tokens, positions, list(range(len(tokens))))
         logits = logits.cpu()
-        leads = ((logits - logits[:, :1]) / LOGIT_UNIT).nan_to_num(0, 0, 0).round().long().tolist()
-        for sequence, choice, row, lead in zip(sequences, choices, logits, leads, strict=True):
+        logit_margins = (
+            ((logits - logits[:, :1]) / LOGIT_UNIT).nan_to_num(0, 0, 0).round().long().tolist()
+        )
+        for sequence, choice, row, margins in zip(
+            sequences, choices, logits, logit_margins, strict=True
+        ):
             count = len(choice.candidates)
             chosen = sequence.output.choose(row[:count])
-            sequence.output.forks.append(Fork(choice.name, chosen, lead[:count]))
+            sequence.output.forks.append(Fork(choice.name, chosen, margins[:count]))
             sequence.add(choice.candidates[chosen], choice)
 
 

@@ -13,7 +13,7 @@ from copes.kernels.extension import cpu_path
 
 # Weights outside linear layers and embeddings, such as fused experts, need torch's threads and
 # twice the memory in float32. A model with a larger share of them is left to torch.
-MOST_OTHER_WEIGHTS = 0.25
+MAX_OTHER_WEIGHTS_SHARE = 0.25
 
 
 class CpuLinear(torch.nn.Linear):
@@ -51,7 +51,7 @@ def use_cpu_kernel(model: Any) -> None:
     embeddings = [each for each in model.modules() if isinstance(each, torch.nn.Embedding)]
     kept = {id(each.weight) for each in (*dict(layers), *embeddings)}
     others = [(each, each.dtype) for each in model.parameters() if id(each) not in kept]
-    if sum(each.numel() for each, _ in others) > MOST_OTHER_WEIGHTS * model.num_parameters():
+    if sum(each.numel() for each, _ in others) > MAX_OTHER_WEIGHTS_SHARE * model.num_parameters():
         return
     for layer, kind in layers:
         layer.__class__ = _KERNEL_CLASSES[kind]

@@ -7,8 +7,8 @@ import torch
 
 from copes.engines.protocol import (
     LOOP_COPIES,
-    LOOP_LONGEST,
-    LOOP_SHORTEST,
+    MAX_LOOP_PERIOD,
+    MIN_LOOP_PERIOD,
     Completion,
     Finish,
     Request,
@@ -21,12 +21,12 @@ Decode = Callable[[Sequence[int]], str]
 
 
 def ends_in_loop(tokens: Sequence[int]) -> bool:
-    longest = min(LOOP_LONGEST, len(tokens) // LOOP_COPIES)
+    longest = min(MAX_LOOP_PERIOD, len(tokens) // LOOP_COPIES)
     return any(
         tokens[-1] == tokens[-1 - period]
         and tokens[-period:] == tokens[-2 * period : -period]
         and tokens[-period * (LOOP_COPIES - 1) :] == tokens[-period * LOOP_COPIES : -period]
-        for period in range(LOOP_SHORTEST, longest + 1)
+        for period in range(MIN_LOOP_PERIOD, longest + 1)
     )
 
 
@@ -46,7 +46,7 @@ class Output:
         self.reused_tokens = 0
         self.forks: list[Fork] = []
         self.next_logprobs: Mapping[int, float] = {}
-        """If the request wants them: those of the likeliest tokens, and of whichever comes next."""
+        """Log-probabilities of the likeliest tokens and the chosen one, if they are wanted."""
         self._logprobs: list[TokenLogprobs] = []
         self._constraint = constraint
         self._decode = decode

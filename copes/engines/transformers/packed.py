@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from copes.engines.drafts import DRAFT_ROWS, LONGEST_DRAFT, Drafts, echo
+from copes.engines.drafts import DRAFT_ROWS, MAX_DRAFT_TOKENS, Drafts, echo
 from copes.engines.transformers.attention import (
     LAYER_TYPES,
     ROOT,
@@ -19,20 +19,20 @@ from copes.engines.transformers.output import Output, choose_tokens
 from copes.engines.transformers.slots import BASE, LoraTables, lora_names
 
 RUNNING_SEQUENCES = 128
-TOKENS_A_PASS = 1024
+MAX_NUM_BATCHED_TOKENS = 1024
 
 
 @dataclass
 class _Sequence:
     output: Output
     tokens: list[int]
-    slots: list[int] = field(default_factory=list)
-    """Of the tokens whose keys and values are known, or will be after this pass."""
+    kv_slots: list[int] = field(default_factory=list)
+    """KV-cache slots of the tokens that have been computed, or will be after this pass."""
     draft: tuple[int, ...] = ()
 
     @property
-    def last_slot(self) -> int:
-        return self.slots[-1] if self.slots else ROOT
+    def last_kv_slot(self) -> int:
+        return self.kv_slots[-1] if self.kv_slots else ROOT
 
 
 class PackedBatch:
@@ -81,7 +81,7 @@ class PackedBatch:
             # A request that has just come may share a prompt with one that has finished.
             for sequence in running if self._prefix_cache else ():
                 self._reuse(sequence)
-            self.cache.compact([sequence.slots for sequence in self._sequences])
+            self.cache.compact([sequence.kv_slots for sequence in self._sequences])
         draft_limit = DRAFT_ROWS.get(self._model.device.type, 0) // len(running)
         tokens: list[int] = []
         positions: list[int] = []
@@ -89,19 +89,19 @@ class PackedBatch:
         scored_rows: list[int] = []
         spans, scored = [], []
         for sequence in running:
-            if len(tokens) >= TOKENS_A_PASS:
+            if len(tokens) >= MAX_NUM_BATCHED_TOKENS:
                 break
-            fresh = self._extend(sequence, TOKENS_A_PASS - len(tokens), draft_limit)
+            fresh = self._extend(sequence, MAX_NUM_BATCHED_TOKENS - len(tokens), draft_limit)
             tokens += fresh
-            start, stop = len(sequence.slots) - len(fresh), len(sequence.slots)
+            start, stop = len(sequence.kv_slots) - len(fresh), len(sequence.kv_slots)
             positions += range(start, stop)
             names += lora_names(sequence.output.request, start, stop)
-            spans.append((sequence.slots, len(fresh)))
-            if len(sequence.slots) >= len(sequence.tokens):
+            spans.append((sequence.kv_slots, len(fresh)))
+            if len(sequence.kv_slots) >= len(sequence.tokens):
                 scored.append(sequence)
                 scored_rows += range(len(tokens) - 1 - len(sequence.draft), len(tokens))
         packing = Packing(self.cache, spans, self._model.device)
-        with self._loras.acting(names):
+        with self._loras.active_loras(names):
             logits = forward(self._model, packing, tokens, positions, scored_rows)
         outputs = [each.output for each in scored for _ in range(1 + len(each.draft))]
         chosen = iter(choose_tokens(outputs, logits))
@@ -114,29 +114,31 @@ class PackedBatch:
         """Give slots to the sequence's next tokens; return those that have to be computed."""
         if self._prefix_cache:
             self._reuse(sequence)
-        start = len(sequence.slots)
+        start = len(sequence.kv_slots)
         fresh = sequence.tokens[start : start + room]
         request, written = sequence.output.request, sequence.output.tokens
         sequence.draft = ()
         if self._drafts and sequence.output.is_plain and start + room >= len(sequence.tokens):
-            limit = min(LONGEST_DRAFT, draft_limit, request.max_tokens - len(written))
+            limit = min(MAX_DRAFT_TOKENS, draft_limit, request.max_tokens - len(written))
             guess = self._drafts.propose(request.tokens, written, limit)
             # What follows a draft's last token is not guessed, so that token needs no row.
             sequence.draft = (guess or echo(sequence.tokens, limit))[:-1]
             fresh += sequence.draft
         names = lora_names(request, start, start + len(fresh))
         for token, name in zip(fresh, names, strict=True):
-            sequence.slots.append(self.cache.allot(sequence.last_slot, token, name))
+            sequence.kv_slots.append(self.cache.allot(sequence.last_kv_slot, token, name))
         return fresh
 
     def _reuse(self, sequence: _Sequence) -> None:
         """Take the cached slots of the sequence's next tokens, if its own member computed them."""
         # A slot allotted earlier in this pass counts: each layer writes all rows before it reads.
         # The last token is always computed, for its logits.
-        start, stop = len(sequence.slots), len(sequence.tokens) - 1
+        start, stop = len(sequence.kv_slots), len(sequence.tokens) - 1
         names = lora_names(sequence.output.request, start, stop)
-        sequence.slots += self.cache.match(sequence.last_slot, sequence.tokens[start:stop], names)
-        sequence.output.reused_tokens += len(sequence.slots) - start
+        sequence.kv_slots += self.cache.match(
+            sequence.last_kv_slot, sequence.tokens[start:stop], names
+        )
+        sequence.output.reused_tokens += len(sequence.kv_slots) - start
 
     def _accept(self, sequence: _Sequence, chosen: list[int]) -> None:
         """Take the model's own tokens for as long as the draft foresaw them."""
@@ -146,9 +148,9 @@ class PackedBatch:
             sequence.tokens.append(token)
             if token != guess or output.finish is not None:
                 break
-        del sequence.slots[len(sequence.tokens) - 1 :]
+        del sequence.kv_slots[len(sequence.tokens) - 1 :]
         if self._prefix_cache and output.finish is not None:
-            self.cache.park(output.request.episode, sequence.slots)
+            self.cache.park(output.request.episode, sequence.kv_slots)
         if self._drafts and output.finish is not None and output.request.temperature == 0:
             self._drafts.remember(output.request.tokens, output.tokens)
 

@@ -39,7 +39,7 @@ class _Cohort:
             stop = len(output.request.tokens) + len(output.tokens)
             names += lora_names(output.request, stop - width, stop)
         name = cache_name(model.__class__)
-        with loras.acting(names):
+        with loras.active_loras(names):
             result = model(
                 input_ids=self._fresh,
                 attention_mask=self._mask,

@@ -68,7 +68,7 @@ class LoraTables:
         self._rows[lora.name], self._names[row] = row, lora.name
 
     @contextmanager
-    def acting(self, names: Sequence[int]) -> Iterator[None]:
+    def active_loras(self, names: Sequence[int]) -> Iterator[None]:
         """Apply the LoRAs of these names, one for each token, in the passes within."""
         if any(names):
             rows = [self._rows[name] for name in names]

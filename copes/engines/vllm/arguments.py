@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, get_args
 
-from copes.engines.drafts import LONGEST_DRAFT
+from copes.engines.drafts import MAX_DRAFT_TOKENS
 from copes.engines.protocol import EngineSpec, Lora, SlotSpec
 from copes.errors import UserError
 from copes.kernels.devices import workspace_bytes
@@ -24,12 +24,12 @@ GIB = 1 << 30
 CPU_BLOCK_TOKENS = 32
 CPU_CACHE_TOKENS = 16384
 # Each member has blocks of its own, for the whole prompt unless that is shared.
-CPU_CACHE_TOKENS_A_SLOT = 512
-CPU_CACHE_LEAST_BYTES = 1 << 27
+CPU_CACHE_TOKENS_PER_SLOT = 512
+MIN_CPU_CACHE_BYTES = 1 << 27
 GPU_SHARE = 0.92
 # An estimate of what activations and CUDA graphs take from the cache.
 GPU_RESERVE_BYTES = 3 * GIB
-GPU_LEAST_SEQUENCES = 8
+MIN_GPU_SEQUENCES = 8
 DATA_CENTRE_BLACKWELL = range(100, 110)
 
 # vLLM's own defaults.
@@ -44,8 +44,8 @@ _OWN_LOADERS = ("bitsandbytes", "gguf")
 # The key of `additional_config` that lists the depths at which an adapter has layers.
 DEPTHS_KEY = "copes_depths"
 # The key of `additional_config` that chooses how weights reach vLLM.
-WAY_KEY = "copes_weights"
-WAYS = ("auto", "reload")
+WEIGHT_SYNC_KEY = "copes_weights"
+WEIGHT_SYNC_MODES = ("auto", "reload")
 # The key of `additional_config` that chooses the kernel for the members' terms.
 KERNEL_KEY = "copes_lora_kernel"
 KERNELS = ("auto", "vllm")
@@ -121,11 +121,11 @@ def cpu_defaults(spec: EngineSpec, checkpoint: Checkpoint, build: Build) -> dict
     defaults: dict[str, Any] = {"enforce_eager": True, "block_size": CPU_BLOCK_TOKENS}
     # Left alone, the CPU build claims nearly all the machine's memory for its cache.
     if "gpu_memory_utilization" not in spec.vllm:
-        for_slots = CPU_CACHE_TOKENS_A_SLOT * spec.slots.count if spec.slots else 0
+        for_slots = CPU_CACHE_TOKENS_PER_SLOT * spec.slots.count if spec.slots else 0
         tokens = max(CPU_CACHE_TOKENS, for_slots) + spec.context_length
         wanted = checkpoint.shape.full_cache_bytes(tokens, WIDTHS[spec.dtype])
         share = min(wanted, build.memory // 3) // spec.ranks
-        defaults["kv_cache_memory_bytes"] = max(CPU_CACHE_LEAST_BYTES, share)
+        defaults["kv_cache_memory_bytes"] = max(MIN_CPU_CACHE_BYTES, share)
     # On a GPU a custom proposer costs vLLM's asynchronous scheduling, and with recurrent layers
     # each drafted token holds a state of its own.
     attention_only = set(checkpoint.setting("layer_types") or ()) <= {"full_attention"}
@@ -149,7 +149,7 @@ def gpu_defaults(spec: EngineSpec, shape: Shape, held: int, build: Build) -> dic
         # vLLM does not start with more sequences than its cache has blocks for their states.
         cache = _number(spec, "kv_cache_memory_bytes", _free_bytes(spec, held, build))
         # A sequence holds two states while it crosses into a new block.
-        fitting = max(GPU_LEAST_SEQUENCES, int(cache * spec.ranks / (2 * state)))
+        fitting = max(MIN_GPU_SEQUENCES, int(cache * spec.ranks / (2 * state)))
         most = LARGE_GPU_SEQUENCES if total >= LARGE_GPU_BYTES else SEQUENCES
         defaults["max_num_seqs"] = min(fitting, most)
     return defaults
@@ -182,7 +182,7 @@ def _without_flashinfer(spec: EngineSpec, shape: Shape, build: Build) -> dict[st
     return defaults
 
 
-def state_bytes(shape: Shape, bytes_a_value: int) -> int:
+def state_bytes(shape: Shape, bytes_per_value: int) -> int:
     """Return the size of one sequence's states in Qwen's linear-attention layers, or 0."""
     sizes = ("num_value_heads", "value_head_dim", "num_key_heads", "key_head_dim")
     heads, value, key_heads, key = (shape.get(f"linear_{name}") or 0 for name in sizes)
@@ -192,17 +192,17 @@ def state_bytes(shape: Shape, bytes_a_value: int) -> int:
         layers = shape.layers - shape.layers // (shape.get("full_attention_interval") or 1)
     window = (shape.get("linear_conv_kernel_dim") or 4) - 1
     convolved = window * (2 * key_heads * key + heads * value)
-    return int(layers * (heads * value * key * WIDTHS["float32"] + convolved * bytes_a_value))
+    return int(layers * (heads * value * key * WIDTHS["float32"] + convolved * bytes_per_value))
 
 
 def _draft_defaults(spec: EngineSpec) -> dict[str, Any]:
     proposer = {"method": PROPOSER_METHOD, "model": PROPOSER}
-    defaults = {"speculative_config": proposer | {"num_speculative_tokens": LONGEST_DRAFT}}
+    defaults = {"speculative_config": proposer | {"num_speculative_tokens": MAX_DRAFT_TOKENS}}
     if not spec.slots:
         return defaults
     # Beside LoRA, vLLM starts only if a pass has room for every sequence's longest draft.
     sequences = _number(spec, "max_num_seqs", SEQUENCES)
-    needed = sequences * (LONGEST_DRAFT + 1)
+    needed = sequences * (MAX_DRAFT_TOKENS + 1)
     tokens = _number(spec, "max_num_batched_tokens", max(needed, CPU_PASS_TOKENS))
     limits = {"max_num_seqs": sequences, "max_num_batched_tokens": tokens}
     return defaults | limits if tokens >= needed else {}
@@ -221,7 +221,7 @@ def check_user_arguments(spec: EngineSpec) -> None:
         if name in owned:
             raise UserError(f"vllm.{name} cannot be set: {owned[name]}")
     additional = arguments.get("additional_config", {})
-    for key, choices in (WAY_KEY, WAYS), (KERNEL_KEY, KERNELS):
+    for key, choices in (WEIGHT_SYNC_KEY, WEIGHT_SYNC_MODES), (KERNEL_KEY, KERNELS):
         if not isinstance(additional, Mapping) or additional.get(key, "auto") not in choices:
             raise UserError(
                 f"vllm.additional_config is {additional!r}: "
@@ -263,7 +263,7 @@ def lora_id(lora: Lora | None) -> int:
 
 
 def wants_reload(additional_config: Mapping[str, Any]) -> bool:
-    return bool(additional_config.get(WAY_KEY) == "reload")
+    return bool(additional_config.get(WEIGHT_SYNC_KEY) == "reload")
 
 
 def engine_arguments(spec: EngineSpec, build: Build) -> dict[str, Any]:
@@ -308,13 +308,13 @@ def engine_arguments(spec: EngineSpec, build: Build) -> dict[str, Any]:
         required["additional_config"] = additional
     if spec.slots:
         _check_build_has_slots(spec, checkpoint, build.on_cpu)
-        slots, rank = _slot_sizes(spec.slots)
+        slots, lora_rank = _slot_sizes(spec.slots)
         # By default the embeddings, the head and the experts would get slots as well.
         targets = sorted({lora_target(name) for name in spec.trainable.matrices})
         required |= {
             "enable_lora": True,
             "max_loras": slots,
-            "max_lora_rank": rank,
+            "max_lora_rank": lora_rank,
             "lora_target_modules": targets,
         }
     return defaults | dict(spec.vllm) | required

@@ -77,9 +77,9 @@ class Loading:
     trace: Trace
     derivations: Derivations
     failure: str | None
-    """Why the trace is incomplete."""
+    """The reason why the trace is incomplete, if it is."""
     adapters: dict[str, LayerPlacement]
-    """By layer, if the engine has LoRA slots."""
+    """Where each layer holds the trained matrices. It is empty if there are no LoRA slots."""
     reserved: list[torch.Tensor] = field(default_factory=list)
     """GPU memory that vLLM counts among the weights, until the trainer's own tensors take it."""
 

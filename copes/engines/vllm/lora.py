@@ -98,13 +98,17 @@ class LoraSlots:
     """
 
     def __init__(
-        self, worker: Any, placed: Mapping[str, LayerPlacement] | None, shapes: Shapes, rank: int
+        self,
+        worker: Any,
+        placed: Mapping[str, LayerPlacement] | None,
+        shapes: Shapes,
+        lora_rank: int,
     ) -> None:
         """`shapes` has the checkpoint's names if they were `placed` by tracing, and else PEFT's."""
         self._manager = worker.model_runner.lora_manager._adapter_manager
         self._device: torch.device = worker.device
         self._dtype: torch.dtype = worker.vllm_config.lora_config.lora_dtype
-        self._rank = rank
+        self._lora_rank = lora_rank
         self._shapes = shapes
         # Column 0 of the table is zero, for features that no trained tensor has.
         width, self._starts = 1, {}
@@ -121,9 +125,11 @@ class LoraSlots:
             self._skip_unwritten_parts()
 
     def write(self, lora_id: int, factors: LoraFactors) -> None:
-        pairs = split_factors(self._shapes, factors.flat(self._shapes, self._rank), self._rank)
+        pairs = split_factors(
+            self._shapes, factors.flat(self._shapes, self._lora_rank), self._lora_rank
+        )
         parts = [
-            torch.zeros(self._rank, 1, dtype=torch.float32),
+            torch.zeros(self._lora_rank, 1, dtype=torch.float32),
             *itertools.chain.from_iterable(pairs.values()),
         ]
         table = torch.cat(parts, dim=1).to(self._device)
@@ -146,14 +152,16 @@ class LoraSlots:
         for layer in self._manager.modules.values():
             if isinstance(layer.punica_wrapper, LayerKernel):
                 are_written = (down.data_ptr() in written for down in layer.lora_a_stacked)
-                layer.punica_wrapper.table.use_ranks([self._rank * each for each in are_written])
+                layer.punica_wrapper.table.use_ranks(
+                    [self._lora_rank * each for each in are_written]
+                )
 
     def _slot_of(self, lora_id: int) -> int:
         # vLLM forgets its adapters at each reload. It never looks on disk for one that it knows.
         if self._manager.get_adapter(lora_id) is None:
             # Pinning an adapter for no layer zeroes a slot, with the ranks that pad it.
             nothing = LoRALayerWeights.create_dummy_lora_weights("", 1, 1, 1, self._dtype, "cpu")
-            self._manager.add_adapter(LoRAModel(lora_id, self._rank, {"": nothing}))
+            self._manager.add_adapter(LoRAModel(lora_id, self._lora_rank, {"": nothing}))
             self._manager.pin_adapter(lora_id)
         return int(self._manager.lora_index_to_id.index(lora_id))
 
@@ -177,7 +185,7 @@ class LoraSlots:
                     columns += stacked[slot, 0].cpu().long() << shift
         for stacked, columns in zip(stacks, found, strict=True):
             if columns.any():
-                yield stacked[:, : self._rank], columns
+                yield stacked[:, : self._lora_rank], columns
 
     @contextmanager
     def _loaded(self, table: torch.Tensor) -> Iterator[int]:
@@ -223,8 +231,8 @@ class LoraSlots:
             # A slice has room for one tensor's factors. The start-up probe names any other.
             if blocks := [block for block in blocks if block.name == blocks[0].name]:
                 on_inputs, on_outputs = self._sources(adapter, blocks)
-                yield down[:, 0, : self._rank], on_inputs
-                yield up[:, 0, :, : self._rank].mT, on_outputs[outputs.start : outputs.stop]
+                yield down[:, 0, : self._lora_rank], on_inputs
+                yield up[:, 0, :, : self._lora_rank].mT, on_outputs[outputs.start : outputs.stop]
 
     def _sources(
         self, adapter: LayerPlacement, blocks: list[Block]

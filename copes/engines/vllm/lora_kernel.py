@@ -33,7 +33,7 @@ class KernelChoice:
 
     is_ours: bool
     problem: str | None = None
-    """Why ours could not be used, although the user did not ask for vLLM's."""
+    """The reason why our kernel could not be used, unless the user asked for vLLM's."""
     is_unsafe: bool = False
     """Whether vLLM's kernel is in use where it is known to compute wrongly."""
 

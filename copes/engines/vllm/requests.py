@@ -15,8 +15,8 @@ from vllm.sampling_params import (
 
 from copes.engines.protocol import (
     LOOP_COPIES,
-    LOOP_LONGEST,
-    LOOP_SHORTEST,
+    MAX_LOOP_PERIOD,
+    MIN_LOOP_PERIOD,
     Completion,
     EngineError,
     Finish,
@@ -41,7 +41,9 @@ class Requests:
         self._outputs: dict[str, Any] = {}
         self._loops = (
             RepetitionDetectionParams(
-                max_pattern_size=LOOP_LONGEST, min_pattern_size=LOOP_SHORTEST, min_count=LOOP_COPIES
+                max_pattern_size=MAX_LOOP_PERIOD,
+                min_pattern_size=MIN_LOOP_PERIOD,
+                min_count=LOOP_COPIES,
             )
             if cut_loops
             else None

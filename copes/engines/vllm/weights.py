@@ -112,13 +112,13 @@ class WeightCoverage:
     """What one rank does with the trained tensors."""
 
     loaded: frozenset[str]
-    """Those that vLLM's loader reads at all."""
+    """The tensors that vLLM's loader reads at all."""
     held: Parts
     """What lies unchanged in its parameters."""
     obstacle: str | None
-    """Why writing there would not be enough."""
+    """The reason why writing the weights in place would not be enough, if any."""
     copied: frozenset[str] = frozenset()
-    """Those of which a layer made a copy as it ran, which neither a write nor a reload reaches."""
+    """The tensors that a layer copied as it ran. Neither a write nor a reload reaches a copy."""
 
 
 def reload_reason(spec: EngineSpec, ranks: Sequence[WeightCoverage]) -> str | None:

@@ -28,7 +28,7 @@ hook_into_vllm()
 
 
 class Extension:
-    """Its names share a class with the worker's own, hence the prefix."""
+    """Our methods on vLLM's worker. They share a class with its own, hence the prefix."""
 
     device: torch.device
     model_runner: Any

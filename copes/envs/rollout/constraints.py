@@ -1,4 +1,4 @@
-"""From what a call demands of its reply to the grammar that an engine decodes under."""
+"""Turns what a call demands of its reply into the grammar that an engine decodes under."""
 
 import functools
 import importlib.util

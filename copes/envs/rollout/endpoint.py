@@ -18,11 +18,11 @@ from copes.utils.concurrency import allow_open_files
 
 Handler = Callable[[ChatRequest], Future[Reply]]
 
-LARGEST_BODY = 2**26
+MAX_BODY_BYTES = 2**26
 
 
 class Endpoint:
-    """It has a loop of its own, so that an agent that blocks the users' loop is still answered."""
+    """An HTTP server with its own event loop, so an agent that blocks its loop is answered."""
 
     def __init__(self, model: str) -> None:
         allow_open_files()
@@ -57,7 +57,7 @@ class Endpoint:
         self._thread.join()
 
     async def _start(self) -> web.AppRunner:
-        application = web.Application(client_max_size=LARGEST_BODY)
+        application = web.Application(client_max_size=MAX_BODY_BYTES)
         application.router.add_route("*", "/{path:.*}", self._answer)
         runner = web.AppRunner(application, access_log=None, shutdown_timeout=1)
         await runner.setup()

@@ -25,7 +25,7 @@ from copes.envs.protocol import EnvironmentFailure, Observation, Sampling, Stop,
 from copes.envs.rollout.constraints import grammar_of
 from copes.envs.rollout.endpoint import Endpoint
 from copes.envs.rollout.openai_api import ApiError, ChatRequest, FunctionSchema, Reply
-from copes.envs.rollout.turns import LIMIT_CODES, Turn, Turns
+from copes.envs.rollout.turns import LIMIT_CODES, RenderedCall, Turns
 from copes.errors import UserError
 from copes.rewards.protocol import Grade
 from copes.utils.user_code import DEFAULT_TIMEOUT, Caller, Fault, Function
@@ -72,13 +72,13 @@ class Rollouts:
         self.endpoint = Endpoint(model)
         asyncio.run_coroutine_threadsafe(self._watch(), self.endpoint.loop)
 
-    def render(self, chat: ChatRequest) -> Turn:
+    def render(self, chat: ChatRequest) -> RenderedCall:
         try:
             functions = [dict(each) for each in chat.functions]
             agent = self._agent_with(json.dumps([functions, chat.template_variables]))
             messages = chat.conversation(with_reasoning=not agent.as_format_2)
             tokens = agent.conversation(messages)
-            return Turn(
+            return RenderedCall(
                 chat, agent, messages, tokens, grammar_of(chat, agent, agent.prompt_end(tokens))
             )
         except UserError as error:
@@ -126,7 +126,7 @@ class RolloutEnvironment:
         self._seed = seed
         self._where = f"on the row {dict(example.row)!r:.200}"
         self._lock = threading.RLock()
-        self._calls: deque[tuple[Turn, Future[Reply]]] = deque()
+        self._calls: deque[tuple[RenderedCall, Future[Reply]]] = deque()
         self._wanted: Future[Observation] | None = None
         self._wanted_since = 0.0
         self._refusals = 0

@@ -207,7 +207,7 @@ class ChatRequest(BaseModel):
 @dataclass(frozen=True)
 class Reply:
     number: int
-    """Of the turn in its episode. Ids come from it, since a template may show them."""
+    """The turn's number in its episode. Ids come from it, since a template may show them."""
     message: Message
     is_cut: bool
     prompt_tokens: int

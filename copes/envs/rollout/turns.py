@@ -23,17 +23,17 @@ EMPTY_REPLIES = 100
 MAX_EQUAL_CALLS = 64
 """A greedy call gets the same reply each time, so an agent that repeats one this often is stuck."""
 MAX_CALLS = 1000
-"""For an episode that `agent.max_tokens` does not bound."""
+"""The most calls in an episode that `agent.max_tokens` does not bound."""
 LIMIT_CODES = ("context_length_exceeded", "token_limit_exceeded", "call_limit_exceeded")
 
 
 @dataclass(frozen=True)
-class Turn:
+class RenderedCall:
     """One call, rendered."""
 
     chat: ChatRequest
     agent: Agent
-    """It has the call's tools."""
+    """The agent, with the tools that this call offers."""
     messages: list[Message]
     tokens: list[int]
     grammar: str | None = None
@@ -54,7 +54,7 @@ class Turns(EpisodeLog):
         self._sampling = sampling
         self._seed = seed
         self._seen: list[int] = []
-        self._openings: list[Turn] = []
+        self._openings: list[RenderedCall] = []
         self._repeats: Counter[int] = Counter()
         self._empty_replies = 0
         self._last_call: list[int] = []
@@ -64,7 +64,7 @@ class Turns(EpisodeLog):
         self.limit: Stop | None = None
         """The limit that the episode has run into, if any."""
 
-    def start(self, turn: Turn) -> Request | Reply:
+    def start(self, turn: RenderedCall) -> Request | Reply:
         """Return what the engine is to write, or an empty reply if the budget is spent."""
         chat, room = turn.chat, self._context - len(turn.tokens)
         if room <= 0:
@@ -97,7 +97,7 @@ class Turns(EpisodeLog):
             top_logprobs=chat.top_logprobs if chat.logprobs else None,
         )
 
-    def finish(self, turn: Turn, completion: Completion) -> Reply:
+    def finish(self, turn: RenderedCall, completion: Completion) -> Reply:
         self.append_completion(completion)
         self._seen = [*turn.tokens, *completion.tokens]
         text, _ = turn.agent.split_turn(completion)
@@ -121,7 +121,7 @@ class Turns(EpisodeLog):
         sizes = len(turn.tokens), len(completion.tokens)
         return Reply(len(self.outputs), message, self.was_cut, *sizes, logprobs)
 
-    def _check_calls(self, turn: Turn, temperature: float) -> None:
+    def _check_calls(self, turn: RenderedCall, temperature: float) -> None:
         is_repeat = turn.tokens == self._last_call and (
             not temperature or turn.chat.seed is not None
         )
@@ -141,7 +141,7 @@ class Turns(EpisodeLog):
         self.limit, self.was_cut = Stop.LOOP, True
         raise ApiError(cause, LIMIT_CODES[2])
 
-    def _are_calls(self, turn: Turn, text: str) -> bool:
+    def _are_calls(self, turn: RenderedCall, text: str) -> bool:
         """Count the calls, and return whether the agent gets them as such."""
         if turn.chat.reply_schema is not None and not turn.chat.must_call and _is_json(text):
             return False
@@ -157,7 +157,7 @@ class Turns(EpisodeLog):
             self.calls.update(names)
         return readable == len(found)
 
-    def _with_calls(self, turn: Turn, text: str) -> Message:
+    def _with_calls(self, turn: RenderedCall, text: str) -> Message:
         message = assistant_message(turn.agent.dialect, text)
         tools = {tool.name: tool for tool in turn.chat.functions}
         for call in message.get("tool_calls", ()) if turn.grammar else ():
@@ -177,7 +177,7 @@ class Turns(EpisodeLog):
         elif self._budget and self.count("model") >= self._budget:
             self.limit = Stop.TOKEN_LIMIT
 
-    def _note_prompt(self, turn: Turn) -> None:
+    def _note_prompt(self, turn: RenderedCall) -> None:
         if self._seen and turn.tokens[: len(self._seen)] == self._seen:
             self.append("tool", turn.tokens[len(self._seen) :])
         else:
@@ -189,7 +189,7 @@ class Turns(EpisodeLog):
         same = takewhile(bool, map(operator.eq, opening.tokens, turn.tokens))
         self.prompt_length = max(sum(same), 1)
 
-    def _seed_of(self, turn: Turn) -> int:
+    def _seed_of(self, turn: RenderedCall) -> int:
         if turn.chat.seed is not None:
             return derive_seed(turn.chat.seed, "call")
         # By its text, since calls that are made together arrive in any order.
@@ -197,7 +197,7 @@ class Turns(EpisodeLog):
         self._repeats[digest] += 1
         return derive_seed(self._seed, "call", digest, self._repeats[digest])
 
-    def _empty_reply(self, turn: Turn) -> Reply:
+    def _empty_reply(self, turn: RenderedCall) -> Reply:
         self.limit = Stop.TOKEN_LIMIT
         self._empty_replies += 1
         self.was_cut = True

@@ -14,10 +14,10 @@ from copes.tools.sandbox.repeatable import is_repeatable
 from copes.tools.sandbox.seccomp import Seccomp
 
 _MAX_OPEN_FILES = 64
-_REHEARSALS = 16
+_WARM_UP_ROUNDS = 16
 
 
-class Request(NamedTuple):
+class ProgramFiles(NamedTuple):
     """The descriptors that the client sends."""
 
     code: int
@@ -33,7 +33,7 @@ class Confinement(NamedTuple):
     seccomp: Seccomp | None
 
 
-def run(request: Request, scratch: str, confinement: Confinement, server: int) -> NoReturn:
+def run(request: ProgramFiles, scratch: str, confinement: Confinement, server: int) -> NoReturn:
     ok = False
     try:
         os.dup2(request.output, 1)
@@ -61,9 +61,9 @@ def run(request: Request, scratch: str, confinement: Confinement, server: int) -
         os._exit(0 if ok else 1)
 
 
-def rehearse() -> None:
+def warm_up() -> None:
     """Warm up the interpreter in the server, so that forked children start fast."""
-    for _ in range(_REHEARSALS):
+    for _ in range(_WARM_UP_ROUNDS):
         tree = program.parse(" import math\nx = math.sqrt(2) ")
         is_repeatable(tree)
         compile(tree, "<rehearsal>", "exec")

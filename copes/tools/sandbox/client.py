@@ -25,7 +25,7 @@ from copes.tools.sandbox.messages import (
     MAX_PACKET,
     REPEATABLE,
     Ending,
-    Greeting,
+    Handshake,
     Limits,
     Setup,
 )
@@ -81,7 +81,7 @@ class Server(ChildProcess):
         )
         try:
             self.channel.settimeout(_START_SECONDS)
-            self.greeting = Greeting(*json.loads(self.channel.recv(MAX_PACKET)))
+            self.handshake = Handshake(*json.loads(self.channel.recv(MAX_PACKET)))
             self.channel.settimeout(None)
         except (ConnectionError, ValueError):
             raise ToolError(f"the Python sandbox did not start: its server {self.fate()}") from None
@@ -144,7 +144,7 @@ class PythonSandbox:
         # A lock each, so that plain programs run on while SciPy loads.
         self._locks = {kind: threading.Lock() for kind in libraries.KINDS}
         self._closed = False
-        layers, missing = self._server("standard").greeting
+        layers, missing = self._server("standard").handshake
         self.isolation = ", ".join(layers)
         """The kernel's layers that are in force."""
         if missing:
@@ -197,7 +197,7 @@ class PythonSandbox:
             return self._servers[kind]
 
     def _check_isolated(self, server: Server) -> None:
-        layers, missing = server.greeting
+        layers, missing = server.handshake
         if missing and not self._settings.allow_unisolated:
             raise UserError(
                 f"the model's programs cannot be isolated without {' and '.join(missing)}, "

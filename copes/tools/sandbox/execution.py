@@ -7,14 +7,14 @@ import time
 from contextlib import suppress
 
 from copes.tools.sandbox import scratch
-from copes.tools.sandbox.child import Request
+from copes.tools.sandbox.child import ProgramFiles
 from copes.tools.sandbox.messages import Ending, Limits
 
 MAX_THREADS = 64
 
 
 class Execution:
-    def __init__(self, pid: int, request: Request, folder: str, limits: Limits) -> None:
+    def __init__(self, pid: int, request: ProgramFiles, folder: str, limits: Limits) -> None:
         self._pid = pid
         self._request = request
         self._folder = folder

@@ -1,6 +1,6 @@
 """What passes between the client and a server.
 
-A server starts with a `Setup` as JSON, and its first packet is a `Greeting`. A request is a packet
+A server starts with a `Setup` as JSON, and its first packet is a `Handshake`. A request is a packet
 of three descriptors: the code, a file for the output, and a socket for the reply. On that socket
 the fork sends its marks before the program starts, and the server an `Ending` once it is reaped.
 """
@@ -27,7 +27,7 @@ class Setup(NamedTuple):
     readable: list[str]
 
 
-class Greeting(NamedTuple):
+class Handshake(NamedTuple):
     layers: list[str]
     missing: list[str]
 

@@ -18,7 +18,7 @@ from contextlib import suppress
 from copes.tools.sandbox import child, kernel, libraries, scratch
 from copes.tools.sandbox.execution import Execution
 from copes.tools.sandbox.files import Landlock, Namespaces, confine_files
-from copes.tools.sandbox.messages import Greeting, Limits, Setup
+from copes.tools.sandbox.messages import Handshake, Limits, Setup
 from copes.tools.sandbox.seccomp import Seccomp
 
 _POLICE_SECONDS = 0.02
@@ -31,9 +31,9 @@ def main() -> None:
     control = socket.socket(fileno=int(sys.argv.pop()))
     try:
         _prepare_interpreter(setup)
-        confinement, greeting = _prepare_confinement(setup)
+        confinement, handshake = _prepare_confinement(setup)
         gc.freeze()  # Or a fork's first collection would copy every page.
-        control.send(json.dumps(greeting).encode())
+        control.send(json.dumps(handshake).encode())
         _serve(control, client, setup.folder, confinement)
     finally:
         scratch.remove(setup.folder)
@@ -43,7 +43,7 @@ def main() -> None:
 def _prepare_interpreter(setup: Setup) -> None:
     sys.path += setup.packages
     libraries.load(setup.kind)
-    child.rehearse()
+    child.warm_up()
     os.environ.pop("LD_LIBRARY_PATH", None)
     site.setquit()
     sys.argv = [""]
@@ -55,7 +55,7 @@ def _prepare_interpreter(setup: Setup) -> None:
         score.write("1000")  # If the machine runs out of memory, the trainer is not the one to go.
 
 
-def _prepare_confinement(setup: Setup) -> tuple[child.Confinement, Greeting]:
+def _prepare_confinement(setup: Setup) -> tuple[child.Confinement, Handshake]:
     files: Landlock | Namespaces | None = None
     seccomp, missing = None, []
     try:
@@ -72,7 +72,7 @@ def _prepare_confinement(setup: Setup) -> tuple[child.Confinement, Greeting]:
     with open("/proc/self/statm", "rb") as statm:
         loaded = int(statm.read().split()[0]) * os.sysconf("SC_PAGESIZE")
     confinement = child.Confinement(Limits(*setup.limits), loaded, files, seccomp)
-    return confinement, Greeting(layers, missing)
+    return confinement, Handshake(layers, missing)
 
 
 def _serve(control: socket.socket, client: int, root: str, confinement: child.Confinement) -> None:
@@ -102,10 +102,10 @@ def _serve(control: socket.socket, client: int, root: str, confinement: child.Co
                 for execution in executions.values():
                     execution.police()
             if control.fileno() in ready:
-                _, descriptors, _, _ = socket.recv_fds(control, 1, len(child.Request._fields))
+                _, descriptors, _, _ = socket.recv_fds(control, 1, len(child.ProgramFiles._fields))
                 if not descriptors:
                     return
-                request, folder = child.Request(*descriptors), f"{root}/{next(numbers)}"
+                request, folder = child.ProgramFiles(*descriptors), f"{root}/{next(numbers)}"
                 os.mkdir(folder, 0o700)
                 if (pid := os.fork()) == 0:
                     child.run(request, folder, confinement, server)

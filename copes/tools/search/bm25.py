@@ -22,7 +22,7 @@ MAX_QUERY_TERMS = 256
 
 _WRITER_BYTES = 256_000_000
 _PASSAGE_OVERHEAD = 16
-_LONGEST_WORD = 64
+_MAX_WORD_LENGTH = 64
 _M_MMAP_THRESHOLD, _M_ARENA_MAX = -3, -8
 _ANALYZER = "copes"
 _FIELDS = ("words", "title_words")
@@ -134,7 +134,7 @@ def _analyzer(stop: bool = False) -> tantivy.TextAnalyzer:
     """Part of the stored format. Made for each use, as one cannot be shared among threads."""
     filters = tantivy.Filter
     builder = tantivy.TextAnalyzerBuilder(tantivy.Tokenizer.simple())
-    for step in (filters.remove_long(_LONGEST_WORD), filters.ascii_fold(), filters.lowercase()):
+    for step in (filters.remove_long(_MAX_WORD_LENGTH), filters.ascii_fold(), filters.lowercase()):
         builder = builder.filter(step)
     if stop:
         builder = builder.filter(filters.stopword("english"))

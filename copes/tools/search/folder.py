@@ -29,7 +29,7 @@ class Manifest(BaseModel):
     encoder: str | None
     data: str = Field(pattern=_DATA)
     sizes: dict[str, int]
-    """Of the data files, so that a copy that was cut short is refused."""
+    """The size of each data file, so that a copy that was cut short is refused."""
 
 
 def write_index(

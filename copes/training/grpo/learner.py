@@ -13,7 +13,7 @@ from copes.engines.protocol import EngineSpec
 from copes.errors import UserError
 from copes.strategy.shaping import all_equal
 from copes.training.grpo.logprobs import Scorer, Trajectory
-from copes.training.grpo.policy import Policy
+from copes.training.grpo.policy import TrainablePolicy
 from copes.weights.checkpoint import Checkpoint
 
 _SPREAD_FLOOR = 1e-4  # TRL's.
@@ -28,11 +28,11 @@ class Experience:
     trajectory: Trajectory
     advantage: float
     old_logprobs: torch.Tensor | None
-    """None if the step makes one update, at which the policy is still the old one."""
+    """The sampling policy's log-probabilities. A step that makes one update needs none."""
     base_logprobs: torch.Tensor | None
-    """None if the loss has no KL term."""
+    """The base's log-probabilities, or None if the loss has no KL term."""
     episode: int = 0
-    """Its episode's place in the step. An episode whose context was cut has several of these."""
+    """The episode's place in the step. An episode whose context was cut has several sequences."""
 
 
 def group_advantages(rewards: Sequence[float]) -> list[float]:
@@ -59,7 +59,7 @@ def token_losses(
 
 
 class Objective:
-    def __init__(self, policy: Policy, spec: EngineSpec, settings: GrpoSettings) -> None:
+    def __init__(self, policy: TrainablePolicy, spec: EngineSpec, settings: GrpoSettings) -> None:
         """`policy` is still the base."""
         self._model, self._settings = policy.model, settings
         self._base: Scorer | None = None
@@ -113,7 +113,7 @@ def _by_episodes(batch: Sequence[Experience], count: int) -> list[list[Experienc
 class Learner:
     def __init__(self, base: Checkpoint, spec: EngineSpec, settings: GrpoSettings) -> None:
         self._settings = settings
-        self.policy = Policy(base, spec, settings)
+        self.policy = TrainablePolicy(base, spec, settings)
         self.objective = Objective(self.policy, spec, settings)
         self._optimiser = torch.optim.AdamW(
             self.policy.parameters.values(),

@@ -73,7 +73,7 @@ def trajectories_of(results: Sequence[EpisodeResult], group: int) -> list[Trajec
 class Tree:
     def __init__(self, sequences: Iterable[Sequence[int]] = ()) -> None:
         self._nodes: dict[tuple[int, int], int] = {}
-        """By parent and token, in the order of their numbers."""
+        """Each node's number, keyed by its parent and its token, in the order of the numbers."""
         self._paths: list[list[int]] = []
         for tokens in sequences:
             self.add(tokens)

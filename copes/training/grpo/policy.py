@@ -17,7 +17,7 @@ from copes.utils.seeds import derive_seed
 from copes.weights.checkpoint import Checkpoint
 
 
-class Policy:
+class TrainablePolicy:
     """Always in fp32, since an update of 1e-6 is far below the spacing of bf16 weights.
 
     Always in eval mode too: no other switch turns off every architecture's dropout.

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from copes.workers.ray.resources import ReplicaResources
     from copes.workers.ray.serialization import SerializedSpec
 
-MOST_LINES = 1000
+MAX_LINES = 1000
 
 
 class ReplicaError(CopesError):
@@ -88,7 +88,7 @@ class ReplicaInfo:
 class _Relay(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
-        self.lines: deque[tuple[int, str]] = deque(maxlen=MOST_LINES)
+        self.lines: deque[tuple[int, str]] = deque(maxlen=MAX_LINES)
 
     def emit(self, record: logging.LogRecord) -> None:
         self.lines.append((record.levelno, self.format(record)))
@@ -134,8 +134,8 @@ class Actor:
             value = Failure.of(error)
         return self._relay.reply(value)
 
-    @ray.method(concurrency_group="pulse")  # type: ignore[untyped-decorator]
-    def pulse(self) -> Reply:
+    @ray.method(concurrency_group="heartbeat")  # type: ignore[untyped-decorator]
+    def heartbeat(self) -> Reply:
         """Answers while a call is under way."""
         return self._relay.reply(self.replica.progress if self.replica else 0)
 

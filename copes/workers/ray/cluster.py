@@ -1,4 +1,4 @@
-"""This process as a Ray driver, and the cluster on which it reserves room for replicas."""
+"""Makes this process a Ray driver, and reserves room for replicas on the cluster."""
 
 import functools
 import logging

@@ -24,7 +24,7 @@ from copes.workers.settings import ClusterSettings
 
 LOW_RANK = "low rank"
 
-_ACTOR = ray.remote(concurrency_groups={"pulse": 1}, enable_task_events=False)(Actor)
+_ACTOR = ray.remote(concurrency_groups={"heartbeat": 1}, enable_task_events=False)(Actor)
 _CAUSES = re.compile(r"^\w+Error: .*|node (has died|was terminated)", re.MULTILINE)
 
 
@@ -126,14 +126,14 @@ class ReplicaHandle:
         self.step = 0
         """How many of the pool's updates it holds, once the call under way is done."""
         self.checksum: str | None = None
-        """None while it starts."""
+        """The checksum of the replica's weights, or None while it starts."""
         self.kept = 1.0
         self.is_awaited = True
         """False for a replacement until it has caught up: the others go on without it."""
         self.failures = 0
-        """Those since its last outcome that no job is to blame for."""
+        """Consecutive failures that no job caused."""
         self.placed_at = time.monotonic()
-        self._pulse: Any = None
+        self._heartbeat: Any = None
         self._progress: int | None = None
         self._asked_at = self._moved_at = 0.0
 
@@ -173,24 +173,24 @@ class ReplicaHandle:
         return answer
 
     def watch(self, settings: ClusterSettings) -> Failure | None:
-        """Take the pulse of the call under way. A failure if it has stood still for too long."""
+        """Check the running call's heartbeat, and fail it if it has stood still for too long."""
         now, is_starting = time.monotonic(), self.checksum is None
         if not is_starting or self.is_placed:
             self.placed_at = now
         else:
             self._moved_at = now
         # Judged by when it was asked: that the driver was away is no fault of the replica's.
-        if self._pulse is None:
+        if self._heartbeat is None:
             still_for = 0.0
-        elif _has_ended(self._pulse):
-            progress, self._pulse = self._value(self._pulse), None
+        elif _has_ended(self._heartbeat):
+            progress, self._heartbeat = self._value(self._heartbeat), None
             if progress != self._progress:
                 self._progress, self._moved_at = progress, now
             still_for = self._asked_at - self._moved_at
         else:
             still_for = now - max(self._asked_at, self._moved_at)
-        if self._pulse is None:
-            self._pulse, self._asked_at = self.actor.pulse.remote(), now
+        if self._heartbeat is None:
+            self._heartbeat, self._asked_at = self.actor.heartbeat.remote(), now
         key = "start_timeout" if is_starting else "hang_timeout"
         if still_for > (limit := getattr(settings, key)) and not _has_ended(self.call):
             return Failure(f"it made no progress in {limit:g} seconds (cluster.{key})")
@@ -199,7 +199,7 @@ class ReplicaHandle:
     def stop(self) -> None:
         if self.actor is not None:
             ray.kill(self.actor)
-        self.actor = self.call = self._pulse = None
+        self.actor = self.call = self._heartbeat = None
 
     def release(self) -> None:
         self.stop()

@@ -20,7 +20,7 @@ PRIVATE = {
     "RAY_USAGE_STATS_ENABLED": "0",
 }
 # Ray's sockets are in its folder, and a socket's path has to fit in about 100 bytes.
-LONGEST_TEMP_FOLDER = 16
+MAX_TEMP_FOLDER_LENGTH = 16
 CLEANUP_SECONDS = 120
 PR_SET_CHILD_SUBREAPER = 36
 
@@ -72,7 +72,7 @@ def main(channel: int, options: str) -> None:
     # A driver that only joins a cluster needs none of this.
     from copes.workers.ray.local_node import HeadlessNode
 
-    is_short = len(tempfile.gettempdir()) <= LONGEST_TEMP_FOLDER
+    is_short = len(tempfile.gettempdir()) <= MAX_TEMP_FOLDER_LENGTH
     with sigterm_as_interrupt(), contextlib.ExitStack() as ending:
         folder = tempfile.mkdtemp(prefix="copes-ray-", dir=None if is_short else "/tmp")
         ending.callback(shutil.rmtree, folder, ignore_errors=True)

@@ -31,7 +31,7 @@ from copes.workers.ray.serialization import SerializedSpec
 from copes.workers.replica import ReplicaSpec
 from copes.workers.settings import ClusterSettings
 
-PULSES_A_TIMEOUT = 10
+HEARTBEATS_PER_TIMEOUT = 10
 CLOSE_SECONDS = 20.0
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class ChecksumConsensus:
         self.updates: list[Update] = []
         """Since `history`."""
         self.checksum = history.checksum
-        """None until it is decided."""
+        """The checksum that replicas must have, or None until it is decided."""
         self._is_proven = history.checksum is not None
 
     def advance(self, update: Update) -> None:
@@ -89,7 +89,7 @@ class RayPool:
         self._answers: list[Any] = []
         self._watched_at = time.monotonic()
         shortest = min(cluster.hang_timeout, cluster.start_timeout, cluster.room_timeout)
-        self._pulse_seconds = shortest / PULSES_A_TIMEOUT
+        self._heartbeat_seconds = shortest / HEARTBEATS_PER_TIMEOUT
         with ExitStack() as opened:
             self._resources, self.handles = opened.enter_context(
                 reserved(spec.engine, replicas, cluster)
@@ -214,9 +214,9 @@ class RayPool:
             if handle.call is None and handle.step < len(self._consensus.updates):
                 handle.catch_up(self._consensus.updates)
         busy = {handle.call: handle for handle in self.handles if handle.call is not None}
-        for call in ray.wait(list(busy), timeout=self._pulse_seconds)[0]:
+        for call in ray.wait(list(busy), timeout=self._heartbeat_seconds)[0]:
             self._receive(busy[call])
-        if time.monotonic() - self._watched_at >= self._pulse_seconds:
+        if time.monotonic() - self._watched_at >= self._heartbeat_seconds:
             self._watch()
         self._compare()
 

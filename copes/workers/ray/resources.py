@@ -10,7 +10,7 @@ from copes.errors import UserError
 Nodes = Sequence[Mapping[str, float]]
 """Each node's resources, by Ray's names."""
 
-MOST_DEFAULT_THREADS = 8
+MAX_DEFAULT_THREADS = 8
 # vLLM takes this much of a GPU that it has to itself.
 GPU_MEMORY = 0.9
 # Ray counts resources in ten-thousandths.
@@ -71,7 +71,7 @@ def choose_resources(
             "and choose the GPUs with CUDA_VISIBLE_DEVICES"
         )
     if threads is None:
-        counts = range(MOST_DEFAULT_THREADS, 1, -1)
+        counts = range(MAX_DEFAULT_THREADS, 1, -1)
         threads = next(
             (each for each in counts if ReplicaResources(each, gpus).room(nodes) >= replicas), 1
         )

@@ -42,7 +42,7 @@ class Source:
 class SerializedSpec:
     pickled: bytes
     sources: Mapping[str, Source]
-    """Of the user's modules, by name, for whatever is imported instead of being unpickled."""
+    """The source of each of the user's modules, for what is imported and not unpickled."""
     search_path: tuple[str, ...]
 
     @classmethod
