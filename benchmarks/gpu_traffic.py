@@ -72,7 +72,8 @@ def count_kernels(folder: Path) -> None:
     count("a low-rank update and restore", partial(weights.apply, low_rank_update))
     print(
         f"\nESTIMATE, not a measurement: with {PARAMETERS:,} bf16 parameters, a dense step reads "
-        f"{2 * PARAMETERS * read / 1e9:.0f} GB, in {2 * PARAMETERS * read / BUS_BYTES_PER_SECOND:.1f}"
+        f"{2 * PARAMETERS * read / 1e9:.0f} GB, in "
+        f"{2 * PARAMETERS * read / BUS_BYTES_PER_SECOND:.1f}"
         f" s at {BUS_BYTES_PER_SECOND / 1e9:g} GB/s. At {CALL_SECONDS * 1e6:g} microseconds each, "
         f"its launches, waits and copies take {sum(calls) * CALL_SECONDS * 1e3:.1f} ms."
     )

@@ -3,8 +3,8 @@
     python -m benchmarks.shared_prompt routing/task.toml [KEY=VALUE ...]
 
 `examples/routing/prepare.py` writes the config. Its first batch runs twice on one engine, with
-new members each time. Tokens are counted where vLLM's model runner receives them. Drafts are off, as
-they are on a GPU.
+new members each time. Tokens are counted where vLLM's model runner receives them. Drafts are off,
+as they are on a GPU.
 """
 
 import argparse

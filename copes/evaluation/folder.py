@@ -80,7 +80,7 @@ class Generations:
                 log.warning("skipped line %d of %s, which is damaged", number, path)
 
     def missing(self, problems: Iterable[int], samples: int) -> list[Place]:
-        """Return the episodes still to run, by problem, so that samples share their prompt's cache."""
+        """Return the episodes still to run, by problem, so that samples share a cached prompt."""
         places = ((problem, sample) for problem in problems for sample in range(samples))
         return [place for place in places if place not in self.samples]
 
@@ -139,7 +139,7 @@ class Evaluation:
         settings: Mapping[str, Any],
         has_turns: bool = False,
     ) -> Self:
-        """Return the evaluation in `folder` if it is the same, or else a new one that is not saved."""
+        """Return the evaluation in `folder` if it is the same, or else a new, unsaved one."""
         has_episodes = any((folder / GENERATIONS).glob("*.jsonl"))
         if is_run(folder):
             raise UserError(f"{folder} is a run: give another --out, such as {folder / 'eval'}")

@@ -23,7 +23,7 @@ class Estimate(TypedDict):
 
 
 def pass_at_k(samples: int, correct: int, k: int) -> float:
-    """Return the chance that k of a problem's samples, drawn without replacement, hold a right one."""
+    """Return the chance of a right one among k samples that are drawn without replacement."""
     draws = math.comb(samples, k)
     return (draws - math.comb(samples - correct, k)) / draws
 

@@ -112,7 +112,7 @@ def _within_context(benchmark: Benchmark, lengths: PromptLengths) -> Benchmark:
 
 
 def _fixed_settings(config: Config, loaded: LoadedTarget) -> dict[str, Any]:
-    """Return the settings that decide an episode's outcome, which the number of samples does not."""
+    """Return the settings that decide an episode's outcome. The number of samples is not one."""
     settings = {
         key: value
         for key, value in fixed_settings(config).items()

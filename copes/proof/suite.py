@@ -196,7 +196,7 @@ class _Suite:
             self._config = self._with(strategy={"sigma": trial.sigma, "alpha": trial.sigma / 2})
 
     def _members_kernel(self) -> str:
-        """Check the kernel. vLLM's workers compared it with theirs as the batched members started."""
+        """Check the kernel. vLLM's workers already compared it with theirs as they started."""
         found = machine.check_members_kernel()
         if choose_engine(self._config) != "vllm":
             return f"{found}; it was not compared with vLLM's, since another engine ran"

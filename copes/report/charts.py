@@ -115,7 +115,7 @@ def stack_chart(
 
 
 def as_image(figure: Figure) -> str:
-    """Return a `data:` address. An SVG that is shown as an image can neither run nor load anything."""
+    """Return a `data:` address. An SVG that is shown as an image cannot run or load anything."""
     matplotlib, svg = require("matplotlib", "report"), io.BytesIO()
     # The browser draws the text, with its own fonts; and the same figures give the same bytes.
     settings = {"svg.fonttype": "none", "svg.hashsalt": "copes"}

@@ -106,7 +106,7 @@ class Snapshots:
         return sorted(int(name[1]) for name in names if name)
 
     def latest(self, up_to: int) -> int:
-        """Return the last step whose snapshot matches the ledger, or 0 for the base if none does."""
+        """Return the last step whose snapshot matches the ledger, or else 0 for the base."""
         usable = (step for step in reversed(self.steps()) if step <= up_to and self._is_sound(step))
         return next(usable, 0)
 

@@ -180,7 +180,7 @@ class Ledger:
             self.checksums[self.last_step] = checksum
 
     def append_unit_sigma(self, unit: float) -> None:
-        """Record the probe's result on a second checksum line, which every format's reader accepts."""
+        """Record the probe's result on a second checksum line, which every format allows."""
         step = self.last_step
         self._chain.append(
             {"after_step": step, "checksum": self.checksums[step], "unit_sigma": unit}

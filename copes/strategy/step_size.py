@@ -1,8 +1,8 @@
 """Computes `sigma = "auto"`, `alpha = "auto"` and the decay, as pure functions of the ledger.
 
 Sizes are multiples of the unit sigma, at which a member moves the model's log-odds by 1. A problem
-is informative if members' rewards differ on it. Unless a comment says otherwise, the constants were
-tuned with GPT-2 and SmolLM2-135M on the tasks of `benchmarks/no_tuning`.
+is informative if members' rewards differ on it. The sizes were set with SmolLM2-135M on word
+problems, and `benchmarks/no_tuning` checks them on other tasks.
 """
 
 import math

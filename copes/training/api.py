@@ -138,7 +138,7 @@ def name_functions(
         return reference
 
     def numbered(place: int, function: Function | str) -> str:
-        """Name a function in a list, which may hold two of one name, such as two from one factory."""
+        """Name a function in a list, which may hold two of one name, as from one factory."""
         if callable(function) and functions.get(reference_to(function), function) is not function:
             functions[f"{reference_to(function)}#{place}"] = function
             return f"{reference_to(function)}#{place}"

@@ -35,7 +35,7 @@ class History:
         return replace(self, updates=(*self.updates, *updates), checksum=checksum)
 
     def route(self) -> tuple[Path | None, list[Update]]:
-        """Return the snapshot to start from, or None for the base, and the updates that follow it."""
+        """Return the snapshot to start from, or None for the base, and the updates after it."""
         # On another machine the run folder may not be there; the ledger alone will do.
         snapshot = self.snapshot if self.snapshot and self.snapshot.is_file() else None
         updates = self.updates[self.snapshot_step :] if snapshot else self.updates

@@ -153,9 +153,7 @@ def test_vllms_kernel_takes_over_from_one_that_differs_unless_it_is_unsafe(tiny_
         engine.on_workers(engines.choose_with_a_broken_kernel, False)
         name, warnings = engine._host.call(engines.describe_kernel)
         assert name == "vLLM's kernel" and "off by 1 of their size" in warnings[-1]
-        policy = start_policy(engine, plan.engine)
-        assert policy.acquire(member, 1)
-        found = engine.logprobs(TOKENS, policy.route(Request(TOKENS, 1), member, 0).lora)
+        found = start_policy(engine, plan.engine).logprobs(TOKENS, member)
         assert mean_gap(found, expected) < 1e-4
         engine.on_workers(engines.choose_with_a_broken_kernel, True)
         with pytest.raises(copes.UserError, match=r"on Hopper GPUs.*install vLLM 0\.33"):

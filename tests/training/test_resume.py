@@ -158,3 +158,19 @@ def test_snapshots_are_pruned_and_a_damaged_one_is_passed_over(model, unbroken, 
     train(model, tmp_path, {"snapshots.every": 1})
     assert final_checksum(tmp_path) == final_checksum(unbroken)
     assert sorted(path.stem for path in last.parent.iterdir()) == ["step-000002", "step-000003"]
+
+
+def test_a_snapshot_replays_nothing_and_a_long_replay_shows_progress(
+    model, tmp_path, monkeypatch, caplog
+):
+    with monkeypatch.context() as patch:
+        patch.setattr(Replay, "__call__", None)
+        train(model, tmp_path / "live", {"steps": 1, "snapshots.every": 1})
+    assert Run.open(tmp_path / "live").snapshots.latest(1) == 1
+    train(model, tmp_path / "run", {"steps": 2})
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", -1)
+    with caplog.at_level("INFO", "copes"):
+        copes.export(tmp_path / "run", tmp_path / "out")
+        train(model, tmp_path / "run")
+    assert "replaying the weights of step 2: " in caplog.text
+    assert "replaying the ledger's steps: 1 of 2" in caplog.text

@@ -6,8 +6,10 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
+from copes import CoPES
 from copes.engines.probe import distance
 from copes.errors import UserError
+from copes.weights.adapter import ADAPTER_WEIGHTS
 from tests.support import quantised, tiny_models
 from tests.support.adapters import export_after, load, logprobs, plan_of, write_peft_adapter
 
@@ -150,3 +152,17 @@ def test_a_folder_that_is_no_adapter_is_refused(tiny_model, given, tmp_path):
     assert "is not a folder" in refusal(tiny_model("llama"), tmp_path / "missing")
     (given / WEIGHTS).write_bytes(b"cut short")
     assert "not a whole safetensors file" in refusal(tiny_model("llama"), given)
+
+
+def test_a_float16_export_does_not_overflow_where_its_term_is_small(tiny_model, tmp_path):
+    update = CoPES(4, 1, sigma=0.01, alpha=0.01)
+    update, terms = update.tell(update.ask(0), range(4)), {}
+    for dtype in ("float32", "float16"):
+        plan = plan_of(tiny_model("llama"), dtype=dtype, **{"adapter.rank": 1})
+        saved = load_file(export_after(plan, [update], tmp_path / dtype) / ADAPTER_WEIGHTS)
+        name = min(saved)
+        terms[dtype] = saved[name], saved[name.replace("lora_A", "lora_B")]
+    (raw, raw_up), (down, up) = terms.values()
+    x = 20_000 * raw[0] / raw.norm()  # Such activations occur, and float16 holds them.
+    assert (raw @ x).half().isinf() and (down @ x).half().isfinite()
+    assert torch.equal(up @ down, raw_up @ raw) and raw_up.any()

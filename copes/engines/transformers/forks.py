@@ -66,7 +66,7 @@ class UpperLayers:
     def forward_from_hidden(
         self, hidden: torch.Tensor, candidates: list[list[int]]
     ) -> Iterator[None]:
-        """Within the block, start each pass from `hidden`, and compute only the candidates' logits."""
+        """In the block, start each pass from `hidden`, and compute only the candidates' logits."""
         ids = torch.tensor(candidates, device=hidden.device)
 
         def head(states: torch.Tensor) -> Any:

@@ -48,7 +48,7 @@ class PackedBatch:
 
     @classmethod
     def suits(cls, model: Any) -> bool:
-        """Return whether tokens interact only through causal attention, with or without a window."""
+        """Return whether tokens interact only through causal attention, windowed or not."""
         config = model.config.get_text_config()
         kinds = set(getattr(config, "layer_types", None) or ["full_attention"])
         if not model.is_backend_compatible() or not kinds <= LAYER_TYPES:

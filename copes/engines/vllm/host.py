@@ -178,7 +178,7 @@ class Host:
         )
 
     def _check_reload(self, spec: EngineSpec, reason: str) -> None:
-        """Refuse a reload that changes the weights. The probe misses one that always does so alike."""
+        """Refuse a reload that changes the weights. The probe misses a constant change."""
         tokens = list(TOKENS[: spec.context_length - 1])
         loaded = self.logprobs(tokens)
         self.change(RankWeights.reload_checkpoint)

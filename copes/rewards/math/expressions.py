@@ -213,7 +213,7 @@ def _bits(node: Expression, arguments: list[Expression]) -> Any:
 
 
 def _same_number(one: Expression, other: Expression) -> bool:
-    """Compare without a tolerance: more precision shrinks rounding error, but no true difference."""
+    """Compare without a tolerance: more precision shrinks rounding errors, not true gaps."""
     if one == other:
         return True
     difference = one - other

@@ -103,7 +103,7 @@ class Namespaces:
         return point
 
     def _try(self, scratch: str) -> None:
-        """Try the confinement in a fork, since a host may refuse any step and none can be undone."""
+        """Try the confinement in a fork, since a host may refuse a step and none can be undone."""
         os.mkdir(scratch)
         if (pid := os.fork()) == 0:
             status = errno.EPERM

@@ -16,7 +16,7 @@ KINDS = tuple(_MODULES)
 
 
 def kind_for(code: str) -> str:
-    """Guess which server suits a program. Only speed depends on it, since each can import anything."""
+    """Guess which server suits a program. Only speed depends on it, as each can import anything."""
     if "scipy" in code:
         return "scientific"
     return "symbolic" if "sympy" in code or "numpy" in code or "mpmath" in code else "standard"

@@ -35,7 +35,7 @@ def _parse(code: str) -> ast.Module:
 
 
 def execute(tree: ast.Module) -> bool:
-    """Run the program, print the value of a last bare expression, and return whether it ended well."""
+    """Run the program, print a last bare expression's value, and return whether it ended well."""
     main = sys.modules["__main__"] = types.ModuleType("__main__")
     last = tree.body[-1] if tree.body else None
     try:

@@ -47,7 +47,7 @@ class _Comparison(ctypes.Structure):
 
 
 def _allowed_calls() -> Iterator[tuple[str, list[tuple[int, int, int]]]]:
-    """List the allowed system calls, each with (argument, mask, value) conditions that must hold."""
+    """List the allowed system calls, each with its conditions as (argument, mask, value)."""
     for name in _ALLOWED.split():
         yield name, []
     # Threads, and no processes: so one kill ends everything, and the memory limit is a total.

@@ -123,7 +123,7 @@ class Learner:
         )
 
     def learn(self, trajectories: Sequence[Trajectory]) -> dict[str, float]:
-        """Update once for each mini-batch, and return the mean measures. Groups lie side by side."""
+        """Update once for each mini-batch, and return the mean measures. Groups are contiguous."""
         group, size = self._settings.group, self._settings.mini_batch * self._settings.group
         try:
             batch = self.objective.compute_advantages(
