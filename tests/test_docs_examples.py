@@ -19,6 +19,7 @@ from copes.cli.main import group
 from copes.config.loading import load_config, parse_overrides
 from copes.runs.folder import Run
 from copes.training import api
+from examples.routing.prepare import write_task
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.stem: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -87,6 +88,8 @@ def test_every_command_parses():
 def test_the_commands_of_pages_run_in_their_order(names, small, copes_cli):
     Path("mine.toml").write_text(blocks("toml", "configuration")[0])
     Path("test.jsonl").write_text('{"question": "What is 2 + 2?", "answer": "4"}\n')
+    requests = [(f"Request {number}.", f"tool_{number % 2}") for number in range(12)]
+    write_task(Path("routing"), [requests[:8], requests[8:10], requests[10:]])
     Path("corpus.jsonl.gz").write_bytes(gzip.compress(blocks("json", "search")[0].encode()))
     for words in commands(*names):
         if words[0] == "export":  # Two pages export to one folder.

@@ -4,9 +4,12 @@ import sys
 
 import pytest
 
+import copes
 from copes import UserError
 from copes.runs.folder import Run
 from copes.runs.storage import locked
+from copes.utils import progress
+from copes.workers import history
 from tests.support import hashed_task
 from tests.support.full_disk import files_limited_to
 from tests.support.hashed_task import ROWS, contents, final_checksum, lines, train
@@ -164,7 +167,7 @@ def test_a_snapshot_replays_nothing_and_a_long_replay_shows_progress(
     model, tmp_path, monkeypatch, caplog
 ):
     with monkeypatch.context() as patch:
-        patch.setattr(Replay, "__call__", None)
+        patch.setattr(history, "replay_tensor", None)
         train(model, tmp_path / "live", {"steps": 1, "snapshots.every": 1})
     assert Run.open(tmp_path / "live").snapshots.latest(1) == 1
     train(model, tmp_path / "run", {"steps": 2})
