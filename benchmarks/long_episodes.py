@@ -98,11 +98,11 @@ def main() -> None:
             f"| {shown} | {cache / 1e6:.0f} |",
             flush=True,
         )
-        rows.append((seconds, needed, grown, cache))
-    seconds, needed, grown, cache = (long / short for short, long in zip(*rows, strict=True))
-    print(f"\nThe time grows {seconds:.1f} times, and the arithmetic {needed:.1f} times.")
-    if options.engine == "transformers":
-        print(f"The memory grows {grown:.1f} times, and the keys and values {cache:.1f} times.")
+        rows.append((seconds, needed))
+    slower, more = (long / short for short, long in zip(*rows, strict=True))
+    print(f"\nThe time grows {slower:.1f} times, and the arithmetic {more:.1f} times.")
+    if options.engine == "transformers":  # Short episodes fit in what loading the model freed.
+        print(f"Long episodes take {grown / cache:.2f} times the memory of their keys and values.")
 
 
 if __name__ == "__main__":

@@ -90,9 +90,8 @@ class GymEpisode(Episode):
     def request(self) -> Request:
         request, most = super().request(), self._agent.settings.max_turn_tokens
         context = (*self.tokens[: self.prompt_length], *self.tokens[self._first_kept() :])
-        return replace(
-            request, tokens=context, max_tokens=min(request.max_tokens, most or math.inf)
-        )
+        max_tokens = min(request.max_tokens, most or request.max_tokens)
+        return replace(request, tokens=context, max_tokens=max_tokens)
 
     def take_action(self, completion: Completion) -> str:
         """Add the model's turn, and return it without its reasoning. A turn that was cut counts."""

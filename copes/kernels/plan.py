@@ -55,7 +55,8 @@ class Plan:
         used = {placement.live.device for placement in placements}
         self._base, self._copies = base, {}
         if resident and len(used) == 1 and gpus(used):
-            self._copies = {name: torch.empty_like(base[name], device=min(used)) for name in base}
+            (device,) = used
+            self._copies = {name: torch.empty_like(base[name], device=device) for name in base}
             self.reload()
         tensors = {name: self._native_tensor(name, tensor) for name, tensor in base.items()}
         self._tensors = list(tensors.values())

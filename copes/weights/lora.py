@@ -100,7 +100,8 @@ def float16_balance(down: torch.Tensor) -> torch.Tensor:
     kernels round that product to the model's dtype, where float16 overflows on a model's largest
     activations. Rows of norm 1 or less keep it below the norm of `x`, and the term stays the same.
     """
-    return down.float().norm(dim=-1).max().clamp(min=1).log2().ceil().exp2()
+    largest: torch.Tensor = down.float().norm(dim=-1).max()
+    return largest.clamp(min=1).log2().ceil().exp2()
 
 
 def place_in_layers(

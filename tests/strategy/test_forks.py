@@ -9,8 +9,8 @@ from copes.strategy.forks import LOGIT_UNIT, Fork, ForkedEpisode, fork_credit
 def test_a_member_that_leaned_further_gets_more_credit():
     logit_margins = {0: -3, 1: -1, 2: 1, 3: 3}
     episodes = {
-        m: ForkedEpisode(margins > 0, [Fork(7, margins > 0, [0, margins])])
-        for m, margins in logit_margins.items()
+        m: ForkedEpisode(margin > 0, [Fork(7, margin > 0, [0, margin])])
+        for m, margin in logit_margins.items()
     }
     # The least-squares line through (-3, -0.5), (-1, -0.5), (1, 0.5) and (3, 0.5).
     assert fork_credit(episodes) == pytest.approx({0: -0.6, 1: -0.2, 2: 0.2, 3: 0.6})

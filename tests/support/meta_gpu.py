@@ -25,7 +25,7 @@ COMPILED = (
 # The compiled operators that are looked up while a model is built.
 OPERATORS = (
     *("cutlass_scaled_mm_supports_fp8", "cutlass_scaled_mm_supports_block_fp8"),
-    *("cutlass_group_gemm_supported", "silu_and_mul"),
+    *("cutlass_group_gemm_supported", "silu_and_mul", "gelu_new"),
 )
 # Later releases size the cache from what is free after the warm-up, which takes a GPU.
 PLANNED = "0.32.0"

@@ -203,8 +203,8 @@ class VllmEngine:
 
     def base_tensor(self, name: str) -> torch.Tensor:
         packed = self._host.call(Host.on_weights, RankWeights.base_tensor, name)[0]
-        assert packed is not None
-        return packed.unpack()
+        tensor: torch.Tensor = packed.unpack()
+        return tensor
 
     def load_base(self, path: Path) -> None:
         self._change(RankWeights.load_base, path.absolute())
