@@ -14,7 +14,7 @@ constexpr int kMaxLanes = 32;
 // A task is one key head for this many rows, whose queries fill whole tiles on every path.
 constexpr int64_t kTaskRows = kMaxLanes;
 // Fewer common slots do not pay for moving the queries into tiles once more.
-constexpr int64_t kLeastShared = 16;
+constexpr int64_t kMinShared = 16;
 // Sequences that decode together have their slots in the same pages, so they read them in turns.
 constexpr int64_t kTurnSlots = 192;
 constexpr float kLog2E = 1.44269504f;
@@ -85,7 +85,7 @@ AttentionPlan::AttentionPlan(const std::vector<Span>& spans) {
     const bool is_leaf = end - first == 1;
     int64_t shared = int64_t(slots.size());
     for (size_t i = first + 1; i < end; ++i) shared = std::min(shared, common[i]);
-    if (shared - position >= (is_leaf ? 1 : kLeastShared)) {
+    if (shared - position >= (is_leaf ? 1 : kMinShared)) {
       const bool is_alone = first_rows[end] - first_rows[first] == 1;
       while (position < shared) {
         const int64_t stop = is_alone ? std::min(position + kTurnSlots, shared) : shared;

@@ -7,7 +7,7 @@ namespace copes::cpu {
 namespace {
 
 // More tokens are taken in turns, so that the packed ones stay in the last cache.
-constexpr int64_t kMostTokens = 256;
+constexpr int64_t kMaxTokens = 256;
 
 // Aligned memory that the calling thread keeps: fresh pages would cost more than a small product.
 float* scratch(int64_t floats) {
@@ -73,11 +73,11 @@ void multiply(const Linear& layer, const LinearPath& path, int threads) {
 }  // namespace
 
 void linear(const Linear& layer, const LinearPath& path, int threads) {
-  for (int64_t first = 0; first < layer.tokens; first += kMostTokens) {
+  for (int64_t first = 0; first < layer.tokens; first += kMaxTokens) {
     Linear part = layer;
     part.x += first * layer.inputs;
     part.out += first * layer.outputs;
-    part.tokens = std::min(layer.tokens - first, kMostTokens);
+    part.tokens = std::min(layer.tokens - first, kMaxTokens);
     multiply(part, path, threads);
   }
 }

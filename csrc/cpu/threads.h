@@ -28,8 +28,8 @@ class DefaultFloatMode {
 
 // Fewer threads where there is too little work to pay for waking them.
 inline int threads_for(int64_t elements, int threads) {
-  constexpr int64_t kLeastElements = 1 << 18;
-  return int(std::clamp<int64_t>(elements / kLeastElements, 1, std::max(threads, 1)));
+  constexpr int64_t kMinElements = 1 << 18;
+  return int(std::clamp<int64_t>(elements / kMinElements, 1, std::max(threads, 1)));
 }
 
 // What `run_tasks` does with more than one thread.
