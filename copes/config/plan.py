@@ -1,4 +1,4 @@
-"""From a configuration to one frozen plan: what trains, on which engine, and in which slots.
+"""Resolves a config into one frozen plan: what trains, on which engine, and in which slots.
 
 Training, the dry run and evaluation all start from the plan, so none can describe another method.
 """

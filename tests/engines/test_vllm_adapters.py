@@ -80,7 +80,8 @@ def started(request, tmp_path_factory):
             folders=folders,
             plain=plain,
             peft={member: load(plain, path) for member, path in folders.items()},
-            tolerance=1e-4 if case.dtype == "float32" else 0.15,
+            # With W8A8, vLLM also rounds the activations to 8 bits, and PEFT does not.
+            tolerance=1e-4 if case.dtype == "float32" else 0.25 if case.method == "w8a8" else 0.15,
         )
 
 

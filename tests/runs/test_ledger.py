@@ -66,8 +66,8 @@ def test_damage_is_refused_by_its_line(path, damage, line):
 
 @pytest.mark.parametrize("key", [b'"format"', b'"noise_format"'])
 def test_a_newer_format_is_named_as_such(path, key):
-    path.write_bytes(path.read_bytes().replace(key + b":1", key + b":4"))
-    with pytest.raises(UserError, match=r"format 4, newer than the [23]"):
+    path.write_bytes(path.read_bytes().replace(key + b":1", key + b":5"))
+    with pytest.raises(UserError, match=r"format 5, newer than the [24]"):
         Ledger.open(path)
 
 

@@ -4,7 +4,6 @@ import sys
 
 import pytest
 
-import copes
 from copes import UserError
 from copes.runs.folder import Run
 from copes.runs.storage import locked
@@ -164,7 +163,7 @@ def test_snapshots_are_pruned_and_a_damaged_one_is_passed_over(model, unbroken, 
 
 
 def test_a_snapshot_replays_nothing_and_a_long_replay_shows_progress(
-    model, tmp_path, monkeypatch, caplog
+    model, tmp_path, monkeypatch, copes_cli, capsys
 ):
     with monkeypatch.context() as patch:
         patch.setattr(history, "replay_tensor", None)
@@ -172,8 +171,8 @@ def test_a_snapshot_replays_nothing_and_a_long_replay_shows_progress(
     assert Run.open(tmp_path / "live").snapshots.latest(1) == 1
     train(model, tmp_path / "run", {"steps": 2})
     monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", -1)
-    with caplog.at_level("INFO", "copes"):
-        copes.export(tmp_path / "run", tmp_path / "out")
-        train(model, tmp_path / "run")
-    assert "replaying the weights of step 2: " in caplog.text
-    assert "replaying the ledger's steps: 1 of 2" in caplog.text
+    copes_cli("export", tmp_path / "run", tmp_path / "out")
+    train(model, tmp_path / "run")
+    shown = capsys.readouterr().err
+    assert "replaying the weights of step 2: " in shown
+    assert "replaying the ledger's steps: 1 of 2" in shown

@@ -95,10 +95,11 @@ class Requests:
         """Return the log-probabilities of the request's own tokens, which use no cache."""
         return self._await_logprobs(self._send_one(request, prompt_logprobs=0), request.tokens)
 
-    def next_logprobs(self, request: Request) -> dict[int, float]:
-        """Return the log-probabilities of the likeliest tokens to follow the request's."""
-        (row,) = self._await(self._send_one(request, logprobs=_LIKELIEST)).outputs[0].logprobs
-        return {token: each.logprob for token, each in row.items()}
+    def next_logprobs(self, request: Request) -> tuple[dict[int, float], int]:
+        """Return the likeliest next tokens' log-probabilities, and how many tokens were cached."""
+        output = self._await(self._send_one(request, logprobs=_LIKELIEST))
+        (row,) = output.outputs[0].logprobs
+        return {token: each.logprob for token, each in row.items()}, output.num_cached_tokens or 0
 
     def _send_one(self, request: Request, **options: Any) -> str:
         options |= {"max_tokens": 1, "temperature": 0, "detokenize": False}

@@ -168,11 +168,14 @@ def check_sharing(
         return "a member does not act after the shared prompt"
 
     drop_cache()
-    cold = requests.next_logprobs(request)
+    cold, _ = requests.next_logprobs(request)
     drop_cache()
-    another = requests.next_logprobs(replace(request, lora=load(0, 3, scale)))
-    warm = requests.next_logprobs(replace(request, lora=load(0, 2, scale)))
+    another, _ = requests.next_logprobs(replace(request, lora=load(0, 3, scale)))
+    warm, cached = requests.next_logprobs(replace(request, lora=load(0, 2, scale)))
     drop_cache()
+    # The count is exact, whereas a model that leans on its last tokens can hide a wrong block.
+    if cached > shared:
+        return "after another member, a member is given blocks that the other one computed"
     if not (gap := _likeliest_gap(cold, warm)) < _MAX_GAP * _likeliest_gap(cold, another):
         return f"after another member, a member's log-probabilities are off by {gap:.2g}"
     return None
