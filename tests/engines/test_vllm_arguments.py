@@ -168,7 +168,7 @@ def test_the_base_stays_on_a_gpu_only_for_dense_members_and_where_it_fits(spec):
     is_resident, workspace = reserved(replace(spec, vllm={"kv_cache_memory_bytes": 22 * GIB}))
     assert not is_resident and workspace > 0
     assert reserved(spec) == (True, workspace + spec.base_bytes)
-    assert not reserved(with_slots(spec, writes_members=False))[0]
+    assert not reserved(with_slots(spec, writes_members=False, dtype="bfloat16"))[0]
     assert not reserved(replace(spec, tensor_parallel=2))[0]
 
 

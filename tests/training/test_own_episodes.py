@@ -38,14 +38,15 @@ def test_it_trains_resumes_and_is_evaluated(train, form, members, copes_cli, tmp
     train("parts", steps=1, **keys)
     assert final_checksum(train("parts", **keys)) == final_checksum(whole)
     run = Run.open(whole)
-    assert run.ledger.header.format == (3 if form == "rollout" else 2)
+    assert run.ledger.header.format == {"environment": 2, "rollout": 3, "gym": 4}[form]
     assert len(set(run.ledger.checksums.values())) == 3
 
     copes_cli("eval", whole, "--validation", "--out", tmp_path / "eval")
     scores = [each["score"] for each in lines(tmp_path / "eval/generations/validation.jsonl")]
     assert sum(scores) / len(scores) == pytest.approx(run.metrics.rows[-1]["validation_score"])
-    with pytest.raises(UserError, match=form):
-        train("whole", **keys | {form: f"{__file__}:Other"})
+    key = "rollout" if form == "rollout" else "environment"
+    with pytest.raises(UserError, match=key):
+        train("whole", **keys | {key: f"{__file__}:Other"})
 
 
 @pytest.mark.parametrize("members", MEMBERS)
