@@ -3,7 +3,6 @@
 import copy
 import inspect
 import math
-import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, Future
@@ -16,7 +15,7 @@ from copes.chat.messages import Message
 from copes.data.example import Example
 from copes.engines.protocol import Completion, Finish, Request
 from copes.envs.agent import Agent
-from copes.envs.episode import Episode, ToolUse
+from copes.envs.episode import Episode
 from copes.envs.global_random import DrawWatch, EpisodeRandom
 from copes.envs.libraries import LibraryGame, as_gymnasium, library_of
 from copes.envs.protocol import (
@@ -29,7 +28,7 @@ from copes.envs.protocol import (
     Turn,
 )
 from copes.envs.settings import DEFAULT_MAX_TURNS
-from copes.envs.stateful import Instances, added, with_observation
+from copes.envs.stateful import InstanceEnvironment, Instances, added, with_observation
 from copes.envs.user_class import class_of, reset_arguments
 from copes.errors import CopesError, UserError
 from copes.rewards.protocol import Grade, Task
@@ -173,7 +172,7 @@ class Games:
         self.line.shutdown()
 
 
-class GymEnvironment(ToolUse):
+class GymEnvironment(InstanceEnvironment):
     log: GymEpisode
 
     def __init__(
@@ -188,7 +187,7 @@ class GymEnvironment(ToolUse):
         seed: int,
     ) -> None:
         super().__init__(agent, task, threads, example, sampling, seed)
-        self._games = games
+        self._games, self._instances, self._name = games, games.instances, games.name
         given = example.row.get("seed")
         self._reset_seed = given if type(given) is int else reset_seed % 2**32  # NumPy's limit.
         self._random = EpisodeRandom(games.draws, self._reset_seed % 2**32)
@@ -196,9 +195,6 @@ class GymEnvironment(ToolUse):
         self._game: Any = None
         self._where = f"with the seed {self._reset_seed}"
         self._is_truncated = False
-        self._is_graded = False
-        self._is_closed = False
-        self._closing = threading.Lock()
 
     def reset(self) -> Future[Observation]:
         started: Future[Observation] = Future()
@@ -228,18 +224,11 @@ class GymEnvironment(ToolUse):
         self._is_graded = True
         return grade
 
-    def close(self) -> None:
-        with self._closing:  # A second caller waits until the first is done.
-            if not self._is_closed:
-                self._is_closed = True
-                thread = self._games.instances.release(self._thread, self._is_graded)
-                self._games.instances.caller.call(
-                    lambda: self._game.close() if hasattr(self._game, "close") else None,
-                    f"the environment {self._games.name}.close",
-                    self._where,
-                    error=EnvironmentFailure,
-                    thread=thread,
-                )
+    def _close_instance(self) -> None:
+        thread = self._instances.release(self._thread, self._is_graded)
+        self._call_on(
+            thread, "close", lambda: self._game.close() if hasattr(self._game, "close") else None
+        )
 
     def _start_in_turn(self) -> Observation:
         games, joined = self._games, time.monotonic()
@@ -293,13 +282,10 @@ class GymEnvironment(ToolUse):
             # Checked on the instance's own thread, so that nothing can run after `close`.
             return None if self._is_closed else function()
 
-        games, name = self._games, f"the environment {self._games.name}.{method}"
-        options = {"error": EnvironmentFailure, "expected": (Busy,), "thread": self._thread}
         with self._random.active():
-            result = games.instances.caller.call(unless_closed, name, self._where, **options)
-        if self._is_closed:
-            raise EnvironmentFailure("the episode was abandoned")
-        games.last_answer = time.monotonic()
+            result = self._call_on(self._thread, method, unless_closed, expected=(Busy,))
+        self._check_open()
+        self._games.last_answer = time.monotonic()
         return result
 
 

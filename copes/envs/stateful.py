@@ -4,6 +4,7 @@ import copy
 import math
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor, Future, wait
 from dataclasses import replace
@@ -114,7 +115,44 @@ class Instances:
             thread.shutdown()
 
 
-class StatefulEnvironment(ToolUse):
+class InstanceEnvironment(ToolUse, ABC):
+    """An episode in an instance of a user's class. It keeps to one thread, and is closed once."""
+
+    _instances: Instances
+    _name: str
+    _where: str
+    """The words by which an error names the episode."""
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._is_graded = False
+        self._is_closed = False
+        self._closing = threading.Lock()
+
+    def close(self) -> None:
+        with self._closing:  # A second caller waits until the first is done.
+            if not self._is_closed:
+                self._is_closed = True
+                self._close_instance()
+
+    @abstractmethod
+    def _close_instance(self) -> None:
+        """Give the thread back, and call the instance's `close` if it has one."""
+
+    def _call_on(
+        self, thread: Executor | None, method: str, function: Callable[[], Any], **options: Any
+    ) -> Any:
+        name = f"the environment {self._name}.{method}"
+        return self._instances.caller.call(
+            function, name, self._where, error=EnvironmentFailure, thread=thread, **options
+        )
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise EnvironmentFailure("the episode was abandoned")
+
+
+class StatefulEnvironment(InstanceEnvironment):
     def __init__(
         self,
         user_class: UserClass,
@@ -127,14 +165,11 @@ class StatefulEnvironment(ToolUse):
         seed: int,
     ) -> None:
         super().__init__(agent, task, threads, example, sampling, seed)
-        self._instances = instances
+        self._instances, self._name = instances, user_class.name
         self._class = user_class
         self._thread, self._held = instances.take()
         self._instance: Any = None
         self._where = f"on the row {dict(example.row)!r:.200}"
-        self._is_graded = False
-        self._is_closed = False
-        self._closing = threading.Lock()
 
     def reset(self) -> Future[Observation]:
         return self._threads.submit(self._start)
@@ -149,24 +184,12 @@ class StatefulEnvironment(ToolUse):
         self._is_graded = True
         return grade
 
-    def close(self) -> None:
-        with self._closing:  # A second caller waits until the first is done.
-            if not self._is_closed:
-                self._is_closed = True
-                self._close_instance()
-
     def _close_instance(self) -> None:
         thread = self._instances.release(self._thread, is_idle=self._is_graded)
         if self._held and self._is_graded and not self._class.has_close:
             self._instances.offer(self._held)
         if self._instance is not None and self._class.has_close:
-            self._instances.caller.call(
-                self._instance.close,
-                f"the environment {self._class.name}.close",
-                self._where,
-                error=EnvironmentFailure,
-                thread=thread,
-            )
+            self._call_on(thread, "close", self._instance.close)
 
     def _start(self) -> Observation:
         seed = self._seed % 2**32  # NumPy takes no more.
@@ -195,18 +218,11 @@ class StatefulEnvironment(ToolUse):
 
     def _call(self, method: str, function: Callable[[], Any]) -> Any:
         self._check_open()
-        name = f"the environment {self._class.name}.{method}"
-        return self._instances.caller.call(
-            function, name, self._where, error=EnvironmentFailure, thread=self._thread
-        )
+        return self._call_on(self._thread, method, function)
 
     def _use(self, tool: FunctionTool, arguments: Mapping[str, Any]) -> ToolResult:
         self._check_open()
         return tool.call_as(getattr(self._instance, tool.name), arguments, self._thread)
-
-    def _check_open(self) -> None:
-        if self._is_closed:
-            raise EnvironmentFailure("the episode was abandoned")
 
     def _text(self, shown: Any) -> str:
         """Return what `reset` gave as text. TRL also takes a list of content parts."""
