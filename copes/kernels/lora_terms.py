@@ -81,6 +81,14 @@ class LoraTable:
         add = torch.ops.copes.add_lora_terms if torch.compiler.is_compiling() else _add_terms
         add(y, x, self.down, self.up, self.parts, token_slots, self.down_rows, self.widths)
 
+    def reference(self, x: torch.Tensor, slots: torch.Tensor | list[int]) -> torch.Tensor:
+        """Return the terms as torch computes them in the dtype of `x`, to check the kernel by."""
+        terms = [
+            torch.einsum("ti,tri,tro->to", x, down[slots].to(x.dtype), up[slots].to(x.dtype))
+            for down, up in self.factors()
+        ]
+        return torch.cat(terms, dim=1)
+
 
 def _add_terms(
     y: torch.Tensor,

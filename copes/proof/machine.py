@@ -73,11 +73,7 @@ def check_members_kernel() -> str:
         tensor.normal_(generator=generator)
     slots = torch.arange(9, dtype=torch.int32, device=device) % 4
     table.add(y, x, slots)
-    terms = (
-        torch.einsum("ti,tri,tro->to", x.double(), down[slots].double(), up[slots].double())
-        for down, up in table.factors()
-    )
-    expected = torch.cat(list(terms), dim=1)
+    expected = table.reference(x.double(), slots)
     found = (
         f"on {device} it is off by {float((y - expected).norm() / expected.norm()):.1g} of the term"
     )

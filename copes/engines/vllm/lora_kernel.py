@@ -120,11 +120,7 @@ def _difference(layer: Any, config: Any, distrusts_vllm: bool) -> float:
     ours, theirs = (x.new_zeros(CHECKED_TOKENS, sum(widths)) for _ in range(2))
     table.add(ours, x, torch.tensor(token_slots, dtype=torch.int32, device=device))
     if distrusts_vllm:
-        terms = [
-            torch.einsum("ti,tri,tro->to", x.float(), *(each[token_slots].float() for each in pair))
-            for pair in table.factors()
-        ]
-        theirs = torch.cat(terms, dim=1)
+        theirs = table.reference(x.float(), token_slots)
     else:
         stacks = [
             tuple(each.to(dtype).contiguous() for each in side) for side in _as_stacked(table)
