@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import copes
-from copes.runs.folder import Run
+from tests.support.hashed_task import check_stored_run
 
 CHECKSUMS = {
     "auto": "d3e12744b8e20541097419616af76bc3",  # An adapter at forks, with agent.stop.
@@ -23,12 +23,7 @@ def runs(tmp_path):
 
 @pytest.mark.parametrize("name", CHECKSUMS)
 def test_a_run_replays_to_its_recorded_checksum_and_goes_on(runs, tmp_path, name):
-    folder = runs / name
-    ledger, before = Run.open(folder).ledger, (folder / "ledger.jsonl").read_bytes()
-    assert (ledger.header.format, ledger.checksums[2]) == (3, CHECKSUMS[name])
-    assert copes.export(folder, tmp_path / "out") == 2  # An export checks the checksum.
-    assert copes.train(folder / "config.toml", folder, steps=3).steps == 3
-    assert (folder / "ledger.jsonl").read_bytes().startswith(before)
+    check_stored_run(runs / name, tmp_path / "out", 3, CHECKSUMS[name])
 
 
 def test_the_adapter_is_exported_with_the_bits_that_it_had(runs, tmp_path):

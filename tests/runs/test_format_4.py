@@ -6,9 +6,7 @@ from pathlib import Path
 
 import pytest
 
-import copes
-from copes.runs.folder import Run
-from tests.support.hashed_task import lines
+from tests.support.hashed_task import check_stored_run, lines
 
 # Both play a game in Gymnasium's form, with only its latest turns in the context.
 CHECKSUMS = {
@@ -24,12 +22,7 @@ def runs(tmp_path):
 
 @pytest.mark.parametrize("name", CHECKSUMS)
 def test_a_run_replays_to_its_recorded_checksum_and_goes_on(runs, tmp_path, name):
-    folder = runs / name
-    ledger, before = Run.open(folder).ledger, (folder / "ledger.jsonl").read_bytes()
-    assert (ledger.header.format, ledger.checksums[2]) == (4, CHECKSUMS[name])
-    assert copes.export(folder, tmp_path / "out") == 2  # An export checks the checksum.
-    assert copes.train(folder / "config.toml", folder, steps=3).steps == 3
-    assert (folder / "ledger.jsonl").read_bytes().startswith(before)
+    check_stored_run(runs / name, tmp_path / "out", 4, CHECKSUMS[name])
 
 
 def test_an_evaluation_keeps_its_games_and_plays_the_same_ones_again(runs, copes_cli):

@@ -4,6 +4,7 @@ import hashlib
 import json
 
 import copes
+from copes.runs.folder import Run
 
 ROWS = [{"question": f"Question number {number}?"} for number in range(24)]
 
@@ -43,3 +44,12 @@ def final_checksum(folder):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def check_stored_run(folder, out, number, checksum):
+    """Check that a fixture's run of two steps has this format and checksum, and that it goes on."""
+    ledger, before = Run.open(folder).ledger, (folder / "ledger.jsonl").read_bytes()
+    assert (ledger.header.format, ledger.checksums[2]) == (number, checksum)
+    assert copes.export(folder, out) == 2  # An export checks the checksum.
+    assert copes.train(folder / "config.toml", folder, steps=3).steps == 3
+    assert (folder / "ledger.jsonl").read_bytes().startswith(before)
