@@ -3,6 +3,7 @@ import re
 import runpy
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -69,9 +70,15 @@ def test_the_courier_is_paid_for_each_parcel(tiny_model):
     assert play(*moves, "north").invalid_calls == 1
 
 
-def test_the_secretary_example_plays_textarenas_game(tiny_model):
+def test_the_secretary_example_plays_textarenas_game(tiny_model, tmp_path, monkeypatch):
+    run("secretary/prepare.py", config := tmp_path / "secretary.toml", monkeypatch=monkeypatch)
+    prompt = tomllib.loads(config.read_text())["agent"]["prompt"]
+    moves = re.findall(r"(0\.\d+)\. \[(\w+)\]", prompt)
+    assert {(float(value) > 0.9, move) for value, move in moves} == {
+        (True, "accept"),
+        (False, "continue"),
+    }
     keys = {"model": tiny_model(), "agent.max_turn_tokens": 16, "agent.prompt": "{question}"}
-    config = EXAMPLES / "secretary" / "secretary.toml"
 
     def accept(turn):
         moves = [" [continue]"] * turn + [" [accept]"]
