@@ -2,9 +2,9 @@
 
     python -m benchmarks.against_grpo runs/lengths [--seconds 240] [--seeds 11 12 13]
 
-It tunes GRPO on other games and another seed, prints a table, and draws `against-grpo.png`. Each
-run has one thread and a process of its own, whose peak memory is reported. Members act on every
-token, as they do on vLLM. Runs that are already in the folder are not made again.
+It tunes GRPO for each length on other games and another seed, prints a table, and draws
+`against-grpo.png`. Each run has one thread and a process of its own, whose peak memory is reported.
+Members act on every token, as they do on vLLM. Runs already in the folder are not made again.
 """
 
 import argparse
@@ -25,9 +25,10 @@ from copes.runs.storage import Record
 LENGTHS = (5, 20, 80)
 SCORED_TURNS = 960
 FIRST_TEST_SEED, FIRST_TUNING_SEED = 1_000_000, 3_000_000
-# GRPO's learning rates and temperatures.
-GRID = [(1e-4, 0.7), (3e-4, 0.7), (1e-3, 0.7), (3e-4, 1.0)]
-TUNING_TURNS, TUNING_SEED = 20, 1
+# GRPO's learning rates are tried in this order, until one leaves nothing to gain.
+RATES, NEARLY_PERFECT = (1e-4, 3e-4, 1e-3), 0.99
+MAX_TUNING_TURNS, TUNING_SEED = 20, 1
+LABELS = {"base": "base", "auto": "auto", "grpo": "LoRA GRPO"}
 
 WAYS = ("north", "south", "east", "west")
 PROMPT = """\
@@ -97,32 +98,34 @@ def trial(folder: Path, turns: int, seconds: float, first_game: int, keys: Recor
     return dict(json.loads(result.read_text()))
 
 
-def grpo(rate: float, temperature: float) -> Record:
-    return LORA_GRPO | {"grpo.lora_learning_rate": rate, "grpo.temperature": temperature}
-
-
-def tuned_grpo(folder: Path, seconds: float) -> Record:
-    scores = {}
-    for setting in GRID:
-        run, keys = folder / "tuning-{}-{}".format(*setting), grpo(*setting)
-        keys |= {"grpo.seed": TUNING_SEED}
-        scores[setting] = trial(run, TUNING_TURNS, seconds, FIRST_TUNING_SEED, keys)["score"]
-        print(f"GRPO at the rate and temperature {setting}: {scores[setting]:.1%}", flush=True)
-    return grpo(*max(GRID, key=scores.__getitem__))
+def tuned_grpo(folder: Path, turns: int, seconds: float) -> Record:
+    """Return GRPO's best settings for one length. A rate that suits few steps diverges in many."""
+    # Shorter games in proportionally less time allow as many steps, and cost far less.
+    tuning_turns = min(turns, MAX_TUNING_TURNS)
+    seconds *= tuning_turns / turns
+    best_score, best = -1.0, {}
+    for rate in RATES:
+        keys = LORA_GRPO | {"grpo.lora_learning_rate": rate}
+        run, seeded = folder / f"tuning-{turns}-{rate}", keys | {"grpo.seed": TUNING_SEED}
+        score = trial(run, tuning_turns, seconds, FIRST_TUNING_SEED, seeded)["score"]
+        print(f"GRPO for {turns} turns, at the rate {rate}: {score:.1%}", flush=True)
+        if score > best_score:
+            best_score, best = score, keys
+        if score >= NEARLY_PERFECT:
+            break
+    return best
 
 
 def compare(folder: Path, seconds: float, seeds: list[int]) -> Results:
-    # Given more time, every setting plays perfectly. This allows the steps of the longest game.
-    tuning_seconds = seconds * TUNING_TURNS / max(LENGTHS)
-    methods = {"auto": {}, "LoRA GRPO": tuned_grpo(folder, tuning_seconds)}
-    results: Results = {name: {turns: [] for turns in LENGTHS} for name in ("base", *methods)}
+    grpo = {turns: tuned_grpo(folder, turns, seconds) for turns in LENGTHS}
+    results: Results = {name: {turns: [] for turns in LENGTHS} for name in LABELS}
     for turns in LENGTHS:
         results["base"][turns] = [trial(folder / f"base-{turns}", turns, 0, FIRST_TEST_SEED, {})]
     for seed in seeds:
         for turns in LENGTHS:
+            methods = {"auto": {"strategy.seed": seed}, "grpo": grpo[turns] | {"grpo.seed": seed}}
             for name, keys in methods.items():
-                run = folder / f"{name.split()[-1].lower()}-{turns}-{seed}"
-                keys = keys | {"grpo.seed" if keys else "strategy.seed": seed}
+                run = folder / f"{name}-{turns}-{seed}"
                 results[name][turns].append(trial(run, turns, seconds, FIRST_TEST_SEED, keys))
                 print(f"{run.name}: {results[name][turns][-1]['score']:.1%}", flush=True)
     return results
@@ -143,7 +146,7 @@ def print_table(results: Results) -> None:
                 fmean(run[key] for run in runs) for key in ("score", "steps", "seconds")
             )
             print(
-                f"| {turns} | {name} | {by_seed} | {100 * score:.1f} | {steps:.0f} "
+                f"| {turns} | {LABELS[name]} | {by_seed} | {100 * score:.1f} | {steps:.0f} "
                 f"| {seconds:.0f} | {fmean(map(peak_gb, runs)):.1f} |"
             )
 
@@ -160,7 +163,8 @@ def draw(results: Results, path: Path) -> None:
     for axes, (label, value) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for (name, by_length), colour in zip(results.items(), ("grey", "C0", "C1"), strict=True):
             means = [fmean(map(value, runs)) for runs in by_length.values()]
-            axes.plot(LENGTHS, means, ":" if name == "base" else "-", color=colour, label=name)
+            style = ":" if name == "base" else "-"
+            axes.plot(LENGTHS, means, style, color=colour, label=LABELS[name])
             for turns, runs in by_length.items():
                 axes.plot([turns] * len(runs), list(map(value, runs)), ".", color=colour)
         axes.set(xscale="log", xlabel="turns in a game", ylabel=label)
