@@ -100,7 +100,7 @@ def trial(folder: Path, turns: int, seconds: float, first_game: int, keys: Recor
 
 def tuned_grpo(folder: Path, turns: int, seconds: float) -> Record:
     """Return GRPO's best settings for one length. A rate that suits few steps diverges in many."""
-    # Shorter games in proportionally less time allow as many steps, and cost far less.
+    # Shorter games in proportionally less time also allow only a few steps, and cost far less.
     tuning_turns = min(turns, MAX_TUNING_TURNS)
     seconds *= tuning_turns / turns
     best_score, best = -1.0, {}

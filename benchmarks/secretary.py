@@ -9,6 +9,7 @@ Work that is already in the folder is not repeated.
 import argparse
 import json
 import random
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import fmean, stdev
 
@@ -16,27 +17,30 @@ import copes
 from copes.config.loading import parse_overrides
 from copes.envs.libraries import as_gymnasium, load_environment
 from copes.runs.folder import Run
-from examples.secretary.prepare import GAME, write_config
+from examples.secretary.prepare import GAME, THRESHOLD, write_config
 
-TEST_GAMES = [{"seed": 4_000_000 + number} for number in range(400)]
-RANDOM_GAMES = 20_000
+TEST_SEEDS = range(4_000_000, 4_000_400)
+RANDOM_PLAYERS_SEEDS = range(20_000)
 
 
-def random_player() -> float:
-    """Return the share of games won by choosing between the two moves with a fair coin."""
-    new_game, coin, won = load_environment(GAME), random.Random(0), 0.0
-    for seed in range(RANDOM_GAMES):
+def share_won(accepts: Callable[[float], bool], seeds: Sequence[int]) -> float:
+    """Return the share of these games that a player wins who decides by each value alone."""
+    new_game, won = load_environment(GAME), 0.0
+    for seed in seeds:
         game, is_over = as_gymnasium(new_game()), False
-        game.reset(seed)
+        shown, _ = game.reset(seed)
         while not is_over:
-            _, reward, is_over, _, _ = game.step(coin.choice(["[accept]", "[continue]"]))
+            move = "[accept]" if accepts(float(shown.split()[-1].rstrip("."))) else "[continue]"
+            shown, reward, is_over, _, _ = game.step(move)
             won += reward
-    return won / RANDOM_GAMES
+    return won / len(seeds)
 
 
 def play_test_games(folder: Path, run: Path, step: int | str) -> tuple[list[float], float]:
     """Return each test game's score, and the mean number of turns."""
-    copes.evaluate(run, folder, data=TEST_GAMES, step=step, temperature=0)
+    copes.evaluate(
+        run, folder, data=[{"seed": seed} for seed in TEST_SEEDS], step=step, temperature=0
+    )
     (file,) = folder.glob("generations/*.jsonl")
     episodes = sorted(map(json.loads, file.read_text().splitlines()), key=lambda e: e["problem"])
     return [each["score"] for each in episodes], fmean(e["metrics"]["turns"] for e in episodes)
@@ -53,7 +57,12 @@ def main() -> None:
     keys = {"engine": "transformers", "data.validation_size": 0} | parse_overrides(options.set)
     print("| player | games won | gain ± standard error | turns a game | steps, min |")
     print("| --- " * 5 + "|")
-    print(f"| random | {random_player():.1%} | | | |", flush=True)
+    coin = random.Random(0)
+    print(
+        f"| random | {share_won(lambda _: coin.random() < 0.5, RANDOM_PLAYERS_SEEDS):.1%} | | | |"
+    )
+    by_rule = share_won(lambda value: value > THRESHOLD, TEST_SEEDS)
+    print(f"| the rule of the worked games | {by_rule:.1%} | | | |", flush=True)
     base: list[float] = []
     for seed in options.seeds:
         run = options.folder / f"seed-{seed}"
