@@ -1,11 +1,11 @@
 """A run's whole configuration. docs/configuration.md is generated from these classes."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Self
 
 from pydantic import Field, JsonValue, PrivateAttr, model_validator
 
+from copes.config.sizes import FEEDBACK_SIZES, auto_sizes
 from copes.config.tables import (
     AdapterSettings,
     DataSettings,
@@ -20,7 +20,7 @@ from copes.config.tables import (
 from copes.data.example import WHOLE_ROWS
 from copes.data.generators import is_generated
 from copes.engines.protocol import count_ranks
-from copes.engines.server.settings import SERVER_POPULATION, ServerSettings
+from copes.engines.server.settings import ServerSettings
 from copes.envs.settings import QUESTION, AgentSettings
 from copes.rewards.judge.settings import JudgeSettings
 from copes.rollouts.failures import FailureSettings
@@ -30,9 +30,6 @@ from copes.utils.settings import Settings
 from copes.workers.settings import ClusterSettings
 
 DEFAULT_STEPS = 16
-# What `auto` gives members alone, and a run with token feedback, which needs more problems a step.
-MEMBER_SIZES = {"batch_size": 8, "strategy.population": 256, "strategy.group_size": 32}
-FEEDBACK_SIZES = {"batch_size": 32, "strategy.population": 128, "strategy.group_size": 4}
 MATH_SEARCHES = 3
 OWN_TASK_KEYS = ("reward", "environment", "rollout")
 
@@ -213,7 +210,7 @@ class Config(Settings):
     def _with_auto_sizes(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
         if not isinstance(given, Mapping):
             return validate(given)
-        sizes = _auto_sizes(given)
+        sizes = auto_sizes(given)
         top = {key: size for key, size in sizes.items() if "." not in key}
         if inner := {key.partition(".")[2]: size for key, size in sizes.items() if "." in key}:
             top["strategy"] = {**given["strategy"], **inner}
@@ -269,32 +266,3 @@ def _with_feedback(given: Mapping[str, Any]) -> Mapping[str, Any]:
         return given
     adapter = adapter if adapter.get("init") else {"rank": 1, **adapter}
     return {**given, "adapter": adapter, "feedback": {"enabled": "auto", **feedback}}
-
-
-def _auto_sizes(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a number for each of a step's sizes that is given as `auto`, by dotted key."""
-
-    def value(key: str) -> Any:
-        table, _, name = key.rpartition(".")
-        holder = given.get(table) if table else given
-        return holder.get(name) if isinstance(holder, Mapping) else None
-
-    keys = [key for key in MEMBER_SIZES if value(key) == "auto"]
-    has_adapter = value("adapter.rank") or value("adapter.init")
-    has_feedback = value("method") == "feedback" or (
-        value("method") != "grpo" and value("feedback.enabled") and has_adapter
-    )
-    # A size that the user chose has to go together with the others, as the manual describes them.
-    is_free = len(keys) == len(MEMBER_SIZES) or value("method") == "feedback"
-    sizes = dict(FEEDBACK_SIZES if has_feedback and is_free else MEMBER_SIZES)
-    if value("server.url"):
-        sizes = dict(MEMBER_SIZES)
-        group = sizes["strategy.group_size"] if "strategy.group_size" in keys else None
-        parts = group or value("strategy.group_size"), value("strategy.subspaces")
-        unit = math.lcm(*(size for size in parts if isinstance(size, int) and size > 0))
-        sizes["strategy.population"] = math.ceil(SERVER_POPULATION / unit) * unit
-    chosen: dict[str, Any] = {key: sizes[key] for key in keys}
-    if value("revisits") == "auto":  # Token feedback gains more from fresh problems.
-        is_evolution = value("method") != "grpo" and (value("server.url") or not has_feedback)
-        chosen["revisits"] = 1 if is_evolution else None
-    return chosen

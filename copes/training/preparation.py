@@ -8,7 +8,8 @@ from pathlib import Path
 from copes.config.environment import Functions
 from copes.config.features import check_features
 from copes.config.plan import RunPlan, open_base, resolve
-from copes.config.schema import FEEDBACK_SIZES, Config
+from copes.config.schema import Config
+from copes.config.sizes import FEEDBACK_SIZES
 from copes.config.stored import restore_resolved_settings
 from copes.config.trainable import read_init
 from copes.data.splitting import UsedRows
