@@ -8,7 +8,8 @@ import re
 from typing import Any
 
 from copes.config.plan import DEFAULT_SLOTS
-from copes.engines.server.settings import SERVER_POPULATION, serve_command
+from copes.engines.server.options import serve_command
+from copes.engines.server.settings import SERVER_POPULATION
 from copes.errors import UserError
 from copes.memory import feedback
 from copes.memory.auto import AutoRun

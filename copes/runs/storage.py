@@ -1,7 +1,5 @@
 """Durable writes, hash-chained JSON Lines, and the lock that gives a folder one writer."""
 
-import errno
-import fcntl
 import hashlib
 import json
 import os
@@ -11,15 +9,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from copes.errors import UserError, first_line
 from copes.utils.files import replacing, sync
 
 Record = dict[str, Any]
 
 LOCK = ".lock"
-
-# A record lock is not inherited by children, who may outlive us; but it does not stop ourselves.
-_held: set[Path] = set()
 
 
 @contextmanager
@@ -89,9 +86,7 @@ def _hash(previous: str, record: Mapping[str, Any]) -> str:
 
 class Chain:
     def __init__(self, path: Path, anchor: str = "") -> None:
-        """Start the hash chain from `anchor`, so that lines written under another anchor are
-        invalid.
-        """
+        """The chain starts from `anchor`, so lines written under another one are invalid."""
         self.path = path
         self.head = anchor
         self._size = 0
@@ -132,49 +127,34 @@ class Chain:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Makes the folder if need be, and takes it away again if nothing was put in it."""
-    path = folder.resolve() / LOCK
+    """Be the folder's only writer. A folder that this creates is removed again if it stays empty.
+
+    The lock ends with this process, however that ends. Forked children do not inherit it.
+    """
     if folder.exists() and not folder.is_dir():
         raise UserError(f"{folder} is a file: give a folder for the output")
-    if path in _held:
-        raise _in_use(folder, "this process")
-    is_new = not folder.exists()
+    path, is_new = folder.resolve() / LOCK, not folder.exists()
+    lock = FileLock(path, blocking=False, fallback_to_soft=False, on_acquired=_record_holder)
     with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        descriptor = _acquire(path, folder)
-    _held.add(path)
+        try:
+            lock.acquire()
+        except Timeout:
+            holder = b"".join(read_lines(path)).decode(errors="replace") or "another process"
+            raise UserError(
+                f"{folder} is in use by {holder}: wait for it, or give another folder"
+            ) from None
     try:
-        with suppress(OSError):  # A courtesy, which a full disk should not stop.
-            os.ftruncate(descriptor, 0)
-            os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}".encode())
         yield
     finally:
-        _held.remove(path)
         with suppress(OSError):
-            path.unlink()
-        os.close(descriptor)
+            path.unlink()  # Before the release, or this could remove the next holder's file.
+        lock.release()
         if is_new:
             with suppress(OSError):
                 folder.rmdir()
 
 
-def _acquire(path: Path, folder: Path) -> int:
-    while True:
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            holder = os.read(descriptor, 200).decode(errors="replace")
-            os.close(descriptor)
-            if error.errno in (errno.EACCES, errno.EAGAIN):
-                raise _in_use(folder, holder or "another process") from None
-            raise
-        # The holder before us may have removed the file between our opening and locking it.
-        with suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), path.stat()):
-                return descriptor
-        os.close(descriptor)
-
-
-def _in_use(folder: Path, holder: str) -> UserError:
-    return UserError(f"{folder} is in use by {holder}: wait for it, or give another folder")
+def _record_holder(descriptor: int) -> None:
+    with suppress(OSError):  # This only improves a message, so a full disk should not stop it.
+        os.ftruncate(descriptor, 0)
+        os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}".encode())

@@ -9,8 +9,7 @@ from pathlib import Path
 
 from copes.chat.parsers.base import ANSWER_END
 from copes.config.schema import Config
-from copes.engines.server.options import HOPPER_WARNING, RECURRENT_SEQUENCES
-from copes.engines.server.settings import LOOPBACK
+from copes.engines.server.options import HOPPER_WARNING, LOOPBACK, RECURRENT_SEQUENCES
 from copes.envs.settings import QUESTION
 from copes.runs.ancestry import starting_model
 from copes.runs.folder import CONFIG, Run

@@ -14,9 +14,8 @@ from copes.chat.served import Task, served_template
 from copes.chat.template import inline_refs
 from copes.config.schema import Config
 from copes.data.example import Example
-from copes.engines.server.options import lora_options, model_options
+from copes.engines.server.options import LOOPBACK, lora_options, model_options
 from copes.engines.server.requests import MAX_STOP_STRINGS
-from copes.engines.server.settings import LOOPBACK
 from copes.engines.tokenizer import end_tokens
 from copes.envs.agent import Prompter
 from copes.errors import UserError

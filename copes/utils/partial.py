@@ -1,6 +1,5 @@
 """Hidden folders for large work in progress, which the next writer removes after a kill."""
 
-import fcntl
 import os
 import re
 import secrets
@@ -8,6 +7,8 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from filelock import FileLock
 
 _NAME = re.compile(r"\..+\.[0-9a-f]{8}\.partial")
 _LOCK = ".lock"
@@ -23,12 +24,13 @@ def partial_folder(target: Path) -> Iterator[Path]:
     _remove_abandoned(target.parent)
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     partial.mkdir(parents=True)
+    lock = FileLock(partial / _LOCK, fallback_to_soft=False)
     try:
-        with (partial / _LOCK).open("wb") as lock:
-            with suppress(OSError):  # Where there are no locks, nothing counts as abandoned.
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            yield partial
+        with suppress(OSError):  # On a file system without locks, nothing counts as abandoned.
+            lock.acquire()
+        yield partial
     finally:
+        lock.release()
         if target.is_dir() and not partial.exists():
             (target / _LOCK).unlink(missing_ok=True)
         shutil.rmtree(partial, ignore_errors=True)
@@ -41,6 +43,7 @@ def _remove_abandoned(parent: Path) -> None:
                 continue
             if set(os.listdir(folder)) <= {_LOCK}:
                 continue  # Its writer may be about to take the lock.
-            with (folder / _LOCK).open("ab") as lock:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # While the writer lives, this raises filelock's Timeout, which is an OSError.
+            with FileLock(folder / _LOCK, blocking=False, fallback_to_soft=False):
+                pass
             shutil.rmtree(folder)

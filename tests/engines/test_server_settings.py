@@ -10,7 +10,8 @@ import pytest
 from transformers import AutoConfig
 
 from copes.config.loading import load_config, parse_overrides
-from copes.engines.server.settings import ServerSettings, serve_command
+from copes.engines.server.options import serve_command
+from copes.engines.server.settings import ServerSettings
 from copes.errors import UserError
 from copes.memory import make_plan
 from tests.memory.test_plan import QWEN

@@ -269,10 +269,10 @@ def test_one_of_two_servers_is_killed_and_restarted_mid_step(train, server, comm
     assert any("stop_token_ids" in (body or ()) for _, body in proxy.seen)
 
 
-@pytest.mark.parametrize("fault", ["overloaded", "dropping", "slow"])
+@pytest.mark.parametrize("fault", ["overloaded", "dropping", "hanging"])
 def test_a_failing_server_changes_no_reward(train, server, reference, fault, monkeypatch):
-    monkeypatch.setattr(fleet, "MIN_HEDGE_DELAY", 0.1)
-    monkeypatch.setattr(fleet, "HEARTBEAT", 0.2)
+    monkeypatch.setattr(fleet, "STALL_SECONDS", 2.0 if fault == "hanging" else fleet.STALL_SECONDS)
+    monkeypatch.setattr(fleet, "HEARTBEAT_SECONDS", 0.2)
     luck, faults = random.Random(0), []
 
     async def meddle(route, body):
@@ -284,13 +284,13 @@ def test_a_failing_server_changes_no_reward(train, server, reference, fault, mon
             faults.append(route)
             reason, token = [("abort", 1), ("stop", 10**6), ("stop", -1)][len(faults) % 3]
             return web.json_response({"choices": [{"finish_reason": reason, "token_ids": [token]}]})
-        if fault == "slow" and is_episode:
+        if fault == "hanging" and is_episode and len(faults) < 2:
             faults.append(route)
             await asyncio.sleep(3600)
 
     with proxy_for(server) as proxy:
         proxy.meddle = meddle
-        urls = [proxy.url, server.url] if fault == "slow" else [proxy.url]
+        urls = [proxy.url, server.url] if fault == "hanging" else [proxy.url]
         assert outcome(train(*urls)) == outcome(reference)
     assert faults
 
@@ -298,7 +298,7 @@ def test_a_failing_server_changes_no_reward(train, server, reference, fault, mon
 def test_with_no_server_left_the_run_stops_and_resumes(
     model, server, reference, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(fleet, "GIVE_UP", 1.0)
+    monkeypatch.setattr(fleet, "MAX_OUTAGE_SECONDS", 1.0)
 
     async def gone(route, body):
         return web.Response(status=502)

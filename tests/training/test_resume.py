@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -145,8 +146,29 @@ def test_a_second_process_is_refused(model, run):
             train(model, run, {"steps": 4})
         holder.kill()
     assert train(model, run, {"steps": 4}).steps == 4
-    with locked(run), pytest.raises(UserError, match="in use by this process"):
+    with locked(run), pytest.raises(UserError, match=f"in use by process {os.getpid()} "):
         train(model, run)
+
+
+def test_a_forked_child_does_not_keep_a_killed_trainers_lock(tmp_path):
+    holding = """
+import os, pathlib, sys
+from copes.runs.storage import locked
+with locked(pathlib.Path(sys.argv[1])):
+    if os.fork() == 0:
+        print(flush=True)
+    sys.stdin.read()
+    os._exit(0)
+"""
+    command = [sys.executable, "-c", holding, tmp_path]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        with pytest.raises(UserError, match=f"in use by process {holder.pid} "), locked(tmp_path):
+            pass
+        holder.kill()
+        holder.wait()
+        with locked(tmp_path):  # The child lives until its input is closed.
+            assert str(os.getpid()) in (tmp_path / ".lock").read_text()
 
 
 def test_a_full_disk_stops_the_run_and_loses_nothing(model, unbroken, tmp_path):

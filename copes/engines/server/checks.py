@@ -15,9 +15,9 @@ from copes.engines.fingerprint import Fingerprint, fingerprint_tokens
 from copes.engines.protocol import EngineSpec
 from copes.engines.server.client import Client, Json, Unavailable
 from copes.engines.server.files import AdapterFiles
-from copes.engines.server.options import HOPPER_WARNING
+from copes.engines.server.options import HOPPER_WARNING, KEY_VARIABLE, is_local, serve_command
 from copes.engines.server.requests import logprobs_body, logprobs_of
-from copes.engines.server.settings import KEY_VARIABLE, SERVER_POPULATION, is_local, serve_command
+from copes.engines.server.settings import SERVER_POPULATION
 from copes.engines.tokenizer import load_tokenizer, tokenizer_folder
 from copes.engines.vllm.arguments import HOPPER, miscompiles_lora
 from copes.errors import UserError

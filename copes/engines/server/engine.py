@@ -1,15 +1,13 @@
-"""The engine on running servers as the trainer sees it: calls into an event loop of its own."""
+"""The engine on running servers: the trainer's blocking calls, passed to the fleet's event loop."""
 
-import asyncio
 import queue
-import threading
-from collections.abc import Coroutine, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
-from typing import Any, TypeVar
 
 import aiohttp
+from anyio.from_thread import start_blocking_portal
 
 from copes.engines.protocol import Completion, EngineError, EngineSpec, Lora, Request
 from copes.engines.server.checks import Inspector
@@ -25,8 +23,6 @@ STEP_SECONDS = 0.01
 # Less than the five seconds after which vLLM closes an idle connection.
 KEEP_ALIVE_SECONDS = 2.0
 
-_Result = TypeVar("_Result")
-
 
 class ServerEngine:
     sharing_obstacle: str | None = "a server applies one adapter to a whole request"
@@ -40,15 +36,7 @@ class ServerEngine:
         self._unfinished: dict[int, Future[Completion]] = {}
         self._finished: queue.SimpleQueue[tuple[int, Future[Completion]]] = queue.SimpleQueue()
         self._files: AdapterFiles | None = None
-        self._session: aiohttp.ClientSession | None = None
-        self._fleet: Fleet | None = None
-        # Not the loop of the user's async code, which that code may block.
-        self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(
-            target=self._loop.run_forever, name="copes-server", daemon=True
-        )
-        self._thread.start()
-        try:
+        with ExitStack() as opened:
             if spec.slots:
                 if spec.server.folder is None:
                     raise UserError(
@@ -57,24 +45,30 @@ class ServerEngine:
                     )
                 shapes = spec.trainable.matrices
                 self._files = AdapterFiles(spec.server.folder, shapes, spec.slots.lora_rank)
+                opened.enter_context(closing(self._files))
             self._inspector = Inspector(spec, self._files)
-            self.description = self._wait(self._connect(spec.server.urls, spec.server.api_key()))
-        except BaseException:
-            self.close()
-            raise
+            # Not the loop of the user's async code, which that code may block.
+            self._portal = opened.enter_context(start_blocking_portal(name="copes-server"))
+            session = self._portal.call(_open_session)
+            opened.callback(self._portal.call, session.close)
+            clients = [Client(session, url, spec.server.api_key()) for url in spec.server.urls]
+            self._fleet = Fleet(clients, self._inspector, self._files)
+            opened.callback(self._portal.call, self._fleet.close)
+            starting = self._portal.start_task_soon(self._fleet.start)
+            opened.callback(starting.cancel)  # After an interrupt, the checks must not go on.
+            starting.result()
+            self._opened = opened.pop_all()
         self.fingerprint = self._inspector.fingerprint
-
-    @property
-    def fleet(self) -> Fleet:
-        if self._fleet is None:
-            raise EngineError("the engine has been closed: start a new one")
-        return self._fleet
+        ready = [server for server in self._fleet.servers if not server.problem]
+        urls = ", ".join(server.client.url for server in ready)
+        slots = f", {sum(server.slots for server in ready)} LoRA slots" if self._files else ""
+        self.description = f"vLLM at {urls}, weights frozen{slots}"
 
     def submit(self, key: int, request: Request) -> None:
         if request.shared_tokens:
             raise EngineError(f"members cannot share a prompt: {self.sharing_obstacle}")
-        work = self._complete_checked(self.fleet, request)
-        self._unfinished[key] = future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        future = self._portal.start_task_soon(self._complete_checked, request)
+        self._unfinished[key] = future
         future.add_done_callback(lambda done: self._finished.put((key, done)))
 
     def step(self) -> list[tuple[int, Completion]]:
@@ -90,76 +84,46 @@ class ServerEngine:
         while self._unfinished:
             self._unfinished.popitem()[1].cancel()
 
-    def logprobs(self, tokens: Sequence[int]) -> list[float]:
-        return self._wait(self._logprobs(tokens, None))
+    def logprobs(self, tokens: Sequence[int], lora: Lora | None = None) -> list[float]:
+        body, read = logprobs_body(tokens), partial(logprobs_of, tokens=tokens)
+        future = self._portal.start_task_soon(self._fleet.complete, body, self._name(lora), read)
+        try:
+            return future.result()
+        finally:
+            future.cancel()  # After an interrupt, the request must not go on.
 
     def load_lora(self, lora: Lora, factors: LoraFactors) -> None:
-        self._loop.call_soon_threadsafe(self.fleet.add, str(self._name(lora)), factors)
+        self._portal.call(self._fleet.add, str(self._name(lora)), factors)
 
     def unload_lora(self, lora: Lora) -> None:
-        self._loop.call_soon_threadsafe(self.fleet.remove, str(self._name(lora)))
+        self._portal.call(self._fleet.remove, str(self._name(lora)))
 
     def lora_logprobs(self, tokens: Sequence[int], loras: Sequence[Lora]) -> list[list[float]]:
-        return [self._wait(self._logprobs(tokens, lora)) for lora in loras]
+        return [self.logprobs(tokens, lora) for lora in loras]
 
     def close(self) -> None:
-        if self._loop.is_closed():
-            return
         self.abort()
-        try:
-            self._wait(self._disconnect())
-        finally:
-            self._loop.call_soon_threadsafe(self._loop.stop)
-            self._thread.join()
-            self._loop.close()
-            if self._files:
-                self._files.close()
+        self._opened.close()
 
-    async def _connect(self, urls: Sequence[str], api_key: str | None) -> str:
-        """Check the servers, and return the engine's description."""
-        connector = aiohttp.TCPConnector(limit=0, keepalive_timeout=KEEP_ALIVE_SECONDS)
-        self._session = aiohttp.ClientSession(connector=connector)
-        clients = [Client(self._session, url, api_key) for url in urls]
-        self._fleet = Fleet(clients, self._inspector, self._files)
-        await self._fleet.start()
-        ready = [server for server in self._fleet.servers if not server.problem]
-        named = ", ".join(server.client.url for server in ready)
-        slots = f", {sum(server.slots for server in ready)} LoRA slots" if self._files else ""
-        return f"vLLM at {named}, weights frozen{slots}"
-
-    async def _disconnect(self) -> None:
-        fleet, self._fleet = self._fleet, None
-        if fleet:
-            await fleet.close()
-        if self._session:
-            await self._session.close()
-        await self._loop.shutdown_default_executor()
-
-    async def _complete_checked(self, fleet: Fleet, request: Request) -> Completion:
-        completion = await self._complete(fleet, request)
+    async def _complete_checked(self, request: Request) -> Completion:
+        completion = await self._complete(request)
         # From NaN logits vLLM picks token 0, and goes on doing so. Only a log-probability tells
         # that from a real choice, and asking for every token's would slow the server down.
         if completion.tokens[-1] == 0 and request.top_logprobs is None:
             before = (*request.tokens, *completion.tokens[:-1])
-            await self._complete(fleet, Request(before, 1, lora=request.lora, top_logprobs=0))
+            await self._complete(Request(before, 1, lora=request.lora, top_logprobs=0))
         return completion
 
-    async def _complete(self, fleet: Fleet, request: Request) -> Completion:
+    async def _complete(self, request: Request) -> Completion:
         decode, vocabulary = self._inspector.decode, self._inspector.vocabulary
         read = partial(completion_of, request=request, decode=decode, vocabulary=vocabulary)
         body = request_body(request, self._spec)
-        return await fleet.complete(body, self._name(request.lora), read)
-
-    async def _logprobs(self, tokens: Sequence[int], lora: Lora | None) -> list[float]:
-        read = partial(logprobs_of, tokens=tokens)
-        return await self.fleet.complete(logprobs_body(tokens), self._name(lora), read)
+        return await self._fleet.complete(body, self._name(request.lora), read)
 
     def _name(self, lora: Lora | None) -> str | None:
         return self._files.name(lora.name) if lora and self._files else None
 
-    def _wait(self, work: Coroutine[Any, Any, _Result]) -> _Result:
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
-        try:
-            return future.result()
-        finally:
-            future.cancel()  # After an interrupt, the work must not go on by itself.
+
+async def _open_session() -> aiohttp.ClientSession:
+    connector = aiohttp.TCPConnector(limit=0, keepalive_timeout=KEEP_ALIVE_SECONDS)
+    return aiohttp.ClientSession(connector=connector)

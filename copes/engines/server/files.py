@@ -5,7 +5,6 @@ holds a lock for as long as it lives, so that what a killed one left can be told
 run is using.
 """
 
-import fcntl
 import json
 import os
 import re
@@ -16,13 +15,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import BaseFileLock, FileLock
 from safetensors.torch import save
 
 from copes.errors import UserError, first_line
 from copes.kernels.lora import split_factors
-from copes.weights.adapter import ADAPTER_WEIGHTS, factor_name
 from copes.weights.checkpoint import ADAPTER_CONFIG
 from copes.weights.lora import LoraFactors, Shapes, float16_balance
+from copes.weights.peft_folder import ADAPTER_WEIGHTS, factor_name
 
 _OWNER = re.compile(r"copes-[0-9a-f]{16}")
 _ADAPTER = re.compile(rf"({_OWNER.pattern})-\w+")
@@ -35,17 +35,11 @@ class AdapterFiles:
         self._shapes = shapes
         self._lora_rank = lora_rank
         self.owner = f"copes-{secrets.token_hex(8)}"
-        self._lock = self.shared / f"{self.owner}.lock"
+        self._lock = self._lock_of(self.owner)
         try:
-            self.shared.mkdir(parents=True, exist_ok=True)
-            # The lock gets its name only once it is held, or another run could take it for dead.
-            unnamed = self._lock.with_suffix(".new")
-            self._descriptor = os.open(unnamed, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
-            try:
-                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                unnamed.rename(self._lock)
-            finally:
-                unnamed.unlink(missing_ok=True)
+            # The folder appears only once its lock is held, or another run could remove it.
+            self._lock.acquire()
+            (self.shared / self.owner).mkdir()
         except OSError as error:
             raise self._unwritable(error) from error
 
@@ -89,25 +83,27 @@ class AdapterFiles:
     def is_dead(self, owner: str) -> bool:
         """Return whether an engine has ended. If the file system cannot tell, it has not."""
         try:
-            with (self.shared / f"{owner}.lock").open("r+b") as lock:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            return isinstance(error, FileNotFoundError)
+            with self._lock_of(owner) as lock:
+                os.unlink(lock.lock_file)
+        except OSError:  # filelock's Timeout is one.
+            return False
         return True
 
     def remove_stale_adapters(self) -> None:
-        for lock in self.shared.glob("copes-*.lock"):
-            if _OWNER.fullmatch(lock.stem) and lock.stem != self.owner and self.is_dead(lock.stem):
-                self._delete_all_of(lock.stem)
+        for folder in self.shared.glob("copes-*"):
+            owner = folder.name
+            if _OWNER.fullmatch(owner) and owner != self.owner and self.is_dead(owner):
+                shutil.rmtree(folder, ignore_errors=True)
 
     def close(self) -> None:
-        self._delete_all_of(self.owner)
-        os.close(self._descriptor)
-
-    def _delete_all_of(self, owner: str) -> None:
-        shutil.rmtree(self.shared / owner, ignore_errors=True)
+        shutil.rmtree(self.shared / self.owner, ignore_errors=True)
         with suppress(OSError):
-            (self.shared / f"{owner}.lock").unlink()
+            os.unlink(self._lock.lock_file)
+        self._lock.release()
+
+    def _lock_of(self, owner: str) -> BaseFileLock:
+        path = self.shared / f"{owner}.lock"
+        return FileLock(path, thread_local=False, blocking=False, fallback_to_soft=False)
 
     def _unwritable(self, error: OSError) -> UserError:
         return UserError(

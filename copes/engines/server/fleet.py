@@ -7,7 +7,7 @@ import asyncio
 import itertools
 import logging
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -24,18 +24,15 @@ MAX_REQUESTS_PER_SERVER = 256
 # A request follows its adapter unless another server has this many requests fewer.
 LOAD_COST_IN_REQUESTS = 16
 MAX_TRIES = 12
-# The rest are in seconds.
-HEARTBEAT = 2.0
+HEARTBEAT_SECONDS = 2.0
 RECONNECT_PAUSES = (0.2, 0.5, 1.0, 2.0)
 # With no server for this long, the run stops.
-GIVE_UP = 300.0
+MAX_OUTAGE_SECONDS = 300.0
 CHECK_TIMEOUT = 900.0
 # A server has hung if it finishes nothing in this long, and a second for each token asked of it.
-STALL = 600.0
-# A request that has taken this long, and twice what an idle server's do, also goes to that one.
-MIN_HEDGE_DELAY = 5.0
+STALL_SECONDS = 600.0
 # A server dies if it looks for the deleted file of a request that it has not yet dropped.
-CANCEL_GRACE = 2.0
+CANCEL_GRACE_SECONDS = 2.0
 
 _Result = TypeVar("_Result")
 log = logging.getLogger(__name__)
@@ -57,9 +54,7 @@ class Server:
         self.requests: dict[asyncio.Task[Json], int] = {}
         """The unfinished ones, each with the tokens that it may write."""
         self.by_adapter: Counter[str | None] = Counter()
-        self.hedges = 0
-        self.durations: deque[float] = deque([0.0], maxlen=64)
-        self.heard = 0.0
+        self.last_progress = 0.0
         """When it last finished a request, or had none."""
 
     def has_room(self, adapter: str | None) -> bool:
@@ -71,8 +66,12 @@ class Server:
 
     @property
     def has_stalled(self) -> bool:
-        silence = time.monotonic() - self.heard
-        return bool(self.requests) and silence > STALL + max(self.requests.values())
+        silence = time.monotonic() - self.last_progress
+        return bool(self.requests) and silence > STALL_SECONDS + max(self.requests.values())
+
+    def cancel_work(self) -> None:
+        for task in (*self.requests, *self.loads.values()):
+            task.cancel()
 
     async def check_alive(self) -> None:
         names = [card.get("id") for card in await self.client.models()]
@@ -93,7 +92,7 @@ class Fleet:
         self._removals: set[asyncio.Task[None]] = set()
         self._changed = asyncio.Event()
         self._last_served = time.monotonic()
-        self._last_cancelled = -CANCEL_GRACE
+        self._last_cancelled = -CANCEL_GRACE_SECONDS
 
     async def start(self) -> None:
         """Check every server. One that cannot be reached may join later, if another can."""
@@ -134,35 +133,25 @@ class Fleet:
     async def complete(
         self, body: Json, adapter: str | None, read: Callable[[Json], _Result]
     ) -> _Result:
-        """Return what `read` makes of the first answer that any server gives."""
-        attempts: dict[asyncio.Task[Json], Server] = {}
-        failures, began = 0, 0.0
-        try:
-            while True:
-                if not attempts:
-                    server = await self._find_room(adapter)
-                    attempts[self._attempt(server, body, adapter)], began = server, time.monotonic()
-                done, _ = await asyncio.wait(
-                    attempts, timeout=HEARTBEAT, return_when=asyncio.FIRST_COMPLETED
-                )
-                for attempt in done:
-                    server = attempts.pop(attempt)
-                    try:
-                        if attempt.cancelled():
-                            raise Unavailable(str(server.problem))
-                        return read(attempt.result())
-                    except Unavailable as error:
-                        self._suspend(server, error)
-                        if (failures := failures + 1) == MAX_TRIES:
-                            raise EngineError(
-                                f"a request failed {MAX_TRIES} times, last at {server.client.url} "
-                                f"({error}): see its log, and run the same command to go on"
-                            ) from None
-                if len(attempts) == 1 and (spare := self._spare(adapter, began, attempts)):
-                    attempts[self._attempt(spare, body, adapter, is_hedge=True)] = spare
-        finally:
-            for attempt in attempts:
+        """Return `read` of a server's answer. After a failure, the request is sent again."""
+        for _ in range(MAX_TRIES):
+            server = await self._find_room(adapter)
+            attempt = self._attempt(server, body, adapter)
+            try:
+                # Awaiting the task itself would confuse its cancellation with the caller's.
+                await asyncio.wait([attempt])
+                if attempt.cancelled():
+                    raise Unavailable(str(server.problem))
+                return read(attempt.result())
+            except Unavailable as error:
+                self._suspend(server, error)
+                last_failure = f"{server.client.url} ({error})"
+            finally:
                 attempt.cancel()
+        raise EngineError(
+            f"a request failed {MAX_TRIES} times, last at {last_failure}: see its log, and run the "
+            "same command to go on"
+        )
 
     async def close(self) -> None:
         """Unload whatever is still ours, from every server that answers."""
@@ -173,62 +162,45 @@ class Fleet:
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, *self._writes.values(), return_exceptions=True)
-        await asyncio.gather(*map(self._leave, self.servers), return_exceptions=True)
-        await self._outlast_cancelled()
+        await asyncio.gather(*map(self._disconnect, self.servers), return_exceptions=True)
+        await self._wait_for_cancellations()
 
     async def _find_room(self, adapter: str | None) -> Server:
         while not (able := [server for server in self.servers if server.has_room(adapter)]):
             problems = [server.problem for server in self.servers]
             if all(isinstance(problem, UserError) for problem in problems):
                 raise UserError(str(problems[0]))
-            if all(problems) and time.monotonic() - self._last_served > GIVE_UP:
+            if all(problems) and time.monotonic() - self._last_served > MAX_OUTAGE_SECONDS:
                 raise EngineError(
-                    f"no server has been usable for {GIVE_UP:g} seconds "
+                    f"no server has been usable for {MAX_OUTAGE_SECONDS:g} seconds "
                     f"({self.servers[0].client.url}: {problems[0]}): nothing is lost, so start "
                     "one and run the same command"
                 )
             await self._changed.wait()
         return min(able, key=lambda server: server.cost(adapter))
 
-    def _spare(
-        self, adapter: str | None, began: float, attempts: dict[asyncio.Task[Json], Server]
-    ) -> Server | None:
-        """Return a server with no work of its own, if the request is overdue by its standards."""
-        for server in self.servers:
-            is_idle = len(server.requests) == server.hedges and server not in attempts.values()
-            overdue = max(MIN_HEDGE_DELAY, 2 * max(server.durations))
-            if is_idle and server.has_room(adapter) and time.monotonic() - began > overdue:
-                return server
-        return None
-
-    def _attempt(
-        self, server: Server, body: Json, adapter: str | None, is_hedge: bool = False
-    ) -> asyncio.Task[Json]:
+    def _attempt(self, server: Server, body: Json, adapter: str | None) -> asyncio.Task[Json]:
         async def ask() -> Json:
             if adapter:
                 if adapter not in server.loads:
-                    server.loads[adapter] = _unwatched(self._load(server, adapter))
+                    server.loads[adapter] = _quiet_task(self._load(server, adapter))
                 await asyncio.shield(server.loads[adapter])  # Other requests wait for it too.
-            began = time.monotonic()
             choice = await server.client.complete(adapter or server.model, body)
-            server.heard = time.monotonic()
-            server.durations.append(server.heard - began)
+            server.last_progress = time.monotonic()
             return choice
 
         def release(_: object) -> None:
             del server.requests[task]
             server.by_adapter -= Counter([adapter])
-            server.hedges -= is_hedge
             if task.cancelled():
                 self._last_cancelled = time.monotonic()
             self._notify()
 
         if not server.requests:
-            server.heard = time.monotonic()
-        task = _unwatched(ask())
+            server.last_progress = time.monotonic()
+        task = _quiet_task(ask())
         server.requests[task] = body["max_tokens"]
         server.by_adapter[adapter] += 1
-        server.hedges += is_hedge
         task.add_done_callback(release)
         return task
 
@@ -236,7 +208,7 @@ class Fleet:
         assert self._files is not None
         if adapter not in self._writes:
             write = asyncio.to_thread(self._files.write, adapter, self._factors[adapter])
-            self._writes[adapter] = _unwatched(write)
+            self._writes[adapter] = _quiet_task(write)
         await server.client.load(adapter, await asyncio.shield(self._writes[adapter]))
         # A server that restarted unnoticed would have loaded it too, over whatever base it has now.
         await server.check_alive()
@@ -247,31 +219,31 @@ class Fleet:
             if load := server.loads.get(adapter):
                 await asyncio.wait([load])
                 server.loads.pop(adapter, None)
-                # If this fails, the sweep at the server's return or at the end will unload it.
+                # If this fails, the clean-up at the server's return or at the end will unload it.
                 with suppress(CopesError):
                     if not server.problem:
                         await server.client.unload(adapter)
         if write := self._writes.get(adapter):
             await asyncio.wait([write])
-            await self._outlast_cancelled()
+            await self._wait_for_cancellations()
             self._files.delete(adapter)
             del self._writes[adapter]
 
-    async def _outlast_cancelled(self) -> None:
-        await asyncio.sleep(self._last_cancelled + CANCEL_GRACE - time.monotonic())
+    async def _wait_for_cancellations(self) -> None:
+        await asyncio.sleep(self._last_cancelled + CANCEL_GRACE_SECONDS - time.monotonic())
 
     async def _watch(self, server: Server) -> None:
         while True:
             while not server.problem:
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(server.failed.wait(), HEARTBEAT)
+                    await asyncio.wait_for(server.failed.wait(), HEARTBEAT_SECONDS)
                 try:
                     await server.check_alive()
                     if server.has_stalled:
                         raise Unavailable("it finishes no request")
                 except CopesError as error:
                     self._suspend(server, error)
-                    _cancel_work(server)
+                    server.cancel_work()
             for pause in itertools.chain(RECONNECT_PAUSES, itertools.repeat(RECONNECT_PAUSES[-1])):
                 await asyncio.sleep(pause)
                 try:
@@ -282,7 +254,7 @@ class Fleet:
                     if isinstance(error, UserError) and str(error) != str(server.problem):
                         log.warning("%s", error)
                     server.problem = error
-                    _cancel_work(server)
+                    server.cancel_work()
                 finally:
                     self._notify()
 
@@ -307,10 +279,10 @@ class Fleet:
         cards = await client.models()
         server.model = await inspector.check_model(client, cards)
         if self._files and server.zero not in [card.get("id") for card in cards]:
-            _cancel_work(server)
+            server.cancel_work()
             server.loads.clear()
             server.zero = None
-            await self._sweep(server, cards)
+            await self._unload_unused(server, cards)
             await inspector.check_kernels(client)
             zero = await inspector.load_zero(client)
             await inspector.check_fingerprint(client, zero)
@@ -318,13 +290,11 @@ class Fleet:
             server.slots = await inspector.count_slots(client, zero)
             server.zero = zero
         else:
-            await self._sweep(server, cards)
+            await self._unload_unused(server, cards)
             await inspector.check_fingerprint(client, server.zero or server.model)
-        failed = (name for name, load in server.loads.items() if _has_failed(load))
-        for name in list(failed):
-            del server.loads[name]
+        server.loads = {name: load for name, load in server.loads.items() if not _has_failed(load)}
 
-    async def _sweep(self, server: Server, cards: Sequence[Json]) -> None:
+    async def _unload_unused(self, server: Server, cards: Sequence[Json]) -> None:
         """Unload our adapters that are done, and those that an engine left when it was killed."""
         if (files := self._files) is None:
             return
@@ -336,30 +306,26 @@ class Fleet:
                 if name not in self._writes:
                     files.delete(name)
 
-    async def _leave(self, server: Server) -> None:
+    async def _disconnect(self, server: Server) -> None:
         if loads := list(server.loads.values()):
-            # A load that is cut off here could still reach the server after the sweep.
-            await asyncio.wait(loads, timeout=CANCEL_GRACE if server.problem else QUICK_TIMEOUT)
-        _cancel_work(server)
+            # A load that is cut off here could still reach the server after the clean-up.
+            timeout = CANCEL_GRACE_SECONDS if server.problem else QUICK_TIMEOUT
+            await asyncio.wait(loads, timeout=timeout)
+        server.cancel_work()
         server.zero = None
         if self._files:
-            await self._sweep(server, await server.client.models())
+            await self._unload_unused(server, await server.client.models())
 
     def _notify(self) -> None:
         self._changed.set()
         self._changed.clear()
 
 
-def _cancel_work(server: Server) -> None:
-    for task in (*server.requests, *server.loads.values()):
-        task.cancel()
-
-
 def _has_failed(task: asyncio.Task[Any]) -> bool:
     return task.done() and (task.cancelled() or task.exception() is not None)
 
 
-def _unwatched(work: Coroutine[Any, Any, _Result]) -> asyncio.Task[_Result]:
+def _quiet_task(work: Coroutine[Any, Any, _Result]) -> asyncio.Task[_Result]:
     """Return a task whose error asyncio does not log, since whoever needed it may have left."""
     task = asyncio.create_task(work)
     task.add_done_callback(_has_failed)

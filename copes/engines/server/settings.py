@@ -1,21 +1,13 @@
-"""The `[server]` table, and the command that starts a server for a run."""
+"""The `[server]` table."""
 
-import ipaddress
-import shlex
-from collections.abc import Iterable, Mapping
 from typing import Any
-from urllib.parse import urlsplit
 
 from pydantic import field_validator
 
-from copes.engines.server.options import lora_options, model_options
 from copes.utils.settings import Settings, api_key_in, http_address
 
 # Each load pauses the server's batch, so `auto` has this many members, with several problems each.
 SERVER_POPULATION = 32
-# Without --host, vLLM listens on every interface.
-LOOPBACK = "127.0.0.1"
-KEY_VARIABLE = "VLLM_API_KEY"
 
 
 class ServerSettings(Settings):
@@ -59,43 +51,3 @@ def _address(given: Any) -> str:
             "and name the variable with the key as server.api_key_env"
         )
     return parts.geturl().rstrip("/").removesuffix("/v1")
-
-
-def serve_command(
-    model: str,
-    context: int,
-    lora_rank: int | None,
-    slots: int,
-    modules: Iterable[str] = (),
-    url: str = f"http://{LOOPBACK}:8000",
-    key_variable: str | None = None,
-    config: Mapping[str, Any] | None = None,
-) -> str:
-    """Return the command for a server at `url` that holds `slots` adapters on these modules.
-
-    `config` has the values of the model's config file, which decide what else it needs.
-
-    Whoever reaches such a server can make it read files, and vLLM's key does not guard every
-    route that loads an adapter. So even one for another host listens on loopback, and has a key.
-    """
-    words = ["vllm", "serve", model, "--max-model-len", str(context), "--generation-config", "vllm"]
-    words += model_options(config or {})
-    if lora_rank:
-        words.insert(0, "VLLM_ALLOW_RUNTIME_LORA_UPDATING=1")
-        words += ["--max-loras", str(slots), *lora_options(lora_rank, modules)]
-    parts = urlsplit(url)
-    words += ["--host", str(parts.hostname) if is_local(url) else LOOPBACK]
-    words += ["--port", str(parts.port)] if parts.port and parts.scheme == "http" else []
-    if is_local(url) and not key_variable:
-        return shlex.join(words)
-    name = key_variable if key_variable and key_variable.isidentifier() else KEY_VARIABLE
-    # vLLM takes an empty key for none, so the shell has to refuse an unset variable.
-    return f'{shlex.join(words)} --api-key "${{{name}:?}}"'
-
-
-def is_local(url: str) -> bool:
-    host = urlsplit(url).hostname
-    try:
-        return ipaddress.ip_address(host or "").is_loopback
-    except ValueError:
-        return host == "localhost"

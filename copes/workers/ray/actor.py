@@ -1,6 +1,5 @@
 """The program in a replica's process, and the form in which its failures reach the driver."""
 
-import fcntl
 import io
 import logging
 import os
@@ -10,12 +9,13 @@ import tempfile
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import ray
+from filelock import FileLock
 
 from copes import __version__
 from copes.errors import CopesError, RemoteTraceback, UserError, first_line
@@ -168,7 +168,7 @@ class Actor:
                 "put the same checkpoint at the same path on every node"
             )
         takes_turns = resources.is_part_of_a_gpu and spec.engine.engine == "vllm"
-        with _alone_on_the_gpu() if takes_turns else nullcontext():
+        with _gpu_start_lock() if takes_turns else nullcontext():
             self.replica = Replica(spec, history)
         return ReplicaInfo(
             self.replica.description,
@@ -215,10 +215,7 @@ class Actor:
         self.replica.close()
 
 
-@contextmanager
-def _alone_on_the_gpu() -> Iterator[None]:
+def _gpu_start_lock() -> FileLock:
     """Start one replica at a time on a GPU, since vLLM sizes its cache from the free memory."""
     name = f"copes-{os.getuid()}-gpu-{ray.get_gpu_ids()[0]}.lock"
-    with (Path(tempfile.gettempdir()) / name).open("a") as file:
-        fcntl.lockf(file, fcntl.LOCK_EX)
-        yield
+    return FileLock(Path(tempfile.gettempdir()) / name)
