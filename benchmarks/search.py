@@ -22,9 +22,8 @@ from itertools import islice
 from pathlib import Path
 
 from copes.tools.search.indexes import build_index, open_retriever
-from copes.tools.search.passages import parse_passage, read_corpus
+from copes.tools.search.passages import corpus_lines, parse_passage, read_corpus
 from copes.tools.settings import SearchSettings
-from copes.utils.textfiles import numbered_lines
 
 WIKI18 = 21_000_000
 VOCABULARY = 2_000_000
@@ -53,7 +52,7 @@ def made_up_lines():
 
 def write_corpus(source, size, path):
     """Returns the queries."""
-    lines = (line for _, line in numbered_lines(source)) if source else made_up_lines()
+    lines = (line for _, line in corpus_lines(source)) if source else made_up_lines()
     chance, queries = random.Random(0), []
     with open(path, "w", encoding="utf-8") as file:
         for number, line in enumerate(islice(lines, size)):

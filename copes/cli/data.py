@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 @click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE...", help="Override a key.")
 @click.option("--question-column", metavar="NAME", help="If its name is not a usual one.")
 @click.option("--answer-column", metavar="NAME", help="If its name is not a usual one.")
-@click.option("--encoding", metavar="NAME", help="A legacy code page, such as cp1252.")
+@click.option("--encoding", metavar="NAME", help="If not UTF-8, such as utf-16 or cp1252.")
 @click.option("--delimiter", metavar="CHAR", help="If not a comma, semicolon, tab or bar.")
 def data_command(
     source: str | None,

@@ -81,7 +81,7 @@ def eval_command(
 @click.command("grade")
 @click.argument("file")
 @click.option("--task", type=click.Choice(["math", "qa"]), required=True)
-@click.option("--encoding", metavar="NAME", help="A legacy code page, such as cp1252.")
+@click.option("--encoding", metavar="NAME", help="If not UTF-8, such as utf-16 or cp1252.")
 def grade_command(file: str, task: str, encoding: str | None) -> None:
     """Grade model outputs against their gold answers.
 

@@ -1,7 +1,5 @@
 """The commands of the search tool: `copes index` and `copes search`."""
 
-import codecs
-import io
 import json
 import logging
 import sys
@@ -13,6 +11,7 @@ import click
 
 from copes.errors import UserError
 from copes.utils.concurrency import sigterm_as_interrupt
+from copes.utils.textfiles import without_surrogates
 
 log = logging.getLogger(__name__)
 
@@ -23,13 +22,13 @@ log = logging.getLogger(__name__)
 @click.option(
     "--encoder", metavar="MODEL", help="Build a dense index with this E5 model, not BM25."
 )
-@click.option("--encoding", metavar="NAME", help="The corpus's legacy code page, such as cp1252.")
+@click.option("--encoding", metavar="NAME", help="If not UTF-8, such as utf-16 or cp1252.")
 def index_command(corpus: Path, folder: Path, encoder: str | None, encoding: str | None) -> None:
     """Build a search index of a corpus.
 
-    CORPUS is JSON Lines, gzipped or not, with "contents" (a title line, then the text) as in
-    Wiki18, or with "title" and "text". An index already in DIR is replaced once the new one is
-    whole.
+    CORPUS is JSON Lines, gzipped if its name ends in .gz, with "contents" (a title line, then the
+    text) as in Wiki18, or with "title" and "text". An index already in DIR is replaced once the
+    new one is whole.
     """
     from copes.tools.search.indexes import build_index
 
@@ -56,7 +55,6 @@ def search_command(source: str, query: str | None, top_k: int, encoder: str | No
     which is empty for a blank line.
     """
     from copes.tools.search.indexes import open_retriever
-    from copes.tools.search.passages import well_formed
     from copes.tools.settings import SearchSettings
     from copes.utils.settings import validate
 
@@ -67,15 +65,14 @@ def search_command(source: str, query: str | None, top_k: int, encoder: str | No
     settings = validate(SearchSettings, {key: source, "encoder": encoder})
     with closing(open_retriever(settings)) as retriever:
         for text in _input_lines() if query is None else [query]:
-            hits = retriever.search(well_formed(text), top_k)
+            hits = retriever.search(without_surrogates(text), top_k)
             click.echo(json.dumps([hit._asdict() for hit in hits]))
 
 
 def _input_lines() -> Iterator[str]:
     """Yield each line as it arrives, so that a program can ask and wait for the answer."""
-    with open(sys.stdin.fileno(), "rb", closefd=False) as stream:
-        wide = stream.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    with open(sys.stdin.fileno(), encoding="utf-8-sig", closefd=False) as lines:
         try:
-            yield from map(str.strip, io.TextIOWrapper(stream, "utf-16" if wide else "utf-8-sig"))
+            yield from map(str.strip, lines)
         except UnicodeDecodeError:
             raise UserError("the queries are not UTF-8: save them in that encoding") from None

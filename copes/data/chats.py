@@ -1,7 +1,7 @@
 """Chats, in OpenAI's form and ShareGPT's, stored as lists or as text."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from copes.chat.template import Turn, paragraphs
@@ -115,8 +115,8 @@ def turns_by_column(cells: Mapping[str, Any], text: Callable[[Any], str]) -> dic
     return {key: each for key, each in turns.items() if any(said for _, said in each)}
 
 
-def history_of(chats: Iterable[list[Turn]], with_system: bool) -> tuple[Turn, ...]:
-    """Put the chats' turns in a row, without system turns that are empty or repeated."""
+def history_of(chats: Iterable[Sequence[Turn]], with_system: bool) -> tuple[Turn, ...]:
+    """Concatenate the chats' turns, without system turns that are empty or repeated."""
     turns = [turn for chat in chats for turn in chat]
     return tuple(
         (role, said)

@@ -21,8 +21,15 @@ FORMS = {
     "from_1": "an index from 1",
 }
 
-_LISTS = ("choices", "options", "answer_choices", "answer_options", "endings", "question.choices")
-_OWN_COLUMN = re.compile(r"(option|choice|opt|op|ending|)([a-z]|\d{1,2})")
+_CHOICE_LISTS = (
+    "choices",
+    "options",
+    "answer_choices",
+    "answer_options",
+    "endings",
+    "question.choices",
+)
+_CHOICE_COLUMN = re.compile(r"(option|choice|opt|op|ending|)([a-z]|\d{1,2})")
 _LETTERS = string.ascii_uppercase
 _LABELS = [*_LETTERS, *map("".join, itertools.product(_LETTERS, repeat=2))]
 _INDEX = re.compile(r"(-?\d{1,6})(\.0+)?([eE]\+?0+)?")
@@ -78,13 +85,13 @@ class Choices:
 
 def choices_of(cells: Mapping[str, Any], gold: str) -> Choices | None:
     """Return the choices that a row has in one column, or in a column each."""
-    for key, cell in named_items(cells, _LISTS):
+    for key, cell in named_items(cells, _CHOICE_LISTS):
         labels, items = _labelled(structured(cell))
         if found := _choices(labels, items, (key,)):
             return found
     own: dict[str, dict[str, str]] = {}
     for key in cells:
-        if name := _OWN_COLUMN.fullmatch(folded(key)):
+        if name := _CHOICE_COLUMN.fullmatch(folded(key)):
             own.setdefault(name[1], {})[name[2].upper()] = key
     for prefix, keys in own.items():
         for order in (_LETTERS, [str(n) for n in range(100)], [str(n) for n in range(1, 100)]):

@@ -12,15 +12,12 @@ from copes.data.rows import (
     named_cells,
     named_items,
     plain,
+    restore_backslashes,
     text_of,
-    verbatim,
-    with_backslashes,
     with_indentation,
 )
-from copes.errors import UserError
 from copes.utils.latex import last_box
-
-TASKS = ("math", "qa", "custom")
+from copes.utils.textfiles import without_surrogates
 
 # In order of preference.
 QUESTIONS = ("question", "problem", "query", "prompt", "input", "instruction", "messages")
@@ -34,22 +31,22 @@ _SUBJECTS = ("subject", "type", "category", "topic", "data_source")
 _INNER_ANSWERS = ("target", "text", "value", "aliases")  # Search-R1, SQuAD and TriviaQA.
 
 _WRAPPING = re.compile(r"\\(?:text|math)[a-z]*|[$*{}()\[\]<>]|[.。]\s*$")
-_NO_ANSWER = re.compile(r"#?n/a|notfound|#(value!|ref!|div/0!|name\?|num!|null!)")
+_PLACEHOLDER = re.compile(r"#?n/a|notfound|#(value!|ref!|div/0!|name\?|num!|null!)")
 # Each of these is the right answer to some question of fact, and to none of math.
-_NO_MATH_ANSWER = re.compile(
+_MATH_PLACEHOLDER = re.compile(
     r"proofs?|prove[dn]?|q\.?e\.?d|\\(blacksquare|qed)|nan|null|tbd|todo|[-?—]+"
     r"|not (found|available)"
     r"|(see|refer to) (the )?(proof|solution|above|below)( above| below)?|omitted"
     r"|(proof|answer) (omitted|required|needed|problem|above|below)|(证明)?(略|见解析)|证明"
 )
-_NO_PROOFS_ANSWER = re.compile(r"none|unknown|no answer|na|shown|done|\\square")
+_PROOF_PLACEHOLDER = re.compile(r"none|unknown|no answer|na|shown|done|\\square")
 _ASKS_FOR_A_PROOF = re.compile(r"\b(prove|show that)\b|证明|求证", re.IGNORECASE)
 
 
 class Columns:
+    """The names that each role's column may have, given the task and the `[data]` keys."""
+
     def __init__(self, task: str, options: ReadOptions) -> None:
-        if task not in TASKS:
-            raise UserError(f"unknown task {task!r}: use {', '.join(TASKS)}")
         self._task = task
         self.question_names = (options.question_column,) if options.question_column else QUESTIONS
         self.answer_names = (options.answer_column,) if options.answer_column else ANSWERS
@@ -61,20 +58,16 @@ class Columns:
         self._needs_answer = task != "custom" or bool(options.answer_column)
         self._needs_subject = bool(options.subject_column)
 
-    def known_names(self, header: Sequence[str]) -> int:
+    def count_roles(self, header: Sequence[str]) -> int:
         """Count which of the two, a question's column and an answer's, the header names."""
         names = set(map(folded, header))
         roles = (self.question_names, self.answer_names + self.solution_names + self.target_names)
         return sum(not names.isdisjoint(map(folded, role)) for role in roles)
 
-    def has_question(self, cells: Mapping[str, Any]) -> bool:
-        found = named_cells(cells, self.question_names)
-        return any(map(_question_text, found))
-
     def subject(self, cells: Mapping[str, Any]) -> str | None:
         found = named_cells(cells, self.subject_names)
         if self._needs_subject and not found:
-            raise lacking("subject", self.subject_names, cells)
+            raise missing_value("subject", self.subject_names, cells)
         return next(filter(None, map(text_of, found)), None)
 
     def answers(self, cells: Mapping[str, Any]) -> tuple[str, ...]:
@@ -88,7 +81,7 @@ class Columns:
                     raise UnusableRow("its solution has no boxed answer")
                 answers = [final] if final else []
         if not answers and self._needs_answer:
-            raise lacking("answer", self.answer_names + self.solution_names, cells)
+            raise missing_value("answer", self.answer_names + self.solution_names, cells)
         return tuple(dict.fromkeys(answers + self.aliases(cells)))
 
     def aliases(self, cells: Mapping[str, Any]) -> list[str]:
@@ -103,31 +96,31 @@ class Columns:
         if isinstance(cell, list | tuple):
             return [gold for item in cell for gold in self.golds(item)]
         if self._task == "math" and isinstance(cell, str):
-            cell = with_backslashes(cell)
+            cell = restore_backslashes(cell)
         text = text_of(cell)
         if self._task != "custom" and (final := _final_answer(text)) is not None:
             text = final
         return [text] if text else []
 
 
-def lacking(role: str, names: Sequence[str], cells: Mapping[str, Any]) -> UnusableRow:
+class MissingColumn(UnusableRow):
+    """No column has one of the `names` of a role: the question, the answer or the subject."""
+
+    def __init__(self, role: str, names: Sequence[str], cells: Mapping[str, Any]) -> None:
+        self.role, self.names = role, names
+        if found := named_items(cells, names):
+            cause = f"its {role} column {found[0][0]!r} is in data.ignore_columns or is data.target"
+        else:
+            wanted = f"column {names[0]!r}" if len(names) == 1 else f"{role} column"
+            cause = f"it has no {wanted} among {list(cells)!r:.200}"
+        super().__init__(cause, f"set data.{role}_column to the column that holds the {role}")
+
+
+def missing_value(role: str, names: Sequence[str], cells: Mapping[str, Any]) -> UnusableRow:
+    """Return the error for a row that has no question, answer or subject."""
     if named_cells(cells, names):
         return UnusableRow(f"its {role} is empty or is not text")
-    wanted = f"column {names[0]!r}" if len(names) == 1 else f"{role} column"
-    return UnusableRow(
-        f"it has no {wanted} among {list(cells)!r:.200}", f"name one with the {role}_column option"
-    )
-
-
-def _question_text(cell: Any) -> str:
-    """Return the question's text, which in a chat is the user's last message."""
-    if not isinstance(cell, list | tuple):
-        return text_of(cell)
-    asked = [m.get("content") for m in cell if isinstance(m, Mapping) and m.get("role") == "user"]
-    if asked and isinstance(asked[-1], list):
-        parts = (text_of(part.get("text")) for part in asked[-1] if isinstance(part, Mapping))
-        return "\n".join(filter(None, parts))
-    return text_of(asked[-1]) if asked else ""
+    return MissingColumn(role, names, cells)
 
 
 def _final_answer(solution: str) -> str | None:
@@ -141,11 +134,11 @@ def _final_answer(solution: str) -> str | None:
 def is_placeholder(gold: str, question: str, task: str) -> bool:
     """Tell whether a gold only fills the cell, as "proof" does for a problem that asks for one."""
     bare = _WRAPPING.sub("", gold).strip().casefold()
-    if _NO_ANSWER.fullmatch(bare):
+    if _PLACEHOLDER.fullmatch(bare):
         return True
-    if _NO_MATH_ANSWER.fullmatch(bare):
+    if _MATH_PLACEHOLDER.fullmatch(bare):
         return task == "math" or bool(_ASKS_FOR_A_PROOF.search(question))
-    return bool(_NO_PROOFS_ANSWER.fullmatch(bare) and _ASKS_FOR_A_PROOF.search(question))
+    return bool(_PROOF_PLACEHOLDER.fullmatch(bare) and _ASKS_FOR_A_PROOF.search(question))
 
 
 def custom_gold(
@@ -157,7 +150,7 @@ def custom_gold(
         if folded(key).endswith("answers") and listed(cell) is not cell:
             break  # This is how a table holds a list of them.
         if isinstance(cell, str) and cell.strip():
-            text = with_indentation(cell) if is_from_table else verbatim(cell)
+            text = with_indentation(cell) if is_from_table else without_surrogates(cell)
             return tuple(dict.fromkeys([text, *columns.aliases(cells)])), None
         is_whole = isinstance(cell, list) or (isinstance(cell, Mapping) and not golds)
         if is_whole and cell and not folded(key).endswith("answers"):

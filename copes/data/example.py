@@ -87,7 +87,7 @@ class ReadOptions(Settings):
     """This says how a gold answer names a choice: `text`, `label`, `from_0` or `from_1`. If unset,
     the best fit is taken."""
     encoding: str | None = None
-    """The file's code page, such as cp1252. If unset, the file must be UTF-8, UTF-16 or UTF-32."""
+    """The file's encoding, such as utf-16 or cp1252. If unset, the file must be UTF-8."""
     delimiter: str | None = None
     """The character between a table's cells. If unset, a comma, semicolon, tab or bar is
     detected."""

@@ -18,8 +18,8 @@ from copes.utils.imports import how_to_install
 from copes.utils.process import FunctionProcess, ProcessEnded, ProcessRaised
 from copes.utils.seeds import derive_seed
 
-SOURCE = "builtin:arithmetic"
-PROBLEMS = 4000
+ARITHMETIC = "builtin:arithmetic"
+_ARITHMETIC_PROBLEMS = 4000
 
 _OPERATIONS = {"plus": operator.add, "minus": operator.sub, "times": operator.mul}
 
@@ -31,9 +31,11 @@ VALIDATION_SEED, BENCHMARK_SEED = 1, 2
 
 
 def arithmetic_examples() -> list[Example]:
-    """Always the same problems, no two alike. They do not depend on Python's own generator."""
+    """Return distinct problems that no version of Python's random generator can change."""
     examples: dict[str, Example] = {}
-    for draw in itertools.takewhile(lambda _: len(examples) < PROBLEMS, itertools.count()):
+    for draw in itertools.takewhile(
+        lambda _: len(examples) < _ARITHMETIC_PROBLEMS, itertools.count()
+    ):
         word = list(_OPERATIONS)[len(examples) % len(_OPERATIONS)]
         left = 100 + derive_seed(draw, "left") % 400
         right = 11 + derive_seed(draw, "right") % 89

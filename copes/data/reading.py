@@ -2,45 +2,31 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, cast
 
-from copes.data import generators
 from copes.data.columns import Columns
 from copes.data.example import Example, ReadOptions
 from copes.data.fields import QUESTION
-from copes.data.problem_reader import Draft, ProblemReader
-from copes.data.rows import MAX_ROW, Row, UnusableRow, named_cells, too_long
+from copes.data.generators import ARITHMETIC, arithmetic_examples, generated_examples, is_generated
+from copes.data.problem_reader import ProblemReader
+from copes.data.rows import Row, UnusableRow, named_cells
 from copes.data.sources import file_rows, numbered_rows, source_rows
 from copes.errors import UserError
+from copes.utils.textfiles import EncodingError
 
 Rows = Iterable[Mapping[str, Any]]
 Source = str | os.PathLike[str]
 Data = Source | Rows | Sequence[Source | Rows]
-T = TypeVar("T")
 
-_LISTED = 20
-"""Unusable rows that get a warning of their own. The others' places share one."""
+_MAX_ROW_WARNINGS = 20
+"""This many unusable rows get a warning each. The others are listed in one."""
 
 _FLAGS = {"true": True, "1": True, "false": False, "0": False, "none": False, "": False}
 
 log = logging.getLogger(__name__)
-
-
-@dataclass
-class Outcomes(Generic[T]):
-    """What each row gave, or why it gave nothing, by the row's number and place."""
-
-    usable: dict[tuple[int, str], T] = field(default_factory=dict)
-    unusable: dict[tuple[int, str], str] = field(default_factory=dict)
-
-    def add(self, where: tuple[int, str], read: Callable[[Any], T], row: Any) -> None:
-        try:
-            self.usable[where] = read(row)
-        except UnusableRow as reason:
-            self.unusable[where] = str(reason)
 
 
 def read_examples(
@@ -75,12 +61,18 @@ def sources_of(data: Data) -> list[Source | Rows]:
 def _read_one(source: Source | Rows, task: str, options: ReadOptions, prompt: str) -> list[Example]:
     reader = ProblemReader(task, options, prompt)
     if not isinstance(source, str | os.PathLike):
-        name, outcomes = "the data", _read(numbered_rows(source), reader, "the data")
-    elif (name := os.fspath(source)) == generators.SOURCE or generators.is_generated(name):
-        outcomes = _generate(name, reader)
+        name = "the data"
+        examples = _read_rows(numbered_rows(source), reader, name)
+    elif (name := os.fspath(source)) == ARITHMETIC or is_generated(name):
+        reader.settle([], name)
+        examples = arithmetic_examples() if name == ARITHMETIC else generated_examples(name)
     else:
-        outcomes = _read(source_rows(name, options, reader.columns), reader, name)
-    examples = _reported(outcomes, name)
+        try:
+            examples = _read_rows(source_rows(name, options, reader.columns), reader, name)
+        except EncodingError as error:
+            raise error.with_option("data.encoding") from None
+    if not examples:
+        raise UserError(f"{name} has no rows: is it the right file?")
     if reader.joined:
         log.info("%s: the problem includes %s", name, ", ".join(map(repr, reader.joined)))
     for warning in reader.warnings:
@@ -95,55 +87,34 @@ def from_rows(
     return read_examples(rows, task, options, prompt)
 
 
-def _generate(name: str, reader: ProblemReader) -> Outcomes[Example]:
-    reader.settle([], name)
-    if name == generators.SOURCE:
-        made = generators.arithmetic_examples()
-    else:
-        made = generators.generated_examples(name)
-    return Outcomes({(n, ""): each for n, each in enumerate(made)})
-
-
-def _read(rows: Iterable[Row], reader: ProblemReader, name: str) -> Outcomes[Example]:
-    drafts = Outcomes[Draft]()
+def _read_rows(rows: Iterable[Row], reader: ProblemReader, name: str) -> list[Example]:
+    places, drafts, faults, examples = [], {}, {}, []
     for number, row in enumerate(rows):
-        where = (number, row.place)
-        if row.fault:
-            drafts.unusable[where] = row.fault
-            continue
-        drafts.add(where, reader.draft, row)
-        # Parquet and rows from Python have passed no line limit.
-        if draft := drafts.usable.get(where):
-            size = sum(map(len, (*draft.example.texts, *draft.example.answers)))
-            if size > MAX_ROW:
-                raise too_long(row.place)
-    if drafts.usable or drafts.unusable:
-        reader.settle(list(drafts.usable.values()), name)
-    examples = Outcomes[Example](unusable=drafts.unusable)
-    for where, draft in drafts.usable.items():
-        examples.add(where, reader.example, draft)
-    return examples
-
-
-def _reported(outcomes: Outcomes[Example], name: str) -> list[Example]:
-    examples = list(outcomes.usable.values())
-    unusable = [(place, fault) for (_, place), fault in sorted(outcomes.unusable.items())]
-    if not examples and not unusable:
-        raise UserError(f"{name} has no rows: is it the right file?")
-    if not examples:
-        raise UserError(f"no row is usable; {unusable[0][0]}: {unusable[0][1]}")
-    report_left_out(unusable, "is left out", name)
-    if unusable:
-        total = len(examples) + len(unusable)
-        log.warning("%s: %d of %d rows are unusable", name, len(unusable), total)
+        places.append(row.place)
+        try:
+            drafts[number] = reader.draft(row)
+        except UnusableRow as reason:
+            faults[number] = str(reason)
+    if places:
+        reader.settle(list(drafts.values()), name)
+    for number, draft in drafts.items():
+        try:
+            examples.append(reader.example(draft))
+        except UnusableRow as reason:
+            faults[number] = str(reason)
+    if unusable := [(places[number], faults[number]) for number in sorted(faults)]:
+        if not examples:
+            raise UserError(f"no row is usable; {unusable[0][0]}: {unusable[0][1]}")
+        report_left_out(unusable, "is left out", name)
+        log.warning("%s: %d of %d rows are unusable", name, len(unusable), len(places))
     return examples
 
 
 def report_left_out(faults: Sequence[tuple[str, str]], outcome: str, source: str = "") -> None:
     """Name every row by its place, and give the first rows' faults."""
-    for place, fault in faults[:_LISTED]:
+    for place, fault in faults[:_MAX_ROW_WARNINGS]:
         log.warning("%s %s: %s", place, outcome, fault)
-    if others := [place.removeprefix(f"{source} ") for place, _ in faults[_LISTED:]]:
+    if others := [place.removeprefix(f"{source} ") for place, _ in faults[_MAX_ROW_WARNINGS:]]:
         log.warning("also left out: %s", ", ".join(others))
 
 
@@ -159,13 +130,15 @@ def read_attempts(path: str, task: str, encoding: str | None = None) -> list[Att
     options = ReadOptions(question_column="output", encoding=encoding)
     columns = Columns(task, options)
     attempts = []
-    for row in file_rows(Path(path), options, columns):
-        try:
+    try:
+        for row in file_rows(Path(path), options, columns):
             attempts.append(_attempt(row, columns))
-        except UnusableRow as reason:
-            raise UserError(
-                f"{row.place}: {reason.cause}: each row needs an output and an answer"
-            ) from None
+    except UnusableRow as reason:
+        raise UserError(
+            f"{row.place}: {reason.cause}: each row needs an output and an answer"
+        ) from None
+    except EncodingError as error:
+        raise error.with_option("--encoding") from None
     if not attempts:
         raise UserError(f"{path} has no rows: is it the right file?")
     return attempts

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from copes.errors import UserError
-from copes.utils.textfiles import MAX_LINE
+from copes.utils.textfiles import MAX_LINE, without_surrogates
 
 MAX_ROW = MAX_LINE
 """Characters in a row."""
@@ -20,8 +20,10 @@ MAX_DEPTH = 64
 """Lists and objects inside one another."""
 
 # JSON reads a \frac with one backslash as a form feed and "rac".
-_SWALLOWED = re.compile(r"\f(?=rac)|\t(?=ext|frac|imes|heta)|\r(?=ight)|\x08(?=oxed|egin|inom|eta)")
-_NOT_PYTHON = (ValueError, TypeError, SyntaxError, RecursionError, MemoryError)
+_ESCAPED_COMMAND = re.compile(
+    r"\f(?=rac)|\t(?=ext|frac|imes|heta)|\r(?=ight)|\x08(?=oxed|egin|inom|eta)"
+)
+_LITERAL_ERRORS = (ValueError, TypeError, SyntaxError, RecursionError, MemoryError)
 # A string, which is kept whole, and the gap after an item where NumPy prints no comma.
 _ITEM_END = re.compile(r"""('(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|[\d.}\]])(\s+(?=[-\d'"{\[]))?""")
 
@@ -40,6 +42,8 @@ class Row:
 
 
 class UnusableRow(Exception):
+    """The row gives no problem. It is left out with a warning, and the others are read."""
+
     def __init__(self, cause: str, fix: str | None = None) -> None:
         super().__init__(f"{cause}: {fix}" if fix else cause)
         self.cause = cause
@@ -73,6 +77,7 @@ def too_long(place: str) -> UserError:
 
 @functools.lru_cache(maxsize=1024)
 def folded(name: str) -> str:
+    """Return a column's name without its case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_\-\ufeff\u200b]", "", str(name)).casefold()
 
 
@@ -101,15 +106,10 @@ def _keys_by_folded_name(keys: tuple[str, ...]) -> dict[str, str]:
     return {folded(key): key for key in reversed(keys)}
 
 
-def verbatim(text: str) -> str:
-    """Replace only half a surrogate pair, which JSON can escape and a tokenizer cannot take."""
-    return text.encode(errors="replace").decode()
-
-
 def text_of(cell: Any) -> str:
     """Return a cell's text without the spaces around it. A list or an object has none."""
     if isinstance(cell, str):
-        return verbatim(cell).replace("\r\n", "\n").strip()
+        return without_surrogates(cell).replace("\r\n", "\n").strip()
     if isinstance(cell, bool):
         return str(cell).lower()
     if isinstance(cell, float):
@@ -120,27 +120,22 @@ def text_of(cell: Any) -> str:
 def with_indentation(cell: Any) -> str:
     """Return a cell's text, trimmed only if it is one line that is not indented."""
     is_laid_out = isinstance(cell, str) and ("\n" in cell or cell.startswith(("\t", "    ")))
-    return verbatim(cell) if is_laid_out and cell.strip() else text_of(cell)
+    return without_surrogates(cell) if is_laid_out and cell.strip() else text_of(cell)
 
 
 def as_json(cell: Any) -> str:
-    return verbatim(json.dumps(plain(cell), ensure_ascii=False, default=str))
+    return without_surrogates(json.dumps(plain(cell), ensure_ascii=False, default=str))
 
 
-def with_backslashes(text: str) -> str:
+def restore_backslashes(text: str) -> str:
     """Give back the backslash of each LaTeX command that JSON took for an escape."""
-    return _SWALLOWED.sub(lambda found: json.dumps(found[0])[1:-1], text)
+    return _ESCAPED_COMMAND.sub(lambda found: json.dumps(found[0])[1:-1], text)
 
 
 def listed(cell: Any) -> Any:
-    """Read a list of answers that is text. Only quoted items count: [1, 2] is an interval."""
-    if isinstance(cell, str) and len(cell) < 2**16 and re.match(r"""\s*\[\s*(["']|\]\s*$)""", cell):
-        with contextlib.suppress(ValueError, RecursionError):
-            return json.loads(cell)
-        with contextlib.suppress(*_NOT_PYTHON), warnings.catch_warnings(action="ignore"):
-            # NumPy prints no commas, and Python would join the neighbouring strings.
-            return ast.literal_eval(re.sub(r"""(?<=['"])\s+(?=['"])""", ", ", cell.strip()))
-    return cell
+    """Read a list of answers that is text. Only quoted items count, since [1, 2] is an interval."""
+    is_list = isinstance(cell, str) and re.match(r"""\s*\[\s*(["']|\]\s*$)""", cell)
+    return structured(cell) if is_list and len(cell) < 2**16 else cell
 
 
 def structured(cell: Any) -> Any:
@@ -153,7 +148,7 @@ def structured(cell: Any) -> Any:
         return json.loads(cell, parse_float=TypedNumber, strict=False)
     text = re.sub(r"array\((?=\[)|(?<=\]),\s*dtype=\w+\)", "", cell.strip())
     text = _ITEM_END.sub(lambda end: end[1] + (", " if end[2] else ""), text)
-    with contextlib.suppress(*_NOT_PYTHON), warnings.catch_warnings(action="ignore"):
+    with contextlib.suppress(*_LITERAL_ERRORS), warnings.catch_warnings(action="ignore"):
         if isinstance(value := ast.literal_eval(text), list | dict):
             return value
     return cell

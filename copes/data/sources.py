@@ -8,29 +8,28 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from copes.data.arrow_files import (
+    SAVED_DATASET_FILES,
+    arrow_rows,
+    is_arrow,
+    is_saved_dataset,
+    saved_shards,
+)
 from copes.data.chats import CHAT_COLUMNS, is_chat, unnested
 from copes.data.columns import Columns
 from copes.data.example import ReadOptions
-from copes.data.formats import (
-    arrow_rows,
-    document_rows,
-    is_arrow,
-    is_saved_dataset,
-    line_rows,
-    saved_files,
-    unwrapped,
-)
-from copes.data.rows import Row, named_cells, row_of
+from copes.data.json_files import is_json, json_rows
+from copes.data.rows import Row, named_cells, row_of, text_of
 from copes.data.tables import table_rows
 from copes.data.workbooks import is_workbook, workbook_rows
 from copes.errors import UserError, first_line
 from copes.utils.imports import require
-from copes.utils.textfiles import EncodingError, text_chunks
+from copes.utils.textfiles import text_chunks
 
-_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet")
+_JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+_SUFFIXES = (*_JSON_SUFFIXES, ".csv", ".tsv", ".parquet")
 _COPIES = (".arrow", ".feather", ".xlsx")
 """In a folder, these are read only if there is nothing else, of which they may well be a copy."""
-_DATASET_FILES = ("dataset_info.json", "dataset_dict.json", "state.json")
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*(:[\w.-]+){0,2}")
 _SPLIT_NAME = re.compile(r"(?<![a-z])(train|test|validation|valid|val|dev)(?![a-z])")
 
@@ -42,8 +41,8 @@ def source_rows(source: str, options: ReadOptions, columns: Columns) -> Iterator
     local = Path(os.path.expanduser(source.removeprefix("hf:")))
     if not source:
         raise UserError("the name of the data is empty: name a file, a folder or a hub data set")
-    if is_saved_dataset(local) and not (path == local and _other_than_saved(local)):
-        for file in saved_files(local):
+    if is_saved_dataset(local):
+        for file in saved_shards(local):
             yield from arrow_rows(file)
     elif path.is_dir():
         for file in _data_files(path):
@@ -54,56 +53,28 @@ def source_rows(source: str, options: ReadOptions, columns: Columns) -> Iterator
         yield from file_rows(path, options, columns)
 
 
-def file_rows(path: Path, options: ReadOptions, columns: Columns) -> Iterator[Row]:
+def file_rows(path: Path, options: ReadOptions, columns: Columns) -> Iterable[Row]:
     """Read a file's rows. Its content tells its format, since a suffix may mislead or be absent."""
     if path.is_file() and is_arrow(path):
-        yield from arrow_rows(path)
-        return
+        return arrow_rows(path)
     if path.is_file() and is_workbook(path):
-        yield from workbook_rows(path, columns.known_names)
-        return
-    try:
-        yield from _text_rows(path, options, columns)
-    except EncodingError as error:
-        raise UserError(f"{error}, or set the encoding option, for instance to cp1252") from None
-
-
-def _text_rows(path: Path, options: ReadOptions, columns: Columns) -> Iterator[Row]:
-    rest, head, name = text_chunks(path, options.encoding), "", str(path)
-    while len(head) < 2**16 and (chunk := next(rest, None)):
-        head += chunk
+        return workbook_rows(path, columns.count_roles)
+    rest, name = text_chunks(path, options.encoding), str(path)
+    if not (head := next(rest, "")).strip():
+        return []
+    if is_json(head) or _suffix(path) in _JSON_SUFFIXES:
+        return json_rows(head, rest, name, lambda row: _has_question(row, columns))
     chunks = itertools.chain([head], rest)
-    if not head.strip():
-        return
-    if re.match(r'\s*(\[\s*[\[\]{"\d]|\[\s*$|\{[ \t]*\n|\{.*[,\[{][ \t]*\n\s*("|\s\{))', head):
-        rows = document_rows(chunks, name)
-    elif head.lstrip().startswith("{") or _suffix(path) in (".jsonl", ".ndjson", ".json"):
-        rows = line_rows(chunks, name)
-    else:
-        yield from table_rows(
-            chunks, name, options.delimiter, columns.known_names, columns.math_names
-        )
-        return
-    first = list(itertools.islice(rows, 2))
-    if len(first) == 1 and not _is_a_problem(first[0], columns):
-        first = unwrapped(first[0]) or first
-    yield from itertools.chain(first, rows)
+    return table_rows(chunks, name, options.delimiter, columns.count_roles, columns.math_names)
 
 
-def _is_a_problem(row: Row, columns: Columns) -> bool:
-    chats = named_cells(row.cells, CHAT_COLUMNS)
-    chats += map(unnested, named_cells(row.cells, columns.question_names))
-    has_text = any(isinstance(cell, str) for cell in named_cells(row.cells, ["text"]))
-    return columns.has_question(row.cells) or any(map(is_chat, chats)) or has_text
+def _has_question(row: Row, columns: Columns) -> bool:
+    cells = named_cells(row.cells, (*columns.question_names, *CHAT_COLUMNS, "text"))
+    return any(text_of(cell) or is_chat(unnested(cell)) for cell in cells)
 
 
 def _suffix(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
-def _other_than_saved(folder: Path) -> bool:
-    """Tell whether files were put beside a saved data set's own. Format 1 read those."""
-    return any(_suffix(p) in _SUFFIXES and p.name not in _DATASET_FILES for p in folder.rglob("*"))
 
 
 def _data_files(folder: Path) -> list[Path]:
@@ -115,7 +86,7 @@ def _data_files(folder: Path) -> list[Path]:
     names = [name for name in names if not any(part.startswith((".", "~$")) for part in name.parts)]
     copies = [name for name in names if _suffix(name) in _COPIES]
     names = [name for name in names if _suffix(name) not in _COPIES]
-    if copies and all(name.name in _DATASET_FILES for name in names):
+    if copies and all(name.name in SAVED_DATASET_FILES for name in names):
         names = copies
     elif copies:
         log.warning("%s is not read with the other files: name it to read it", folder / copies[0])

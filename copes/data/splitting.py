@@ -60,7 +60,7 @@ def split(
                 room -= count
     if size and not held:
         raise UserError(
-            f"every question occurs more often than validation_size {validation_size} allows: "
+            f"every question occurs more often than data.validation_size {validation_size} allows: "
             "raise it, or name a validation file"
         )
     train: list[Example] = []
@@ -108,18 +108,20 @@ def validation_count(validation_size: float, total: int) -> int:
     """Return the number of problems that a count or a share of `total` stands for."""
     is_share = 0 < validation_size < 1
     if not is_share and (validation_size < 0 or validation_size % 1):
-        raise UserError(f"validation_size is {validation_size}: give a count, or a share below 1")
+        raise UserError(
+            f"data.validation_size is {validation_size}: give a count, or a share below 1"
+        )
     size = max(1, round(validation_size * total)) if is_share else int(validation_size)
     if size >= total:
         raise UserError(
-            f"validation_size {validation_size} leaves none of the {total} examples to train on: "
-            "lower it"
+            f"data.validation_size {validation_size} leaves none of the {total} problems to "
+            "train on: lower it"
         )
     return size
 
 
 def _quotas(subjects: Counter[str], size: int) -> dict[str, int]:
-    """Shares of `size` by largest remainder."""
+    """Divide `size` among the subjects by the method of the largest remainder."""
     total = subjects.total()
     quotas = {subject: count * size // total for subject, count in subjects.items()}
     by_remainder = sorted(subjects, key=lambda name: (-(subjects[name] * size % total), name))

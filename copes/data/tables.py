@@ -19,13 +19,13 @@ MAX_COLUMNS = 2**14
 _DELIMITERS = ",\t;|"
 _OFTEN_UNQUOTED = "\t|"
 """Text seldom holds these delimiters, so many programs write such tables with no quoting."""
-_HEADER_WITHIN = 30
-"""Lines of titles and notes that may stand above the header."""
+_MAX_TITLE_LINES = 30
+"""The header is sought in this many lines, since titles and notes may stand above it."""
 _MAX_HEADER = 2**16
 _NAME = re.compile(r"(?:[^\W\d][\w.:-]{0,40}(?: [\w.:-]{1,40}){0,2})?")
 _DECIMAL_COMMA = re.compile(r"-?\d[\d.]*,\d+")
 
-KnownNames = Callable[[Sequence[str]], int]
+RoleCounter = Callable[[Sequence[str]], int]
 """Counts which of the question's and the answer's columns are among some names."""
 
 log = logging.getLogger(__name__)
@@ -35,23 +35,23 @@ def table_rows(
     chunks: Iterable[str],
     name: str,
     delimiter: str | None,
-    known_names: KnownNames,
+    count_roles: RoleCounter,
     math_columns: Sequence[str] = (),
 ) -> Iterator[Row]:
-    """Read a delimited table, whose header is the first line with the most `known_names`.
+    """Read a delimited table, whose header is the first line that names the most roles.
 
     Where files were joined, each later header names the columns of the rows below it.
     `math_columns` hold answers that are graded as mathematics.
     """
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW))
     lines, delimiters = _lines(chunks, name), delimiter or _DELIMITERS
-    at, delimiter = _find_header(lines, delimiters, known_names)
+    at, delimiter = _find_header(lines, delimiters, count_roles)
     quoting = {each: _Quoting(lines, each) for each in delimiters}
-    table = _Table(lines, at, quoting[delimiter], name, known_names)
+    table = _Table(lines, at, quoting[delimiter], name, count_roles)
     at = table.first_row
     while at < len(lines):
         if delimiter := next((each for each in delimiters if table.is_header(at, each)), None):
-            earlier, table = table, _Table(lines, at, quoting[delimiter], name, known_names)
+            earlier, table = table, _Table(lines, at, quoting[delimiter], name, count_roles)
             if table.header != earlier.header:
                 log.warning("%s is read as the header of the rows below it", table.place(at))
             at = table.first_row
@@ -78,14 +78,14 @@ def _lines(chunks: Iterable[str], name: str) -> list[str]:
     return lines
 
 
-def _find_header(lines: list[str], delimiters: str, known_names: KnownNames) -> tuple[int, str]:
+def _find_header(lines: list[str], delimiters: str, count_roles: RoleCounter) -> tuple[int, str]:
     def merit(candidate: tuple[int, str]) -> tuple[int, bool, int, int]:
         index, delimiter = candidate
         cells = _names(lines[index], delimiter)
         filled = sum(map(bool, cells))
-        return known_names(cells), filled > 1 or known_names(cells) > 0, -index, filled
+        return count_roles(cells), filled > 1 or count_roles(cells) > 0, -index, filled
 
-    within = range(min(len(lines), _HEADER_WITHIN))
+    within = range(min(len(lines), _MAX_TITLE_LINES))
     return max(((index, delimiter) for index in within for delimiter in delimiters), key=merit)
 
 
@@ -143,11 +143,11 @@ class _Table:
     """A header, and how the lines below it are read."""
 
     def __init__(
-        self, lines: list[str], at: int, quoting: _Quoting, name: str, known_names: KnownNames
+        self, lines: list[str], at: int, quoting: _Quoting, name: str, count_roles: RoleCounter
     ) -> None:
         self.delimiter = quoting.delimiter
         self._lines, self._quoting, self._name = lines, quoting, name
-        self._known_names = known_names
+        self._count_roles = count_roles
         self._is_quoted = self.delimiter not in _OFTEN_UNQUOTED or '"' in lines[at]
         cells, length = self._parse(at) or (self._split(at), 1)
         self.first_row = at + length
@@ -156,7 +156,7 @@ class _Table:
         self.header = self._distinct([cell.strip() for cell in cells], at)
         self._width = max((index for index, cell in enumerate(self.header, 1) if cell), default=0)
         self._folded = set(map(folded, self.header)) - {""}
-        self._roles = known_names(self.header)
+        self._roles = count_roles(self.header)
 
     def place(self, at: int) -> str:
         return f"{self._name} line {at + 1}"
@@ -172,8 +172,8 @@ class _Table:
         if not self._roles or not all(map(_NAME.fullmatch, cells)):
             return False
         # A row may hold such words too, so every role must be named, by at least two columns.
-        named = sum(folded(cell) in self._folded or self._known_names([cell]) for cell in cells)
-        return named >= 2 and self._known_names(cells) >= self._roles
+        named = sum(folded(cell) in self._folded or self._count_roles([cell]) for cell in cells)
+        return named >= 2 and self._count_roles(cells) >= self._roles
 
     def record(self, at: int) -> tuple[list[str], int]:
         """Return the cells of the row that begins at a line, and the number of its lines."""
@@ -185,13 +185,13 @@ class _Table:
                 f"{self.place(at)} has a quoted cell that does not end at a {self.delimiter!r}: "
                 'close it, and write "" for a quotation mark inside it'
             )
-        return parsed if parsed and self._marks_quote(at, *parsed) else (self._split(at), 1)
+        return parsed if parsed and self._are_cells_quoted(at, *parsed) else (self._split(at), 1)
 
     def row(self, at: int, cells: list[str]) -> Row:
         place = self.place(at)
         if any(cell.strip() for cell in cells[self._width :]):
             last = [folded(cell).strip('"') for cell in cells[self._width - 1 :]]
-            if self._known_names(last[1:]) and any(map(last[0].endswith, self._folded)):
+            if self._count_roles(last[1:]) and any(map(last[0].endswith, self._folded)):
                 raise UserError(f"{place} runs on into a header: put that on a line of its own")
             fault = f"it has more cells than the header: quote a cell that holds {self.delimiter!r}"
             return Row(place, {}, fault)
@@ -199,7 +199,7 @@ class _Table:
         named = {key: cell for key, cell in zip(self.header, cells, strict=False) if key}
         return Row(place, named, is_from_table=True)
 
-    def _marks_quote(self, at: int, cells: list[str], length: int) -> bool:
+    def _are_cells_quoted(self, at: int, cells: list[str], length: int) -> bool:
         """Return whether a row's quotation marks enclose cells, given what they would enclose."""
         lines, quoting = self._lines[at : at + length], self._quoting
         widths = {line.count(self.delimiter) + 1 for line in lines if line.strip()}
@@ -245,7 +245,7 @@ class _Table:
         for name in names:
             seen[name.lower()] += 1
             is_repeated = name and seen[name.lower()] > 1
-            if is_repeated and self._known_names([name]):
+            if is_repeated and self._count_roles([name]):
                 raise UserError(f"{self.place(at)} has two columns named {name}: rename one")
             distinct.append(f"{name} {seen[name.lower()]}" if is_repeated else name)
         return distinct

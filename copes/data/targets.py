@@ -5,25 +5,26 @@ from collections.abc import Mapping
 from typing import Any
 
 from copes.chat.template import Message
-from copes.data.chats import extra_of, is_chat, messages_in, turns_of
+from copes.data.chats import extra_of, messages_in, turns_of
 from copes.data.rows import UnusableRow, as_json, named_cells, structured, with_indentation
 
 _REASONING = ("reasoning_content", "reasoning", "thinking")
 # OpenAI's older files and ShareGPT's have their own names for a tool's result.
 _ROLES = {"function": "tool", "observation": "tool", "function_response": "tool"}
 _RESULT = re.compile(r"<(result|tool_response)>[ \n]?(.*?)[ \n]?</\1>", re.S)
-_END_TOKEN = re.compile(r"<[|｜][^<>]*[|｜]>\Z|<(/s|eos|end_of_turn)>\Z")
 
 
-def target_messages(cell: Any, row: Mapping[str, Any]) -> list[Message]:
+def target_messages(cell: Any) -> list[Message]:
     """Return a cell as a chat, which is empty if the cell is.
 
     Text and objects become one turn of the assistant's. A turn that is only context, and is not to
     be learned, has a `weight` of 0.
     """
-    if _is_transcript(cell):
-        cell = row["messages"] if is_chat(row.get("messages")) else _from_transcript(cell)
-    if turns_of(cell, with_indentation):
+    if turns := turns_of(cell, with_indentation):
+        if turns[0][0] == "prompt":
+            raise UnusableRow(
+                "its target is a saved episode's raw text", "set data.target=messages"
+            )
         return [_message(each) for each in messages_in(cell)]
     value = cell.tolist() if hasattr(cell, "tolist") else cell
     text = as_json(value) if isinstance(value, Mapping | list | tuple) else with_indentation(value)
@@ -67,20 +68,3 @@ def _message(given: Mapping[str, Any]) -> Message:
     if reasoning := next(filter(None, map(with_indentation, named_cells(given, _REASONING))), ""):
         message["reasoning_content"] = reasoning
     return message | ({"weight": 0} if given.get("weight") == 0 else {})
-
-
-def _is_transcript(cell: Any) -> bool:
-    """Return whether the cell is a saved episode's raw text, in which a template has had a part."""
-    return is_chat(cell) and messages_in(cell)[0].get("role") == "prompt"
-
-
-def _from_transcript(cell: Any) -> list[Message]:
-    messages: list[Message] = []
-    for role, text in ((each["role"], each["text"]) for each in messages_in(cell)[1:]):
-        if role == "model":
-            messages.append({"role": "assistant", "content": _END_TOKEN.sub("", text)})
-        elif results := _RESULT.findall("<" + text if text.startswith("result>") else text):
-            messages += ({"role": "tool", "content": result} for _, result in results)
-        else:
-            raise UnusableRow("its transcript has replies that are not tools' results")
-    return messages

@@ -5,7 +5,7 @@ import io
 import logging
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from xml.etree.ElementTree import iterparse
 
 from copes.data.number_formats import UnknownFormat, shown
 from copes.data.rows import Row
-from copes.data.tables import table_rows
+from copes.data.tables import RoleCounter, table_rows
 from copes.errors import UserError, first_line
 from copes.utils.imports import require
 
@@ -32,7 +32,7 @@ def is_workbook(path: Path) -> bool:
         return False
 
 
-def workbook_rows(path: Path, known_names: Callable[[Sequence[str]], int]) -> Iterator[Row]:
+def workbook_rows(path: Path, count_roles: RoleCounter) -> Iterator[Row]:
     with zipfile.ZipFile(path) as archive:
         if sum(each.file_size for each in archive.infolist()) > MAX_UNPACKED_BYTES:
             raise UserError(f"{path} unpacks to over 1 GB: save the sheet as CSV")
@@ -52,7 +52,7 @@ def workbook_rows(path: Path, known_names: Callable[[Sequence[str]], int]) -> It
         ) from None
     filled = {name: rows for name, rows in sheets.items() if any(map(any, rows))}
     if len(filled) > 1:
-        names = [name for name, rows in filled.items() if any(map(known_names, rows))]
+        names = [name for name, rows in filled.items() if any(map(count_roles, rows))]
         if len(names) != 1:
             raise UserError(f"{path} has the sheets {', '.join(filled):.200}: save one alone")
         log.warning("%s: only the sheet %s is read, since no other has problems", path, names[0])
@@ -60,7 +60,7 @@ def workbook_rows(path: Path, known_names: Callable[[Sequence[str]], int]) -> It
     for rows in filled.values():
         # As text, a sheet gets all that a CSV file does, such as finding its header below a title.
         csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
-        yield from table_rows([text.getvalue()], str(path), ",", known_names)
+        yield from table_rows([text.getvalue()], str(path), ",", count_roles)
 
 
 def _cells(sheet: Any, path: Path) -> list[list[str]]:

@@ -1,71 +1,98 @@
-"""Text files as people save them: any byte-order mark or line ending, gzipped or not.
+"""Reads text files in bounded pieces, with errors that name the line and the fix.
 
-A legacy code page is not marked in its file and a wrong guess changes the text, so it is read only
-when it is named.
+Nothing is guessed. A file is UTF-8 unless its encoding is named, and is gzipped only if its name
+ends in `.gz`.
 """
 
-import codecs
 import gzip
 import io
-import itertools
 import os
 import re
-import tarfile
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
-from typing import IO, cast
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
 
 from copes.errors import UserError, first_line
 
 MAX_LINE = 16 * 2**20
-"""Characters in a line, and in a file that is read whole."""
+"""The most characters in a line, and in a file that is read whole."""
 
-_BLOCK = 2**18
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),  # Before UTF-16, whose mark it starts with.
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_NOT_TEXT = (
-    (
-        rb"PK\x03\x04",
-        "a zip archive or an unreadable workbook: unpack it, or save the sheet as CSV",
-    ),
-    (rb"\xd0\xcf\x11\xe0", "an Office document: save it as CSV or plain text"),
-    (rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd", "compressed, but not with gzip: unpack it"),
-    (rb"PAR1\x15", "a Parquet file, not text"),
-    (rb"version https://git-lfs", "a Git LFS pointer: fetch the file with git lfs pull"),
-)
+_CHUNK_CHARACTERS = 2**18
+# The decoder turns each byte that it cannot read into one of these surrogates.
+_NOT_TEXT = re.compile("[\0\udc80-\udcff]")
 
 
 class EncodingError(UserError):
-    """The bytes are not text in the encoding that was marked, named or assumed."""
+    """The bytes are not text in the encoding that was named, or else in UTF-8."""
+
+    def with_option(self, option: str) -> UserError:
+        """Return the error with the option that names an encoding as a further fix."""
+        return UserError(f"{self}, or set {option} to its encoding, such as utf-16 or cp1252")
 
 
-def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """Return the whole of a small file, with a line feed at the end of each line."""
+def open_bytes(path: Path) -> AbstractContextManager[Any]:
+    return gzip.open(path) if path.suffix.lower() == ".gz" else open(path, "rb")
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """Return the whole of a small UTF-8 file."""
     text = ""
-    for chunk in text_chunks(path, encoding):
+    for chunk in text_chunks(path):
         text += chunk
         if len(text) > MAX_LINE:
             raise UserError(f"{path} has over {MAX_LINE:,} characters: is it the right file?")
     return text
 
 
-def numbered_lines(
-    path: str | os.PathLike[str], encoding: str | None = None
-) -> Iterator[tuple[int, str]]:
-    """Stream every line, blank ones too, numbered from 1 and without its ending."""
-    return split_lines(text_chunks(path, encoding), path)
+def text_chunks(
+    path: str | os.PathLike[str],
+    encoding: str | None = None,
+    opener: Callable[[Path], AbstractContextManager[Any]] = open_bytes,
+) -> Iterator[str]:
+    """Stream the text of a file or a pipe, with a line feed for every kind of line ending."""
+    encoding, line = encoding or "utf-8", 1
+    try:
+        with opener(Path(os.path.expanduser(path))) as binary:
+            file = io.TextIOWrapper(binary, encoding, errors="surrogateescape")
+            chunk = file.read(_CHUNK_CHARACTERS).lstrip("\ufeff")
+            while chunk:
+                if found := _NOT_TEXT.search(chunk):
+                    line += chunk.count("\n", 0, found.start())
+                    raise _not_text(f"{path} line {line}", encoding)
+                yield chunk
+                line += chunk.count("\n")
+                chunk = file.read(_CHUNK_CHARACTERS)
+    except UnicodeError:  # UTF-16 and UTF-32 have faults that no surrogate can stand for.
+        raise _not_text(str(path), encoding) from None
+    except LookupError:
+        raise UserError(f"unknown encoding {encoding!r}: use a name such as cp1252") from None
+    except FileNotFoundError:
+        raise UserError(f"{path} does not exist: check the path") from None
+    except IsADirectoryError:
+        raise UserError(f"{path} is a folder: name a file") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise UserError(
+            f"{path} is damaged, cut short or not gzipped ({first_line(error)}): "
+            "fetch it again, or take .gz off its name"
+        ) from None
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror or first_line(error)}") from None
+
+
+def _not_text(place: str, encoding: str) -> EncodingError:
+    return EncodingError(
+        f"{place} is not {encoding.upper()} text: if the file is compressed, unpack it, and "
+        "otherwise save it as plain text in UTF-8"
+    )
 
 
 def split_lines(chunks: Iterable[str], path: str | os.PathLike[str]) -> Iterator[tuple[int, str]]:
+    """Yield every line, blank ones too, numbered from 1 and without its ending."""
     number, rest = 1, ""
     for chunk in chunks:
-        # Not splitlines(): U+2028 and its kin may stand unescaped inside a JSON string.
+        # Not splitlines(), since U+2028 and its kin may stand unescaped inside a JSON string.
         lines = chunk.split("\n")
         lines[0] = rest + lines[0]
         if len(lines[0]) > MAX_LINE:
@@ -75,90 +102,12 @@ def split_lines(chunks: Iterable[str], path: str | os.PathLike[str]) -> Iterator
             )
         rest = lines.pop()
         for line in lines:
-            yield number, line.removeprefix("\ufeff")  # Files joined by cat keep their marks.
+            yield number, line.removeprefix("\ufeff")  # Joined files keep their byte-order marks.
             number += 1
     if rest:
         yield number, rest.removeprefix("\ufeff")
 
 
-def text_chunks(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[str]:
-    """Stream the text of a file or a pipe. A byte-order mark takes precedence over `encoding`."""
-    blocks = _blocks(path)
-    head = next(blocks, b"")
-    for signature, what in _NOT_TEXT:
-        if re.match(signature, head):
-            raise UserError(f"{path} is {what}")
-    encoding = _marked_encoding(head) or encoding or "utf-8"
-    try:
-        "".encode(encoding)  # Refuses codecs, such as hex, that are not for text.
-        decoder = codecs.getincrementaldecoder(encoding)()
-    except LookupError:
-        raise UserError(f"unknown encoding {encoding!r}: use a name such as cp1252") from None
-    newlines = io.IncrementalNewlineDecoder(None, translate=True)
-    line, at_start = 1, True
-    for block in itertools.chain([head], blocks, [b""]):
-        try:
-            text = newlines.decode(decoder.decode(block, final=not block), final=not block)
-        except UnicodeDecodeError as error:
-            before = error.object[: error.start].decode(encoding, "replace")
-            line += newlines.decode(before, final=True).count("\n")
-            raise EncodingError(
-                f"{path} line {line} is not {encoding.upper()} (byte "
-                f"0x{error.object[error.start]:02x}), so its encoding may be a legacy code page: "
-                "save it as UTF-8"
-            ) from None
-        if "\0" in text:
-            line += text.count("\n", 0, text.index("\0"))
-            raise UserError(f"{path} line {line} has a NUL byte: it is damaged, or is not text")
-        line += text.count("\n")
-        if text:
-            yield text.lstrip("\ufeff") if at_start else text
-            at_start = False
-
-
-def _marked_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero half of each ASCII character.
-    sample = head[:4096]
-    even, odd = sample[::2].count(0), sample[1::2].count(0)
-    if max(even, odd) > len(sample) / 16 + 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def _blocks(path: str | os.PathLike[str]) -> Iterator[bytes]:
-    try:
-        with ExitStack() as stack:
-            file = stack.enter_context(open(os.path.expanduser(path), "rb"))
-            stream: IO[bytes] = file
-            head = file.peek(512)
-            if head.startswith(b"\x1f\x8b"):
-                unzipped = stack.enter_context(gzip.GzipFile(fileobj=file))
-                stream, head = cast(IO[bytes], unzipped), unzipped.peek(512)
-            if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
-                # Some corpora named .jsonl.gz are tar archives of one file.
-                archive = stack.enter_context(tarfile.open(fileobj=stream, mode="r|"))
-                yield from _only_member(archive, path)
-            else:
-                yield from iter(lambda: stream.read(_BLOCK), b"")
-    except FileNotFoundError:
-        raise UserError(f"{path} does not exist: check the path") from None
-    except IsADirectoryError:
-        raise UserError(f"{path} is a folder: name a file") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile, tarfile.TarError) as error:
-        raise UserError(
-            f"{path} is damaged or cut short ({first_line(error)}): fetch it again"
-        ) from None
-    except OSError as error:
-        raise UserError(f"cannot read {path}: {error.strerror or first_line(error)}") from None
-
-
-def _only_member(archive: tarfile.TarFile, path: str | os.PathLike[str]) -> Iterator[bytes]:
-    for index, member in enumerate(member for member in archive if member.isfile()):
-        content = archive.extractfile(member)
-        if index or content is None:
-            raise UserError(f"{path} is an archive of several files: unpack it and name one")
-        while block := content.read(_BLOCK):
-            yield block
+def without_surrogates(text: str) -> str:
+    """Replace each half of a surrogate pair, which JSON can escape and no tokenizer accepts."""
+    return text if text.isascii() else text.encode(errors="replace").decode()

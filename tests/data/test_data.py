@@ -9,9 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from copes.data import ReadOptions, formats, from_rows, read_examples
+from copes.data import ReadOptions, from_rows, json_files, read_examples
 from copes.errors import UserError
-from copes.utils import textfiles
 
 ROWS = [
     {"question": 'Who said "é; a, b"?\nSay it.', "answer": "007"},
@@ -59,11 +58,11 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_same_examples(read, monkeypatch, form):
-    monkeypatch.setattr(textfiles, "_BLOCK", 16)
+def test_every_form_gives_the_same_examples(read, form):
     windows = FORMS[form].replace("\n", "\r\n").encode("utf-16")
-    for content in (FORMS[form], windows, gzip.compress(FORMS[form].encode("utf-8-sig"))):
-        assert pairs(read(content)) == EXPECTED
+    assert pairs(read(FORMS[form])) == EXPECTED
+    assert pairs(read(windows, encoding="utf-16")) == EXPECTED
+    assert pairs(read(gzip.compress(FORMS[form].encode("utf-8-sig")), name="a.gz")) == EXPECTED
 
 
 @given(st.integers(1, 40), st.sampled_from([None, 1]))
@@ -71,7 +70,7 @@ def test_an_array_may_be_cut_into_chunks_anywhere(size, indent):
     rows = [{"a": "é\\𝛑" * 9, "b": [True, None, -125]}] * 3
     text = json.dumps(rows, indent=indent)
     chunks = [text[start : start + size] for start in range(0, len(text), size)]
-    assert [row.cells for row in formats.document_rows(chunks, "")] == rows
+    assert [row.cells for row in json_files.document_rows(chunks, "")] == rows
 
 
 def test_parquet_in_verls_form(tmp_path):
@@ -147,9 +146,9 @@ def test_only_a_custom_task_keeps_the_row(read):
 
 def test_options_name_what_is_unusual(read):
     content = "Frage~Lösung\nWie?~Öl\n".encode("cp1252")
-    with pytest.raises(UserError, match=r"line 1 is not UTF-8.*encoding option"):
+    with pytest.raises(UserError, match=r"line 1 is not UTF-8.*set data\.encoding"):
         read(content)
-    with pytest.raises(UserError, match="question_column"):
+    with pytest.raises(UserError, match=r"set data\.question_column"):
         read(content, encoding="cp1252", delimiter="~")
     names = {"question_column": "frage", "answer_column": "Lösung"}
     assert pairs(read(content, encoding="cp1252", delimiter="~", **names)) == [("Wie?", ("Öl",))]

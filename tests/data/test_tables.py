@@ -13,7 +13,7 @@ from copes.data.columns import Columns
 from copes.data.example import ReadOptions
 from copes.errors import UserError
 
-KNOWN = Columns("qa", ReadOptions()).known_names
+KNOWN = Columns("qa", ReadOptions()).count_roles
 
 
 def read(text):

@@ -1,10 +1,12 @@
 """Examples as other trainers store them give one problem and one target."""
 
 import json
+import re
 
 import pytest
 
 from copes.data import ReadOptions, read_examples
+from copes.errors import UserError
 
 ASKED = {"role": "user", "content": "Capital of Peru?"}
 SAID = {"role": "assistant", "content": "Lima"}
@@ -91,16 +93,37 @@ def test_any_other_value_is_written_as_json(value):
     assert target == [{"role": "assistant", "content": json.dumps(value, ensure_ascii=False)}]
 
 
-def test_an_earlier_releases_saved_episode_is_read_from_its_raw_text():
-    texts = [
-        ("prompt", "<|im_start|>user\nCapital of Peru?"),
-        ("model", "<search> Peru </search>"),
-        ("tool", "<result> Lima. </result>"),
-        ("model", "Lima<|im_end|>"),
-    ]
-    row = {"question": "Capital of Peru?", "transcript": [{"role": r, "text": t} for r, t in texts]}
-    said = [each["content"] for each in read(row, "transcript")[1]]
-    assert said == ["<search> Peru </search>", "Lima.", "Lima"]
+def test_a_saved_episodes_raw_text_is_not_learned():
+    transcript = [{"role": "prompt", "text": "<|im_start|>user"}, {"role": "model", "text": "Lima"}]
+    with pytest.raises(UserError, match=r"set data\.target=messages"):
+        read({"question": "Capital of Peru?", "transcript": transcript}, "transcript")
+
+
+@pytest.mark.parametrize(
+    ("row", "column", "message"),
+    [
+        (
+            {"Frage": "Peru?", "reply": "Lima"},
+            "reply",
+            "no question column among ['Frage', 'reply']",
+        ),
+        (
+            {"prompt": "Peru?"},
+            "prompt",
+            "column 'prompt' is in data.ignore_columns or is data.target",
+        ),
+    ],
+)
+def test_a_missing_question_is_reported_with_the_users_own_columns(row, column, message):
+    with pytest.raises(UserError, match=re.escape(message)):
+        read(row, column)
+
+
+def test_saved_episodes_and_the_log_get_only_the_users_own_columns(caplog):
+    row = {"prompt": ASKED["content"], "chat": [SYSTEM, ASKED, SAID]}
+    with caplog.at_level("INFO", "copes"):
+        assert read(row, "chat", "qa")[0].columns == row
+    assert not caplog.text
 
 
 def test_a_table_keeps_the_rows_that_have_no_target(tmp_path):

@@ -1,8 +1,10 @@
 import gzip
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -132,17 +134,28 @@ def test_titles_are_read_as_they_were_meant(record, expected):
     assert parse_passage(json.dumps(record)) == expected
 
 
+def tar_of(*texts):
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w:gz") as archive:
+        for number, text in enumerate(texts):
+            member = tarfile.TarInfo(f"{number}.jsonl")
+            member.size = len(text.encode())
+            archive.addfile(member, io.BytesIO(text.encode()))
+    return buffer.getvalue()
+
+
 @pytest.mark.parametrize(
-    "save",
+    ("name", "save", "encoding"),
     [
-        lambda text: gzip.compress(text.encode()),
-        lambda text: text.encode("utf-16"),
-        lambda text: text.replace("\n", "\r\n\r\n").encode("utf-8-sig"),
+        ("a.jsonl.gz", lambda text: gzip.compress(text.encode()), None),
+        ("wiki-18.jsonl.gz", tar_of, None),
+        ("a.jsonl", lambda text: text.encode("utf-16"), "utf-16"),
+        ("a.jsonl", lambda text: text.replace("\n", "\r\n\r\n").encode("utf-8-sig"), None),
     ],
 )
-def test_a_corpus_is_read_however_it_was_saved(corpus, passages, save):
-    corpus.write_bytes(save(corpus.read_text("utf-8")))
-    assert list(read_corpus(corpus)) == passages
+def test_a_corpus_is_read_however_it_was_saved(corpus, passages, name, save, encoding):
+    corpus.with_name(name).write_bytes(save(corpus.read_text("utf-8")))
+    assert list(read_corpus(corpus.with_name(name), encoding)) == passages
 
 
 def test_unusable_lines_are_counted_and_named(corpus, tmp_path):
@@ -155,21 +168,22 @@ def test_unusable_lines_are_counted_and_named(corpus, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"),
+    ("name", "content", "cause"),
     [
-        (b"", "it is empty"),
-        (b"id\ttext\n1\ta\n", "line 1: not JSON"),
-        (b'{"text": "caf\xe9"}', "line 1 is not UTF-8"),
-        (gzip.compress(b'{"text": "many words"}\n' * 30_000)[:-20], "cut short"),
+        ("empty", b"", "it is empty"),
+        ("table", b"id\ttext\n1\ta\n", "line 1: not JSON"),
+        ("latin", b'{"text": "caf\xe9"}', "line 1 is not UTF-8.*--encoding"),
+        ("cut.gz", gzip.compress(b'{"text": "many words"}\n' * 30_000)[:-20], "cut short"),
+        ("two.gz", tar_of('{"text": "a"}', '{"text": "b"}'), "not an archive of one file"),
     ],
-    ids=["empty", "table", "code page", "cut"],
+    ids=["empty", "table", "code page", "cut", "two files"],
 )
-def test_a_failed_build_changes_nothing(index, tmp_path, content, cause):
-    (tmp_path / "bad").write_bytes(content)
+def test_a_failed_build_changes_nothing(index, tmp_path, name, content, cause):
+    (tmp_path / name).write_bytes(content)
     before = sorted(tmp_path.rglob("*"))
     for folder in (index, tmp_path / "new"):
         with pytest.raises(UserError, match=cause):
-            build_index(tmp_path / "bad", folder)
+            build_index(tmp_path / name, folder)
     assert sorted(tmp_path.rglob("*")) == before
     assert titles(index, "lava") == ["Volcano"]
 
@@ -177,7 +191,7 @@ def test_a_failed_build_changes_nothing(index, tmp_path, content, cause):
 def test_a_killed_build_leaves_the_old_index_and_the_next_replaces_it(index, corpus, tmp_path):
     os.mkfifo(tmp_path / "pipe")
     with subprocess.Popen([*COPES, "index", tmp_path / "pipe", index], cwd=ROOT) as build:
-        wait_until(lambda: len(list(index.iterdir())) == 3)
+        wait_until(lambda: len(list(index.glob("*/"))) == 2)
         try:
             with pytest.raises(UserError, match="another copes index"):
                 build_index(corpus, index)
@@ -188,7 +202,12 @@ def test_a_killed_build_leaves_the_old_index_and_the_next_replaces_it(index, cor
     corpus.write_text('{"title": "New", "text": "lava"}')
     data = build_index(corpus, index).data
     assert titles(index, "lava", 5) == ["New"]
-    assert {path.name for path in index.iterdir()} == {MANIFEST, data, "notes.txt"}
+    assert {path.name for path in index.iterdir()} == {
+        MANIFEST,
+        data,
+        "copes-index.lock",
+        "notes.txt",
+    }
 
 
 def test_a_terminated_build_removes_what_it_wrote(index, tmp_path):

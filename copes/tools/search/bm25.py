@@ -28,7 +28,7 @@ _ANALYZER = "copes"
 _FIELDS = ("words", "title_words")
 
 
-def build(passages: Iterator[Passage], data: Path) -> int:
+def build_bm25(passages: Iterator[Passage], data: Path) -> int:
     """Build each segment as an index of its own, and then list them all as one index.
 
     One writer would merge segments as it went, with memory that grows with the corpus, and
@@ -131,7 +131,7 @@ class Bm25:
 
 
 def _analyzer(stop: bool = False) -> tantivy.TextAnalyzer:
-    """Part of the stored format. Made for each use, as one cannot be shared among threads."""
+    """Return a new analyzer, since threads cannot share one. Stored indexes depend on its steps."""
     filters = tantivy.Filter
     builder = tantivy.TextAnalyzerBuilder(tantivy.Tokenizer.simple())
     for step in (filters.remove_long(_MAX_WORD_LENGTH), filters.ascii_fold(), filters.lowercase()):

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from transformers import AutoModel, AutoTokenizer
 
 from copes.errors import UserError, first_line
-from copes.tools.search.passages import Hit, Passage, Rows
+from copes.tools.search.folder import PASSAGES, VECTORS
+from copes.tools.search.passages import Hit, Passage, PassageFile
 from copes.tools.search.remote import Batcher
 from copes.utils.imports import require
 
@@ -21,8 +22,6 @@ Vectors = NDArray[np.float32]
 _MAX_TOKENS = 512
 _MAX_CHARACTERS = 32 * _MAX_TOKENS
 _BATCH = 32
-
-VECTORS, PASSAGES = "vectors.index", "passages.jsonl"
 
 _E5_OF_DIMENSION = {384: "small", 768: "base", 1024: "large"}
 _PASSAGES_AT_ONCE = 1024
@@ -68,7 +67,7 @@ class Encoder:
             return torch.nn.functional.normalize(pooled, dim=-1).cpu().numpy()
 
 
-def build(passages: Iterator[Passage], data: Path, model: str) -> int:
+def build_dense(passages: Iterator[Passage], data: Path, model: str) -> int:
     faiss = require("faiss", "dense")
     encoder = Encoder(model, "cuda" if torch.cuda.is_available() else "cpu")
     index = faiss.IndexFlatIP(encoder.dimension)
@@ -94,7 +93,7 @@ class Dense:
                 f"{vectors} is not a whole FAISS index ({first_line(error):.160}): fetch it again"
             ) from error
         self._sign = -1.0 if self._index.metric_type == faiss.METRIC_L2 else 1.0
-        self._rows = Rows(corpus)
+        self._rows = PassageFile(corpus)
         if len(self._rows) != self._index.ntotal:
             raise UserError(
                 f"{vectors} has {self._index.ntotal:,} vectors but {corpus} has "

@@ -1,6 +1,5 @@
 """An index folder: a manifest that names one data folder. Renaming the manifest publishes it."""
 
-import fcntl
 import json
 import os
 import re
@@ -10,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
+import filelock
 from pydantic import BaseModel, Field
 
 from copes.errors import UserError
@@ -17,6 +17,9 @@ from copes.utils.files import check_format, sync
 
 VERSION = 1
 MANIFEST = "copes-index.json"
+_LOCK = "copes-index.lock"
+VECTORS, PASSAGES = "vectors.index", "passages.jsonl"
+"""The files in the data folder of a dense index."""
 _DATA = r"^copes-index-[0-9a-f]{16}$"
 
 Kind = Literal["bm25", "dense"]
@@ -40,40 +43,48 @@ def write_index(
         raise UserError(f"{folder} is a file: name a folder for the index")
     is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
-    handle = os.open(folder, os.O_RDONLY)
+    try:
+        with filelock.FileLock(folder / _LOCK, blocking=False):
+            return _replace_index(folder, kind, encoder, fill)
+    except filelock.Timeout:
+        raise UserError(f"another copes index is writing {folder}: wait for it") from None
+    except BaseException:
+        if is_new:
+            with suppress(OSError):
+                (folder / _LOCK).unlink(missing_ok=True)
+                folder.rmdir()
+        raise
+
+
+def _replace_index(
+    folder: Path, kind: Kind, encoder: str | None, fill: Callable[[Path], int]
+) -> Manifest:
+    # Make room by removing what killed builds left, unless a damaged manifest may name any of it.
+    with suppress(UserError):
+        _remove_data(folder, read_manifest(folder).data if (folder / MANIFEST).exists() else "")
     data = folder / f"copes-index-{os.urandom(8).hex()}"
     try:
-        _lock(handle, folder)
-        # What killed builds left goes first, to make room. An unreadable manifest may name any.
-        with suppress(UserError):
-            _remove_data(folder, read_manifest(folder).data if (folder / MANIFEST).exists() else "")
-        try:
-            data.mkdir()
-            passages = fill(data)
-            sizes = {file.name: file.stat().st_size for file in sorted(data.iterdir())}
-            manifest = Manifest(
-                version=VERSION,
-                kind=kind,
-                passages=passages,
-                encoder=encoder,
-                data=data.name,
-                sizes=sizes,
-            )
-            (data / MANIFEST).write_text(manifest.model_dump_json(indent=1))
-            for path in (*data.iterdir(), data):
-                sync(path)
-        except BaseException:
-            shutil.rmtree(data, ignore_errors=True)
-            if is_new:
-                with suppress(OSError):
-                    folder.rmdir()
-            raise
-        os.replace(data / MANIFEST, folder / MANIFEST)
-        os.fsync(handle)
-        _remove_data(folder, data.name)
-        return manifest
-    finally:
-        os.close(handle)
+        data.mkdir()
+        passages = fill(data)
+        sizes = {file.name: file.stat().st_size for file in sorted(data.iterdir())}
+        manifest = Manifest(
+            version=VERSION,
+            kind=kind,
+            passages=passages,
+            encoder=encoder,
+            data=data.name,
+            sizes=sizes,
+        )
+        (data / MANIFEST).write_text(manifest.model_dump_json(indent=1))
+        for path in (*data.iterdir(), data):
+            sync(path)
+    except BaseException:
+        shutil.rmtree(data, ignore_errors=True)
+        raise
+    os.replace(data / MANIFEST, folder / MANIFEST)
+    sync(folder)
+    _remove_data(folder, data.name)
+    return manifest
 
 
 def _remove_data(folder: Path, kept: str) -> None:
@@ -100,12 +111,3 @@ def read_manifest(folder: Path) -> Manifest:
 
 def damaged(folder: Path, cause: str) -> UserError:
     return UserError(f"the index {folder} is damaged ({cause}): build it again with copes index")
-
-
-def _lock(handle: int, folder: Path) -> None:
-    try:
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise UserError(f"another copes index is writing {folder}: wait for it") from None
-    except OSError:
-        pass  # Some network file systems have no locks.

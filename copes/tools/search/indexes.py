@@ -7,24 +7,32 @@ from typing import Any
 
 from copes.errors import UserError
 from copes.tools.protocol import ToolResult, text_argument, text_schema
-from copes.tools.search import bm25
-from copes.tools.search.folder import MANIFEST, Manifest, read_manifest, write_index
-from copes.tools.search.passages import Retriever, find_files, read_corpus, well_formed
+from copes.tools.search.bm25 import Bm25, build_bm25
+from copes.tools.search.folder import (
+    MANIFEST,
+    PASSAGES,
+    VECTORS,
+    Manifest,
+    read_manifest,
+    write_index,
+)
+from copes.tools.search.passages import Retriever, find_files, read_corpus
 from copes.tools.search.remote import Remote
 from copes.tools.settings import SearchSettings
+from copes.utils.textfiles import without_surrogates
 
 
 def build_index(
     corpus: Path, folder: Path, encoder: str | None = None, encoding: str | None = None
 ) -> Manifest:
-    """BM25, or with an `encoder` a dense index."""
+    """Build a BM25 index or, with an `encoder`, a dense one."""
     passages, folder = read_corpus(corpus, encoding), folder.expanduser()
     if encoder is None:
-        return write_index(folder, "bm25", None, lambda data: bm25.build(passages, data))
-    from copes.tools.search import dense
+        return write_index(folder, "bm25", None, lambda data: build_bm25(passages, data))
+    from copes.tools.search.dense import build_dense  # It imports torch.
 
     model = os.path.abspath(encoder) if os.path.isdir(encoder) else encoder
-    return write_index(folder, "dense", model, lambda data: dense.build(passages, data, model))
+    return write_index(folder, "dense", model, lambda data: build_dense(passages, data, model))
 
 
 def index_folder(settings: SearchSettings) -> Path:
@@ -44,20 +52,17 @@ def open_retriever(settings: SearchSettings) -> Retriever:
     if settings.url is not None:
         return Remote(settings.url, settings.timeout, settings.retries)
     folder = index_folder(settings)
-    if not (folder / MANIFEST).exists():
-        vectors, corpus = find_files(folder)
-        from copes.tools.search import dense
+    manifest = read_manifest(folder) if (folder / MANIFEST).exists() else None
+    if manifest is None:
+        (vectors, corpus), encoder = find_files(folder), settings.encoder
+    elif manifest.kind == "bm25":
+        return Bm25(folder / manifest.data)
+    else:
+        vectors, corpus = (folder / manifest.data / name for name in (VECTORS, PASSAGES))
+        encoder = settings.encoder or manifest.encoder
+    from copes.tools.search.dense import Dense  # It imports torch.
 
-        return dense.Dense(vectors, corpus, settings.encoder)
-    manifest = read_manifest(folder)
-    data = folder / manifest.data
-    if manifest.kind == "bm25":
-        return bm25.Bm25(data)
-    from copes.tools.search import dense
-
-    return dense.Dense(
-        data / dense.VECTORS, data / dense.PASSAGES, settings.encoder or manifest.encoder
-    )
+    return Dense(vectors, corpus, encoder)
 
 
 class SearchTool:
@@ -70,7 +75,7 @@ class SearchTool:
         self._retriever = open_retriever(settings)
 
     def call(self, arguments: Mapping[str, Any]) -> ToolResult:
-        query = well_formed(text_argument(arguments, "query").strip())
+        query = without_surrogates(text_argument(arguments, "query").strip())
         limit = self._settings.max_passage
         lines = [
             f"Doc {rank}(Title: {hit.title[:limit]}) {hit.text[:limit]}"

@@ -1,14 +1,18 @@
 """Passages, and the corpus files that hold them, read in order or by row number."""
 
+import gzip
 import json
 import logging
 import os
+import shutil
 import tarfile
 import time
 import weakref
+import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,7 +20,13 @@ from copes.errors import UserError
 from copes.tools.protocol import ToolError
 from copes.utils.files import sync
 from copes.utils.partial import partial_folder
-from copes.utils.textfiles import numbered_lines, text_chunks
+from copes.utils.textfiles import (
+    EncodingError,
+    open_bytes,
+    split_lines,
+    text_chunks,
+    without_surrogates,
+)
 
 _FORM = 'each line must be a JSON object with "contents", or with "title" and "text"'
 _LINES_REPORTED = 10
@@ -47,18 +57,13 @@ class Hit(NamedTuple):
 
 class Retriever(Protocol):
     def search(self, query: str, top_k: int) -> list[Hit]:
-        """Best first. Safe from any thread."""
+        """Return the best passages, best first. Any thread may call this."""
 
     def close(self) -> None: ...
 
 
-def well_formed(text: str) -> str:
-    """Replace lone surrogates, which JSON can spell and no library downstream accepts."""
-    return text if text.isascii() else text.encode(errors="replace").decode()
-
-
 def parse_passage(line: str) -> Passage:
-    """Raises ValueError with the reason."""
+    """Return the passage on a line of a corpus, or raise ValueError with the reason."""
     try:
         return to_passage(_DECODER.decode(line))
     except json.JSONDecodeError:
@@ -83,7 +88,7 @@ def to_passage(record: object) -> Passage:
             text = contents
     if not isinstance(text, str):
         raise ValueError('no text under "contents" or "text"')
-    return Passage(well_formed(title.strip()), well_formed(text.strip()))
+    return Passage(without_surrogates(title.strip()), without_surrogates(text.strip()))
 
 
 def _unquoted(title: str) -> str:
@@ -95,13 +100,36 @@ def _unquoted(title: str) -> str:
     return title
 
 
-def read_corpus(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[Passage]:
-    """Stream a corpus. Unusable lines are counted and reported, and a file of only those is
-    refused.
-    """
+def corpus_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+    """Stream the lines of a corpus, with their numbers."""
+    try:
+        yield from split_lines(text_chunks(path, encoding, _open_corpus), path)
+    except EncodingError as error:
+        raise error.with_option("--encoding") from None
+    except tarfile.TarError as error:
+        raise UserError(f"{path} is damaged or cut short ({error}): fetch it again") from None
+
+
+@contextmanager
+def _open_corpus(path: Path) -> Iterator[Any]:
+    """Open a corpus's JSON lines. The published wiki-18.jsonl.gz has them in a tar archive."""
+    if not (path.is_file() and tarfile.is_tarfile(path)):
+        with open_bytes(path) as file:
+            yield file
+        return
+    with tarfile.open(path) as archive:
+        members = (member for member in archive if member.isfile())
+        if first := next(members, None):
+            yield archive.extractfile(first)
+        if not first or next(members, None):
+            raise UserError(f"{path} is not an archive of one file: unpack it and name the corpus")
+
+
+def read_corpus(path: Path, encoding: str | None = None) -> Iterator[Passage]:
+    """Stream a corpus's passages, and report the lines that hold none."""
     used, unusable, problems = 0, 0, list[str]()
     reported = time.monotonic()
-    for number, line in numbered_lines(path, encoding):
+    for number, line in corpus_lines(path, encoding):
         if not line.strip():
             continue
         try:
@@ -129,8 +157,11 @@ def read_corpus(path: str | os.PathLike[str], encoding: str | None = None) -> It
         )
 
 
-class Rows:
-    """Holds 16 bytes a row and no text. Empty lines are not rows, as for Search-R1's reader."""
+class PassageFile:
+    """Reads a corpus by row number. It keeps 16 bytes for each row in memory, and no text.
+
+    As in Search-R1's reader, empty lines are not rows.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -157,7 +188,7 @@ class Rows:
 
 
 def _extent(path: Path) -> tuple[int, int]:
-    """Find the JSON lines in a file. The published wiki-18.jsonl.gz unzips to a tar archive."""
+    """Return where a file's JSON lines start and stop, which matters in a tar archive."""
     try:
         with tarfile.open(path, "r:") as archive:
             member = next(member for member in archive if member.isfile())
@@ -181,15 +212,17 @@ def find_files(folder: Path) -> tuple[Path, Path]:
 
 
 def _unpacked(packed: Path) -> Path:
-    """Rows are read at random, which gzip does not allow."""
+    """Unpack a corpus beside itself, since gzip does not allow reading rows at random."""
     target = packed.with_suffix("")
     log.info("unpacking %s beside itself, once", packed)
     try:
         with partial_folder(target) as folder:
-            with open(partial := folder / "unpacked", "w", encoding="utf-8") as file:
-                file.writelines(text_chunks(packed))
+            with open_bytes(packed) as source, open(partial := folder / "unpacked", "wb") as file:
+                shutil.copyfileobj(source, file)
             sync(partial)
             partial.replace(target)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise UserError(f"{packed} is damaged or cut short ({error}): fetch it again") from None
     except OSError as error:
         raise UserError(
             f"cannot unpack {packed} ({error.strerror}): unzip it in a folder that has room, "

@@ -18,7 +18,7 @@ from copes.utils.addresses import split_login
 Query = TypeVar("Query")
 Found = TypeVar("Found")
 
-_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+_TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
 
 
 class Batcher(Generic[Query, Found]):
@@ -62,7 +62,7 @@ class Remote:
         policy = urllib3.Retry(
             total=retries,
             allowed_methods=["POST"],  # A search changes nothing, so it is safe to send again.
-            status_forcelist=_PASSING_STATUSES,
+            status_forcelist=_TRANSIENT_STATUSES,
             backoff_factor=0.5,
             backoff_max=30,
             respect_retry_after_header=False,

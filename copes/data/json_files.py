@@ -1,16 +1,14 @@
-"""Reads JSON, JSON Lines, Parquet and Arrow files into rows."""
+"""Reads JSON and JSON Lines into rows."""
 
+import itertools
 import json
-import logging
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from copes.data.rows import MAX_ROW, Row, TypedNumber, row_of, too_deep, too_long
-from copes.errors import UserError, first_line
-from copes.utils.textfiles import read_text, split_lines
+from copes.errors import UserError
+from copes.utils.textfiles import split_lines
 
 _DECODER = json.JSONDecoder(
     parse_float=TypedNumber,
@@ -19,15 +17,28 @@ _DECODER = json.JSONDecoder(
     strict=False,
 )
 _SPACE = re.compile(r"[\s\ufeff]*")
-
-_PARQUET, _ARROW_FILE, _ARROW_STREAM = b"PAR1", b"ARRO", b"\xff\xff\xff\xff"
-_STATE, _INFO, _SPLITS = "state.json", "dataset_info.json", "dataset_dict.json"
-_ROWS_AT_ONCE = 256
-
-log = logging.getLogger(__name__)
+# An array, or an object that goes on beyond its first line.
+_DOCUMENT = re.compile(r'\s*(\[\s*[\[\]{"\d]|\[\s*$|\{[ \t]*\n|\{.*[,\[{][ \t]*\n\s*("|\s\{))')
 
 
-def line_rows(chunks: Iterable[str], name: str) -> Iterator[Row]:
+def is_json(head: str) -> bool:
+    """Tell from the start of a text whether it is JSON or JSON Lines."""
+    return bool(_DOCUMENT.match(head)) or head.lstrip().startswith("{")
+
+
+def json_rows(
+    head: str, rest: Iterable[str], name: str, is_problem: Callable[[Row], bool]
+) -> Iterator[Row]:
+    """Yield the rows of a text. A lone object that is no problem itself is searched for rows."""
+    read = document_rows if _DOCUMENT.match(head) else _line_rows
+    rows = read(itertools.chain([head], rest), name)
+    first = list(itertools.islice(rows, 2))
+    if len(first) == 1 and not is_problem(first[0]):
+        first = _rows_within(first[0]) or first
+    return itertools.chain(first, rows)
+
+
+def _line_rows(chunks: Iterable[str], name: str) -> Iterator[Row]:
     for number, line in split_lines(chunks, name):
         if text := line.strip():
             place = f"{name} line {number}"
@@ -52,7 +63,7 @@ def document_rows(chunks: Iterable[str], name: str) -> Iterator[Row]:
                 raise UserError(f"{stream.place} lacks a comma or the closing ]: is it cut short?")
 
 
-def unwrapped(document: Row) -> list[Row]:
+def _rows_within(document: Row) -> list[Row]:
     """Find the rows in a file that is one JSON object: under a key, by column, or by id."""
     values = list(document.cells.values())
     tables = [v for v in values if isinstance(v, list) and v and isinstance(v[0], dict)]
@@ -73,6 +84,8 @@ def _reason(error: json.JSONDecodeError) -> str:
 
 
 class _Stream:
+    """Parses one value after another, so that a large array is never in memory as text."""
+
     def __init__(self, chunks: Iterable[str], name: str) -> None:
         self._chunks, self._name = iter(chunks), name
         self._text, self._at, self._line = "", 0, 1
@@ -122,81 +135,10 @@ class _Stream:
         self._at = to
 
     def _read_more(self) -> bool:
-        """Doubles what is unread, so that parsing a long row again and again stays linear."""
+        """Double the unread text, so that parsing a long row again and again takes linear time."""
         unread, more = self._text[self._at :], ""
         while len(more) <= len(unread) and (chunk := next(self._chunks, None)):
             more += chunk
         if more:
             self._text, self._at = unread + more, 0
         return bool(more)
-
-
-def is_arrow(path: Path) -> bool:
-    """Tell whether pyarrow reads the file: Parquet, or either of Arrow's own formats."""
-    try:
-        with path.open("rb") as file:
-            return file.read(6).startswith((_PARQUET, b"ARROW1", _ARROW_STREAM))
-    except OSError:
-        return False  # The text reader names the cause.
-
-
-def arrow_rows(path: Path) -> Iterator[Row]:
-    import pyarrow
-    from pyarrow import ipc, parquet
-
-    try:
-        with ExitStack() as stack:
-            file = stack.enter_context(pyarrow.OSFile(str(path)))
-            mark = file.read_at(4, 0)
-            file.seek(0)
-            if mark == _PARQUET:
-                table = stack.enter_context(parquet.ParquetFile(file))
-                schema, batches = table.schema_arrow, table.iter_batches(_ROWS_AT_ONCE)
-            elif mark == _ARROW_FILE:
-                table = ipc.open_file(file)
-                schema = table.schema
-                batches = map(table.get_batch, range(table.num_record_batches))
-            else:
-                batches = ipc.open_stream(file)
-                schema = batches.schema
-            features = _features(schema.metadata)
-            rows = (cells for batch in batches for cells in batch.to_pylist())
-            for number, cells in enumerate(rows, 1):
-                yield row_of(f"{path} row {number}", cells, features)
-    except (pyarrow.ArrowException, OSError, UnicodeDecodeError) as error:
-        raise UserError(
-            f"{path} is damaged or cut short ({first_line(error)}): fetch it again"
-        ) from None
-
-
-def is_saved_dataset(folder: Path) -> bool:
-    return (folder / _SPLITS).is_file() or all((folder / n).is_file() for n in (_STATE, _INFO))
-
-
-def saved_files(folder: Path) -> list[Path]:
-    """Return the shards of a saved data set. Of several splits it takes `train`, as on the hub."""
-    if not (folder / _SPLITS).is_file():
-        # Not every Arrow file there: `Dataset.map` leaves its caches beside the shards.
-        return [folder / name for name in _entries(folder / _STATE, "_data_files", "filename")]
-    splits = _entries(folder / _SPLITS, "splits")
-    split = splits[0] if len(splits) == 1 else "train"
-    if split not in splits:
-        raise UserError(f"{folder} holds the splits {', '.join(splits)}: name the folder of one")
-    log.info("reading the %s split of %s", split, folder)
-    return [
-        folder / split / n for n in _entries(folder / split / _STATE, "_data_files", "filename")
-    ]
-
-
-def _entries(path: Path, key: str, inner: str | None = None) -> list[str]:
-    try:
-        return [str(each[inner] if inner else each) for each in json.loads(read_text(path))[key]]
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise UserError(f"{path} is damaged: save the data set again") from None
-
-
-def _features(metadata: dict[bytes, bytes] | None) -> dict[str, Any]:
-    try:
-        return dict(json.loads((metadata or {})[b"huggingface"])["info"]["features"])
-    except (ValueError, KeyError, TypeError, RecursionError):
-        return {}
