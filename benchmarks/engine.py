@@ -3,20 +3,23 @@
     python -m benchmarks.engine [--peers llama.cpp vllm] [--dtypes float32 bfloat16]
 
 All episodes run at once. Their prompts are random tokens, so no prefix is shared, and drafts are
-off. llama.cpp needs `llama-batched-bench` on the PATH, and `pip install gguf`.
+off. llama.cpp needs `llama-batched-bench` on the PATH, and `pip install gguf`. The arithmetic
+limit is that of a loop of multiply-adds, which is compiled with `cc`.
 """
 
 import argparse
+import ctypes
 import json
 import random
 import subprocess
 import tempfile
 import time
+import timeit
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import torch
 
-from benchmarks.limits import peak_flops
 from copes.engines import start_engine
 from copes.engines.protocol import EngineName, EngineSpec, Request
 from copes.weights.checkpoint import Checkpoint
@@ -25,6 +28,42 @@ from copes.weights.trained import read_base, trained_layout
 from tests.support.engines import generate
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+# Twelve independent sums keep the multipliers busy, and fit in the registers of any path.
+SOURCE = """
+#if defined(__AVX512F__)
+typedef float Floats __attribute__((vector_size(64)));
+#elif defined(__AVX__)
+typedef float Floats __attribute__((vector_size(32)));
+#else
+typedef float Floats __attribute__((vector_size(16)));
+#endif
+#define EACH(f) f(0) f(1) f(2) f(3) f(4) f(5) f(6) f(7) f(8) f(9) f(10) f(11)
+#define START(i) Floats sum##i = factor + i;
+#define STEP(i) sum##i += sum##i * factor;
+#define TOTAL(i) + sum##i
+volatile Floats kept;
+long operations(long rounds) {
+  const Floats factor = kept * 0;
+  EACH(START)
+  for (long i = 0; i < rounds; ++i) { EACH(STEP) }
+  kept = EACH(TOTAL);
+  return rounds * 12 * 2 * (sizeof(Floats) / sizeof(float));
+}
+"""
+ROUNDS = 50_000_000
+
+
+def peak_flops() -> float:
+    """Return the float32 operations a second of a loop that touches no memory."""
+    threads = torch.get_num_threads()
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["cc", "-O2", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", "-xc"]
+        subprocess.run([*command, "-", f"-o{folder}/loop.so"], input=SOURCE.encode(), check=True)
+        loop = ctypes.CDLL(f"{folder}/loop.so").operations
+    loop.argtypes, loop.restype = [ctypes.c_long], ctypes.c_long
+    with ThreadPoolExecutor(threads) as pool:
+        times = timeit.repeat(lambda: list(pool.map(loop, [ROUNDS] * threads)), number=1)
+    return float(loop(1) * ROUNDS * threads / min(times))
 
 
 def time_engine(name: EngineName, dtype: str, options: argparse.Namespace) -> float:

@@ -1,9 +1,8 @@
-"""What a judge costs, how often it misleads, what a model learns from one, and the report's speed.
+"""What a judge costs, how often it misleads, and what a model learns from one.
 
 python -m benchmarks.judge tokens
 python -m benchmarks.judge verdicts [--trials 2000]
 python -m benchmarks.judge routing --data DATA --out FOLDER [--seed 0]
-python -m benchmarks.judge report
 
 Every judge here is a stand-in on loopback, which follows a rule and is no model.
 """
@@ -11,7 +10,6 @@ Every judge here is a stand-in on loopback, which follows a rule and is no model
 import argparse
 import json
 import random
-import tempfile
 from collections import Counter
 from contextlib import closing
 from pathlib import Path
@@ -20,19 +18,15 @@ from statistics import fmean
 from benchmarks.learning.tasks import MODEL, TASKS
 from benchmarks.learning.trial import Trial
 from copes.engines.tokenizer import load_tokenizer
-from copes.report import write_report
 from copes.rewards.judge.client import Judge
 from copes.rewards.judge.prompt import request_messages
 from copes.rewards.judge.settings import JudgeSettings
-from copes.runs.folder import Run
 from copes.training.launch import launch
 from copes.utils.progress import log_to_stderr
-from tests.support import hashed_task, tiny_models
-from tests.support.browser import Browser
+from tests.support import hashed_task
 from tests.support.judges import LoopbackJudge, share_of_false_verdicts
 
 GROUP = 32
-PROBLEMS = 1000
 # On the judge's scale of 0 to 10: a right answer's gain, the first place's bonus, and the noise.
 RIGHT, FIRST_PLACE, NOISE = 4, 2, 1.5
 # The licence's words stand for prompts and answers, since they never change.
@@ -123,42 +117,8 @@ def routing(options: argparse.Namespace) -> None:
     print(f"the judge's gain is {judged / gain('reward', task_keys):.0%} of the true reward's")
 
 
-def report(_: argparse.Namespace) -> None:
-    """Print the processor time in which Chromium loads and paints a page of 1,000 problems."""
-    with tempfile.TemporaryDirectory() as scratch, Browser() as browser:
-        folder, page = Path(scratch), Path(scratch) / "report.html"
-        rows = [{"question": f"{n} {text(20, n)}", "topic": n % 20} for n in range(PROBLEMS + 8)]
-        keys = {"steps": 1, "data.validation_size": PROBLEMS, "data.subject_column": "topic"}
-        keys |= {"agent.max_tokens": 1, "strategy.alpha": 0.2}
-        hashed_task.train(
-            tiny_models.build("llama", folder / "model"), folder / "run", keys, rows=rows
-        )
-        run = Run.open(folder / "run")
-        for turns, words in ((1, 10), (1, 1000), (20, 50)):
-            for path in folder.glob("run/trajectories/*-validation.jsonl"):
-                lines = []
-                for n, episode in enumerate(hashed_task.lines(path)):
-                    roles = ["prompt", *["model", "tool"] * turns][:-1]
-                    parts = [
-                        {"role": role, "text": text(words, n + at)} for at, role in enumerate(roles)
-                    ]
-                    lines.append(json.dumps(episode | {"transcript": parts}) + "\n")
-                path.write_text("".join(lines))
-            write_report([run.folder], page)
-            browser.open(page.with_name("model") / "config.json")  # So that it has started up.
-            before = browser.processor_seconds()
-            browser.open(page)
-            seconds = browser.processor_seconds() - before
-            shown = browser.evaluate("document.querySelectorAll('.problem').length")
-            print(
-                f"{shown:,} problems, {turns} turns of {words} words: "
-                f"{page.stat().st_size / 1e6:.1f} MB, {seconds:.2f} s",
-                flush=True,
-            )
-
-
 def main() -> None:
-    commands = {each.__name__: each for each in (tokens, verdicts, routing, report)}
+    commands = {each.__name__: each for each in (tokens, verdicts, routing)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -19,7 +19,7 @@ from typing import Any
 
 import torch
 
-from benchmarks.random_model import model_named
+from benchmarks.gpu_host.random_model import model_named
 from copes import CoPES
 from copes.config.loading import load_config, parse_overrides
 from copes.config.plan import resolve

@@ -19,9 +19,9 @@ import torch
 
 import copes
 from benchmarks import kernels, lora_terms
-from benchmarks.decode_step import MEMBERS, DecodeStep
+from benchmarks.gpu_host.decode_step import MEMBERS, DecodeStep
 from benchmarks.gpu_host.inputs import unpack_model
-from benchmarks.random_model import SHAPES, write_model
+from benchmarks.gpu_host.random_model import SHAPES, write_model
 from copes.engines.tokenizer import load_tokenizer
 from copes.kernels.feedback import kernel_problem
 from copes.proof import machine

@@ -62,13 +62,6 @@ class Browser:
     def screenshot(self, **options):
         return base64.b64decode(self._call("Page.captureScreenshot", **options)["data"])
 
-    def processor_seconds(self):
-        total = 0.0
-        for process in self._family():
-            with suppress(psutil.NoSuchProcess):
-                total += sum(process.cpu_times()[:4])
-        return total
-
     def _family(self):
         return [self._process, *self._process.children(recursive=True)]
 
