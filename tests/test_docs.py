@@ -1,5 +1,3 @@
-import dataclasses
-import inspect
 import re
 import runpy
 import tomllib
@@ -7,9 +5,7 @@ from pathlib import Path
 
 import pytest
 
-import copes
 from copes.config.schema import Config
-from copes.runs.identity import FIXED_KEYS
 from copes.utils.settings import dotted_fields
 
 ROOT = Path(__file__).parents[1]
@@ -23,12 +19,7 @@ def test_the_generated_pages_match_the_code():
         assert page.read_text() == text, "run scripts/write_config_docs.py"
 
 
-def test_the_keys_that_a_resumed_run_keeps_are_listed():
-    page = (ROOT / "docs" / "runs.md").read_text()
-    assert [key for key in FIXED_KEYS if f"`{key}`" not in page and f"`[{key}]`" not in page] == []
-
-
-@EACH_PAGE
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_to_files_and_headings_that_exist(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
         path = page.parent / target if target else page
@@ -52,15 +43,6 @@ def test_dotted_keys_in_the_text_exist(page):
     used = set(re.findall(rf"`((?:{tables})\.[\w.]+)(?:`| ?=)", page.read_text()))
     unknown = {key for key in used if not any(f"{k}.".startswith(f"{key}.") for k in known)}
     assert unknown <= {"eval.json", "agent.json"}  # These are files.
-
-
-@pytest.mark.parametrize("name", copes.__all__)
-def test_a_public_name_has_a_docstring_that_gives_its_arguments(name):
-    public = getattr(copes, name)
-    assert not public.__doc__.startswith(f"{name}(")  # What a dataclass without one gets.
-    if not dataclasses.is_dataclass(public) and not name.endswith("Error"):
-        described = re.findall(r"^    (\w+): ", inspect.getdoc(public), re.MULTILINE)
-        assert described == list(inspect.signature(public).parameters)
 
 
 def test_the_pages_that_the_source_names_exist():

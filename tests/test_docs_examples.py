@@ -79,11 +79,11 @@ def test_every_command_parses():
     "names",
     [
         ["tutorial"],
-        ["README", "runs", "evaluation", "monitoring"],
+        ["README", "runs", "export", "evaluation"],
         ["configuration"],
-        ["adapters"],
-        ["grpo"],
-        ["search"],
+        ["models"],
+        ["paper"],
+        ["tools"],
     ],
     ids=" ".join,
 )
@@ -96,7 +96,7 @@ def test_the_commands_of_pages_run_in_their_order(names, small, copes_cli):
         [requests[:8], requests[8:10], requests[10:]],
         examples=4 * (names == ["tutorial"]),
     )
-    Path("corpus.jsonl.gz").write_bytes(gzip.compress(blocks("json", "search")[0].encode()))
+    Path("corpus.jsonl.gz").write_bytes(gzip.compress(blocks("json", "tools")[0].encode()))
     for words in commands(*names):
         if words[0] == "export":  # Two pages export to one folder.
             subprocess.run(["rm", "-rf", words[2]], check=True)
@@ -107,7 +107,7 @@ def test_the_commands_of_pages_run_in_their_order(names, small, copes_cli):
             assert Path(words[words.index("--out") + 1]).exists()
 
 
-@pytest.mark.parametrize("name", ["data", "grading"])
+@pytest.mark.parametrize("name", ["data", "rewards"])
 def test_a_console_example_prints_what_its_page_shows(name, tmp_path):
     (block,) = blocks("console", name)
     lines = block.splitlines()
@@ -130,13 +130,15 @@ def run_python(name):
 
 
 def test_no_page_has_python_that_is_not_run_below():
-    pages = {"README", "examples", "monitoring", "own-tasks", "rewards", "sandbox"}
+    pages = {"README", "examples", "evaluation", "own-tasks", "rewards", "tools"}
     assert {name for name in PAGES if blocks("python", name)} == pages
 
 
-def test_the_groups_reward_and_the_judges_table_work_as_written():
+def test_the_rewards_and_the_judges_table_work_as_written():
     group = [[{"role": "assistant", "content": text}] for text in ("Yes.", "Yes, it is.")]
-    assert run_python("rewards")["shortest"](group) == [1, 0]
+    names = run_python("rewards")
+    assert names["shortest"](group) == [1, 0]
+    assert names["reward"]("4", "4", True) == {"reward": 1.1, "score": 1}
     config = load_config(tomllib.loads(blocks("toml", "rewards")[0]), {"model": "any"})
     assert config.task == "custom" and config.judge.rubric
 
@@ -148,7 +150,7 @@ def test_pandas_counts_a_validations_wrong_episodes(trained, tmp_path, monkeypat
         trained / "trajectories/000003-validation.jsonl", folder / "000024-validation.jsonl"
     )
     scores = Run.open(trained).metrics.rows[3]["validation"]["scores"]
-    assert run_python("monitoring")["wrong_by_gold"].sum() == sum(score < 1 for score in scores)
+    assert run_python("evaluation")["wrong_by_gold"].sum() == sum(score < 1 for score in scores)
 
 
 def test_the_python_of_the_readme_trains_and_exports(small):
@@ -166,18 +168,15 @@ def test_the_python_of_the_examples_guide_trains_and_exports(small):
     assert Path("amounts-adapter/adapter_model.safetensors").is_file()
 
 
-def test_the_python_of_the_task_guide_runs(small):
-    names = run_python("own-tasks")
-    assert names["played"].tool_calls == {"go": 1}
+def test_the_python_of_the_guides_to_tasks_and_tools_runs(small):
+    assert run_python("own-tasks")["played"].tool_calls == {"go": 1}
+    names = run_python("tools")
+    assert names["result"].output == "42"
     small.append("agent.max_tokens=")
     turns = [f"<count> {json.dumps({'word': 'pear', 'letter': 'r'})} </count>"]
     row = {"question": "Count.", "answer": "1"}
     played = copes.play(turns, row, "quickstart", tools=[names["count"]])
     assert played.tool_calls == {"count": 1}
-
-
-def test_the_python_of_the_sandbox_page_runs():
-    assert run_python("sandbox")["result"].output == "42"
 
 
 def test_the_examples_in_docstrings_run(small):
