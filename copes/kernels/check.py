@@ -8,6 +8,7 @@ from typing import get_args
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from copes.errors import CopesError, UserError
 from copes.kernels import reference
@@ -82,6 +83,14 @@ def check_gpu_once(device: torch.device) -> None:
     check_device(str(device))
 
 
+def _require_equal(what: str, found: ArrayLike, expected: ArrayLike) -> None:
+    if not np.array_equal(found, expected):
+        raise CopesError(
+            f"self-check failed: {what} differs from the reference, so a run would not replay: "
+            "rebuild CoPES without custom compiler flags, or use another device"
+        )
+
+
 def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
     name = DTYPES[dtype]
     base = host_copy(awkward_values(_SHAPE, dtype), device if gpus([device]) else None)
@@ -96,13 +105,7 @@ def _check_dtype(device: torch.device, dtype: torch.dtype) -> None:
     def compare(kernel: str, expected: reference.Array) -> None:
         for view in views:
             wanted = expected[view.offset : view.offset + view.live.numel()]
-            wrong = np.count_nonzero(bits_of(view.live) != wanted)
-            if wrong:
-                raise CopesError(
-                    f"self-check failed: {kernel} in {name} on {device} differs from the reference "
-                    f"in {wrong} of {len(wanted)} weights, so a run would not replay: rebuild "
-                    "CoPES without custom compiler flags, or use another device"
-                )
+            _require_equal(f"{kernel} in {name} on {device}", bits_of(view.live), wanted)
 
     def check_kernels(kind: str, rank: int | None, perturbed: _Step, updated: _Step) -> None:
         members = [replace(member, rank=rank) for member in _MEMBERS]
@@ -136,13 +139,11 @@ def _check_many_tiles(device: torch.device) -> None:
         plan.update(update)
         sums, expected = plan.resident_sums(), _large_updated(update)
         plan.settle()
-        is_summed = sums is None or sums == [reference.checksum(expected.tobytes())]
-        if not is_summed or any((bits_of(found) != expected).any() for found in (base, live)):
-            raise CopesError(
-                f"self-check failed: an update of many tiles on {device} differs from the "
-                "reference, so a run would not replay: rebuild CoPES without custom compiler "
-                "flags, or use another device"
-            )
+        for found in base, live:
+            _require_equal(f"an update of many tiles on {device}", bits_of(found), expected)
+        if sums is not None:
+            wanted = [reference.checksum(expected.tobytes())]
+            _require_equal(f"the checksum on {device}", sums, wanted)
 
 
 def _check_stash(device: torch.device) -> None:
@@ -159,12 +160,8 @@ def _check_stash(device: torch.device) -> None:
     for held, member in zip([None, *members], members, strict=False):
         plan.switch(held, member)
         expected = reference.perturbed(sizes, "w", bits_of(base), "bfloat16", member)
-        if any((bits_of(view.live) != expected).any() for view in views):
-            raise CopesError(
-                f"self-check failed: a member from the stash on {device} differs from the "
-                "reference, so a run would not replay: rebuild CoPES without custom compiler "
-                "flags, or use another device"
-            )
+        for view in views:
+            _require_equal(f"a member from the stash on {device}", bits_of(view.live), expected)
 
 
 def _large_base() -> torch.Tensor:
@@ -183,8 +180,5 @@ def _check_factors() -> None:
     member = replace(_MEMBERS[1], rank=2)
     found = member_factors({"w": _SHAPE}, member)["w"]
     for factor, expected in zip(found, reference.member_factors("w", _SHAPE, member), strict=True):
-        if factor.numpy().tobytes() != expected.tobytes():
-            raise CopesError(
-                "self-check failed: a low-rank member's factors differ from the reference, so a "
-                "run would not learn: rebuild CoPES without custom compiler flags"
-            )
+        bits = expected.ravel().view(np.uint32)
+        _require_equal("one of a low-rank member's factors", bits_of(factor), bits)

@@ -57,7 +57,7 @@ def host_copy(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
     return copy.copy_(tensor.detach())
 
 
-def take_over(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
+def adopt_as_base(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
     """Make a CPU tensor part of the base, without keeping two copies of it."""
     if gpu is None:
         return tensor.detach().contiguous()
@@ -68,8 +68,8 @@ def take_over(tensor: torch.Tensor, gpu: torch.device | None) -> torch.Tensor:
     return pinned
 
 
-def give_back(tensor: torch.Tensor) -> torch.Tensor:
-    """Undo `take_over`, which frees the pinned memory for others."""
+def unpin(tensor: torch.Tensor) -> torch.Tensor:
+    """Undo `adopt_as_base`, which frees the pinned memory for others."""
     with torch.inference_mode():
         tensor.set_(host_copy(tensor, None))  # type: ignore[call-overload]
     return tensor.detach()

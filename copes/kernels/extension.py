@@ -89,13 +89,15 @@ def check_build(gpu: Gpu) -> None:
         )
     driver = driver_cuda()
     if not native().CUDA_ARCHITECTURES:
-        raise UserError(f"CoPES was built without CUDA, which the {gpu.name} needs: {_fix(driver)}")
+        raise UserError(
+            f"CoPES was built without CUDA, which the {gpu.name} needs: {_rebuild_advice(driver)}"
+        )
     built = release(native().CUDA_VERSION)
     # Machine code runs on any driver of its major version, but PTX needs one as new as its nvcc.
     if driver and (built[0] > driver[0] or (built > driver and not _has_machine_code(gpu))):
         raise UserError(
             f"CoPES was built with CUDA {dotted(built)}, and the {gpu.name}'s driver supports "
-            f"{dotted(driver)}: update the driver, or {_fix(driver)}"
+            f"{dotted(driver)}: update the driver, or {_rebuild_advice(driver)}"
         )
 
 
@@ -109,7 +111,7 @@ def _has_machine_code(gpu: Gpu) -> bool:
     return any(f"sm_{major}{earlier}" in built for earlier in range(minor + 1))
 
 
-def _fix(driver: Version | None) -> str:
+def _rebuild_advice(driver: Version | None) -> str:
     if driver is None or driver >= _PYPI_CUDA:
         return f"run COPES_CUDA=pypi {_INSTALL}"
     # PyPI has no nvcc before CUDA 13.

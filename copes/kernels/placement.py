@@ -32,7 +32,7 @@ def check_tensor(name: str, tensor: torch.Tensor) -> None:
         raise UserError(f"{name} is sparse, packed or distributed: pass a plain dense tensor")
     if tensor.numel() == 0:
         return
-    end = tensor.storage_offset() * tensor.element_size() + _extent(tensor)
+    end = tensor.storage_offset() * tensor.element_size() + _span_bytes(tensor)
     if tensor.untyped_storage().nbytes() < end:
         raise UserError(f"the memory of {name} was freed: load the model again")
     if tensor.data_ptr() % tensor.element_size():
@@ -54,25 +54,25 @@ def check_disjoint(named: Iterable[tuple[str, torch.Tensor]]) -> None:
     """Refuse views that share an element, with each other or within themselves."""
     views = [(name, tensor) for name, tensor in named if tensor.numel()]
     views.sort(key=lambda view: (str(view[1].device), view[1].data_ptr()))
-    reaching: list[tuple[str, torch.Tensor]] = []
+    open_views: list[tuple[str, torch.Tensor]] = []
     for name, tensor in views:
         if _overlaps_itself(tensor):
             raise UserError(f"elements of {name} overlap in memory: pass a clone of it")
-        reaching = [view for view in reaching if _reaches(view[1], tensor)]
-        for other_name, other in reaching:
-            if np.shares_memory(_outline(other), _outline(tensor)):
+        open_views = [view for view in open_views if _extends_past_start(view[1], tensor)]
+        for other_name, other in open_views:
+            if np.shares_memory(_address_array(other), _address_array(tensor)):
                 raise UserError(f"{other_name} and {name} overlap in memory: leave one of them out")
-        reaching.append((name, tensor))
+        open_views.append((name, tensor))
 
 
-def _extent(tensor: torch.Tensor) -> int:
+def _span_bytes(tensor: torch.Tensor) -> int:
     """Return the bytes from the start of the first element to the end of the last."""
     steps = zip(tensor.shape, tensor.stride(), strict=True)
     return (1 + sum((size - 1) * stride for size, stride in steps)) * tensor.element_size()
 
 
-def _reaches(earlier: torch.Tensor, later: torch.Tensor) -> bool:
-    end = earlier.data_ptr() + _extent(earlier)
+def _extends_past_start(earlier: torch.Tensor, later: torch.Tensor) -> bool:
+    end = earlier.data_ptr() + _span_bytes(earlier)
     return earlier.device == later.device and end > later.data_ptr()
 
 
@@ -80,15 +80,15 @@ def _overlaps_itself(tensor: torch.Tensor) -> bool:
     if tensor.is_contiguous():
         return False
     # Two indices of one element first differ in some dimension; shift one of them to 0 there.
-    outline = _outline(tensor)
+    addresses = _address_array(tensor)
     for _ in range(tensor.dim()):
-        if np.shares_memory(outline[:1], outline[1:]):
+        if np.shares_memory(addresses[:1], addresses[1:]):
             return True
-        outline = outline[0, ...]
+        addresses = addresses[0, ...]
     return False
 
 
-def _outline(tensor: torch.Tensor) -> np.ndarray:
+def _address_array(tensor: torch.Tensor) -> np.ndarray:
     """Return an array at the tensor's addresses, for NumPy's overlap test. Never read it."""
     size = tensor.element_size()
     interface = {

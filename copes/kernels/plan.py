@@ -54,7 +54,6 @@ class Plan:
         stash_bytes: int = 0,
     ) -> None:
         self._coordinates, self._dense_only = coordinates, dense_only
-        self._matrices: dict[str, torch.Size] = {}
         for placement in placements:
             check_tensor(name := placement.name, placement.live)
             if name not in base:
@@ -116,13 +115,11 @@ class Plan:
 
     def write(self, member: Member | None) -> None:
         """Write every live element: the member's, or for None the base's."""
-        self._check_matrices(member)
         self._forget_stash()
         self._write(native_writes(self._coordinates, member))
 
     def switch(self, held: Member | None, member: Member) -> None:
         """Write `member` over `held`, which is None for the base, touching only what differs."""
-        self._check_matrices(member)
         if self._gpu and self._stash and member.rank is None and (held or member).rank is None:
             self._check_addresses()
             self._stash.switch(self._gpu, held, member)
@@ -131,7 +128,6 @@ class Plan:
 
     def update(self, update: Update) -> float:
         """Add the update to the base, and write that. Returns the share that rounding kept."""
-        self._check_matrices(update)
         work = native_update(self._coordinates, update)
         self._check_addresses()
         self.settle()
@@ -163,7 +159,7 @@ class Plan:
             raise UserError(f"the base of {name} is not contiguous: call contiguous() on it")
         is_matrix = tensor.dim() == 2 and name not in self._dense_only
         if is_matrix:
-            self._matrices[name] = tensor.shape
+            check_matrix(name, *tensor.shape)
         return native().Tensor(
             (self._resident.copies[name] if self._resident else tensor).data_ptr(),
             tensor.numel(),
@@ -173,11 +169,6 @@ class Plan:
             tensor.shape[1] if is_matrix else 0,
             mirror.live.data_ptr() if mirror else 0,
         )
-
-    def _check_matrices(self, record: Member | Update | None) -> None:
-        if record is not None and record.rank is not None:
-            for name, shape in self._matrices.items():
-                check_matrix(name, *shape)
 
     def _addresses_now(self) -> list[int]:
         return list(map(torch.Tensor.data_ptr, self._views))

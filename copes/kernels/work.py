@@ -79,13 +79,13 @@ def native_restore(coordinates: Coordinates, held: Member) -> Any:
 
 def low_rank_member(member: Member) -> Any:
     partition, rank = _partitioning(member), rank_of(member)
-    weight = _factor("scale", member.scale) / math.sqrt(rank)
+    weight = _checked_factor("scale", member.scale) / math.sqrt(rank)
     return native().LowRankMember(*_stream(member, member.subspaces), *partition, rank, weight)
 
 
 def rank_of(record: Member | Update) -> int:
     """Return the rank of a record that must have one."""
-    return _whole("rank", record.rank, 1, _MAX_RANK)
+    return _checked_int("rank", record.rank, 1, _MAX_RANK)
 
 
 def native_update(coordinates: Coordinates, update: Update) -> Any:
@@ -96,11 +96,11 @@ def native_update(coordinates: Coordinates, update: Update) -> Any:
     root = math.sqrt(rank or 1)
     directions = [
         native().Direction(
-            *_stream(d, update.subspaces), _factor("coefficient", d.coefficient) / root
+            *_stream(d, update.subspaces), _checked_factor("coefficient", d.coefficient) / root
         )
         for d in update.directions
     ]
-    rounding_seed = _whole("rounding_seed", update.rounding_seed, 0, 2**64 - 1)
+    rounding_seed = _checked_int("rounding_seed", update.rounding_seed, 0, 2**64 - 1)
     is_stochastic = update.rounding == "stochastic"
     return native().Update(partition, directions, is_stochastic, rounding_seed, rank)
 
@@ -108,7 +108,7 @@ def native_update(coordinates: Coordinates, update: Update) -> Any:
 def _write(coordinates: Coordinates, member: Member, restored: Any) -> Any:
     partition = partition_of(coordinates, member)
     seed, subspace = _stream(member, member.subspaces)
-    scale = _factor("scale", member.scale)
+    scale = _checked_factor("scale", member.scale)
     return native().Write(partition, partition.ranks_of(subspace), restored, seed, subspace, scale)
 
 
@@ -123,23 +123,23 @@ def _partition_key(record: Member | Update) -> tuple[int, int, bool]:
 
 def _partitioning(record: Member | Update) -> tuple[int, int]:
     return (
-        _whole("partition_seed", record.partition_seed, 0, 2**64 - 1),
-        _whole("subspaces", record.subspaces, 1, _MAX_SUBSPACES),
+        _checked_int("partition_seed", record.partition_seed, 0, 2**64 - 1),
+        _checked_int("subspaces", record.subspaces, 1, _MAX_SUBSPACES),
     )
 
 
 def _stream(record: Member | Direction, subspaces: int) -> tuple[int, int]:
-    seed = _whole("seed", record.seed, 0, 2**64 - 1)
-    return seed, _whole("subspace", record.subspace, 0, subspaces - 1)
+    seed = _checked_int("seed", record.seed, 0, 2**64 - 1)
+    return seed, _checked_int("subspace", record.subspace, 0, subspaces - 1)
 
 
-def _whole(name: str, value: Any, least: int, most: int) -> int:
+def _checked_int(name: str, value: Any, least: int, most: int) -> int:
     if not hasattr(value, "__index__") or not least <= operator.index(value) <= most:
         raise UserError(f"{name} is {value!r}: use a whole number from {least} to {most}")
     return operator.index(value)
 
 
-def _factor(name: str, value: float) -> float:
+def _checked_factor(name: str, value: float) -> float:
     if not abs(value) <= _MAX_FACTOR:
         raise UserError(f"{name} is {value}: use a sigma and an alpha that are finite and small")
     return float(value)

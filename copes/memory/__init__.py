@@ -4,7 +4,7 @@ from copes.memory.accounting import make_plan, parse_tokens
 from copes.memory.cards import card_named, card_of_size
 from copes.memory.description import describe, describe_duration
 from copes.memory.fit import memory_report, with_fitting_slots
-from copes.memory.skeleton import count_parameters
+from copes.memory.parameters import count_parameters
 from copes.memory.timing import step_seconds
 
 __all__ = [

@@ -11,14 +11,21 @@ from copes.config.plan import DEFAULT_SLOTS
 from copes.engines.server.options import serve_command
 from copes.engines.server.settings import SERVER_POPULATION
 from copes.errors import UserError
-from copes.memory import feedback
 from copes.memory.auto import AutoRun
 from copes.memory.cards import Card, parse_gpus
+from copes.memory.parameters import ParameterCount, count_parameters
 from copes.memory.quantised import PLAIN_BITS, QLORA_BITS
-from copes.memory.skeleton import Count, count_parameters
-from copes.memory.slots import slot_bytes
+from copes.memory.sizes import (
+    ADAMW_BYTES,
+    BF16_BYTES,
+    FP32_BYTES,
+    GB,
+    USABLE_SHARE,
+    K,
+    slot_bytes,
+    solver_bytes,
+)
 from copes.memory.timing import step_seconds
-from copes.memory.units import ADAMW_BYTES, BF16_BYTES, FP32_BYTES, GB, USABLE_SHARE, K
 from copes.weights.shape import Shape
 
 PAPER_CONTEXT = 128 * K
@@ -53,9 +60,9 @@ def make_plan(
         "context": context,
         "parameters": count.parameters,
         "weights_gb": _gb(count.stored_bytes),
-        **_what_trains(auto),
-        **_at_equal_bits(count, auto, slots, context, room),
-        **_as_in_the_paper(count, auto, rank, slots, context, room),
+        **_trained_parameters(auto),
+        **_equal_precision_rows(count, auto, slots, context, room),
+        **_paper_rows(count, auto, rank, slots, context, room),
     }
     if count.quantised:
         plan["quantisation"] = count.quantised.method
@@ -72,7 +79,7 @@ def make_plan(
     return plan
 
 
-def _what_trains(auto: AutoRun) -> Figures:
+def _trained_parameters(auto: AutoRun) -> Figures:
     adapter = auto.adapter
     figures: Figures = {
         "trained_parameters": sum(spec.size for spec in adapter.state_layout),
@@ -83,12 +90,12 @@ def _what_trains(auto: AutoRun) -> Figures:
     return figures | {
         "feedback": {"rank": adapter.term_rank, "module": layer.module},
         "feedback_gb": _gb(auto.feedback_bytes),
-        "feedback_host_gb": _gb(feedback.solver_bytes(layer.inputs, layer.outputs)),
+        "feedback_host_gb": _gb(solver_bytes(layer.inputs, layer.outputs)),
     }
 
 
-def _at_equal_bits(
-    count: Count, auto: AutoRun, slots: int, context: int, room: float | None
+def _equal_precision_rows(
+    count: ParameterCount, auto: AutoRun, slots: int, context: int, room: float | None
 ) -> Figures:
     """Return `auto` and LoRA GRPO on the weights as stored and, if those have 16 bits, in 4 bits.
 
@@ -107,7 +114,7 @@ def _at_equal_bits(
         }
         return figures if room is None else figures | {"fits": total <= room}
 
-    ours = _beside_the_weights(auto, slots), count.episode_bytes(context)
+    ours = _overhead_bytes(auto, slots), count.episode_bytes(context)
     # Sampling and the backward pass take turns, so they can use the same memory.
     theirs = ADAMW_BYTES * count.lora, max(count.shape.checkpointed_bytes(context), ours[1])
     stored = count.served_bytes
@@ -122,20 +129,25 @@ def _at_equal_bits(
     }
 
 
-def _beside_the_weights(auto: AutoRun, slots: int) -> int:
+def _overhead_bytes(auto: AutoRun, slots: int) -> int:
     """Return the bytes of token feedback and the slots, of which one stands for the base."""
     return auto.feedback_bytes + (slots + 1) * auto.slot_bytes
 
 
-def _as_in_the_paper(
-    count: Count, auto: AutoRun, rank: int | None, slots: int, context: int, room: float | None
+def _paper_rows(
+    count: ParameterCount,
+    auto: AutoRun,
+    rank: int | None,
+    slots: int,
+    context: int,
+    room: float | None,
 ) -> Figures:
     """Return the accounting of the paper's Supplementary B. With `rank`, ES has slots as well.
 
     ES trains an adapter on a quantised model. The paper's two GRPO methods cannot train one, so
     their figures are for the model that it was made from.
     """
-    in_slots = slot_bytes(count.factors, rank, slots, "vllm", BF16_BYTES) if rank else 0
+    in_slots = (slots + 1) * slot_bytes(count.factors, rank) if rank else 0
     if count.quantised:
         rank, in_slots = auto.adapter.lora_rank, (slots + 1) * auto.slot_bytes
     fixed = {
@@ -161,12 +173,10 @@ def _as_in_the_paper(
 
 
 def _capacity(
-    count: Count, auto: AutoRun, slots: int, context: int, gpus: int, card: Card
+    count: ParameterCount, auto: AutoRun, slots: int, context: int, gpus: int, card: Card
 ) -> Figures:
     """Return the longest episode of `auto` that fits, and by length its members and its time."""
-    room = (
-        USABLE_SHARE * gpus * card.gb * GB - count.served_bytes - _beside_the_weights(auto, slots)
-    )
+    room = USABLE_SHARE * gpus * card.gb * GB - count.served_bytes - _overhead_bytes(auto, slots)
     longest = count.shape.get("max_position_embeddings") or MAX_CONTEXT
     lengths = sorted({context, *(each for each in USUAL_CONTEXTS if each <= longest)})
     members = {
@@ -200,7 +210,7 @@ def _capacity(
     }
 
 
-def _cache_gb_per_k(count: Count, context: int) -> float:
+def _cache_gb_per_k(count: ParameterCount, context: int) -> float:
     """Rounded up to thousandths, as the paper rounds against ES, or finer if that adds over 3%."""
     exact, scale = count.cache_bytes(context) * K / (context * GB), 1000
     while 0 < exact * scale < 30:

@@ -6,9 +6,7 @@ from typing import Self
 from copes.config.feedback import RANK as FEEDBACK_RANK
 from copes.config.loading import load_config
 from copes.config.schema import Config
-from copes.memory import feedback
-from copes.memory.slots import factor_count, slot_bytes
-from copes.memory.units import BF16_BYTES
+from copes.memory.sizes import factor_count, feedback_bytes, slot_bytes
 from copes.weights.adapter import Adapter
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.head import Unreadable, feedback_projection
@@ -39,7 +37,7 @@ class AutoRun:
         depths = set(map(depth_of, adapter.matrices))
         spanned = [each for each in adaptable_layers(base) if depth_of(each.module) in depths]
         factors = factor_count((each.outputs, each.inputs) for each in spanned)
-        return cls(config, adapter, obstacle, slot_bytes(factors, lora_rank, 0, "vllm", BF16_BYTES))
+        return cls(config, adapter, obstacle, slot_bytes(factors, lora_rank))
 
     @property
     def episodes(self) -> int:
@@ -51,6 +49,4 @@ class AutoRun:
     def feedback_bytes(self) -> int:
         if (layer := self.adapter.projection) is None:
             return 0
-        return feedback.engine_bytes(
-            layer.inputs, layer.outputs, self.adapter.term_rank, BF16_BYTES
-        )
+        return feedback_bytes(layer.inputs, layer.outputs, self.adapter.term_rank)

@@ -4,25 +4,25 @@ import textwrap
 from collections.abc import Iterator
 
 from copes.memory.accounting import Figures
-from copes.memory.skeleton import LORA_RANK
+from copes.memory.parameters import LORA_RANK
 from copes.weights.trained import depth_of
 
-_AT_EQUAL_BITS = {
+_EQUAL_PRECISION_ROWS = {
     "auto": "auto",
     "checkpointed_grpo": "LoRA GRPO",
     "auto_4bit": "auto",
     "qlora_grpo": "QLoRA GRPO",
 }
-_IN_THE_PAPER = {"es": "CoPES or ES", "lora_grpo": "LoRA GRPO", "full_grpo": "full GRPO"}
+_PAPER_ROWS = {"es": "CoPES or ES", "lora_grpo": "LoRA GRPO", "full_grpo": "full GRPO"}
 _WIDTH = 100
 
 
 def describe(plan: Figures) -> str:
     paragraphs = [
-        _wrapped(_what_trains(plan)),
-        "\n".join(_memory(plan)),
+        _wrapped(_training_summary(plan)),
+        "\n".join(_memory_table(plan)),
         _wrapped(_notes(plan)),
-        "\n".join(_on_the_gpus(plan)),
+        "\n".join(_capacity_table(plan)),
     ]
     if command := plan.get("serve_command"):
         paragraphs.append(f"To train through a server (docs/server.md), start it with:\n{command}")
@@ -41,7 +41,7 @@ def _wrapped(sentences: Iterator[str]) -> str:
     return "\n".join(map(wrapper.fill, sentences))
 
 
-def _what_trains(plan: Figures) -> Iterator[str]:
+def _training_summary(plan: Figures) -> Iterator[str]:
     yield (
         f"{plan['model']}: {plan['parameters']:,} parameters, which stay frozen. "
         f"auto trains {plan['trained_parameters']:,} in an adapter."
@@ -63,7 +63,7 @@ def _what_trains(plan: Figures) -> Iterator[str]:
         yield f"Token feedback is off, since {plan['feedback_obstacle']}."
 
 
-def _memory(plan: Figures) -> Iterator[str]:
+def _memory_table(plan: Figures) -> Iterator[str]:
     def line(name: str, fixed: float, per_k: float, total: float, fits: bool | None) -> str:
         verdict = "" if fits is None else "  fits" if fits else "  does not fit"
         return f"{name:<24}{fixed:>9.2f}{per_k:>12g}{total:>18.2f}{verdict}"
@@ -71,12 +71,12 @@ def _memory(plan: Figures) -> Iterator[str]:
     length = f"{plan['context']:,} tokens"
     gpu = f"  in {plan['gpu_gb']:g} GB" if "gpu_gb" in plan else ""
     yield f"{'GPU memory, GB':<24}{'fixed':>9}{'a K tokens':>12}{length:>18}{gpu}"
-    for key, name in _AT_EQUAL_BITS.items():
+    for key, name in _EQUAL_PRECISION_ROWS.items():
         if row := plan.get(key):
             sizes = row["fixed_gb"], row["gb_per_k_tokens"], row["gb"]
             yield line(f"{name}, {row['bits']:.0f} bits", *sizes, row.get("fits"))
     yield "As the paper counts them:"
-    for key, name in _IN_THE_PAPER.items():
+    for key, name in _PAPER_ROWS.items():
         sizes = plan["fixed_gb"][key], plan["gb_per_k_tokens"][key], plan[f"{key}_gb"]
         yield line(name, *sizes, plan.get("fits", {}).get(key))
 
@@ -111,7 +111,7 @@ def _notes(plan: Figures) -> Iterator[str]:
         )
 
 
-def _on_the_gpus(plan: Figures) -> Iterator[str]:
+def _capacity_table(plan: Figures) -> Iterator[str]:
     if "gpu_gb" not in plan:
         yield "Give --gpu, as in --gpu 24 or --gpu H100, for what fits and an estimate of the time."
         return

@@ -4,10 +4,17 @@ import math
 
 from copes.config.plan import RunPlan
 from copes.config.schema import Config
-from copes.memory import feedback, machine
-from copes.memory.skeleton import count_parameters
-from copes.memory.slots import factor_count, slot_bytes
-from copes.memory.units import ADAMW_BYTES, FP32_BYTES, GB, USABLE_SHARE
+from copes.memory import machine
+from copes.memory.parameters import count_parameters
+from copes.memory.sizes import (
+    ADAMW_BYTES,
+    FP32_BYTES,
+    GB,
+    USABLE_SHARE,
+    factor_count,
+    feedback_bytes,
+    slot_bytes,
+)
 from copes.utils.hardware import Gpu, gpus_for
 from copes.weights.layout import Layout
 from copes.weights.tensor_file import WIDTHS, byte_size
@@ -46,7 +53,7 @@ def memory_report(plan: RunPlan) -> tuple[str, list[str]]:
             held, smaller = "weights and optimiser", "set grpo.lora=true or method=es"
     if spec := plan.engine.feedback:
         sizes = spec.projection.inputs, spec.projection.outputs
-        state += feedback.engine_bytes(*sizes, spec.rank, value_bytes)
+        state += feedback_bytes(*sizes, spec.rank, value_bytes)
         held = "weights and token feedback"
     slots = _slot_bytes(plan, model)
     summary = (
@@ -97,21 +104,19 @@ def _slot_bytes(plan: RunPlan, model: Layout) -> int:
     engine, slots = plan.engine, plan.engine.slots
     if slots is None:
         return 0
-    # At most: vLLM gives slots to every layer of a kind that trains.
-    tensors = model if engine.engine == "vllm" else engine.layout
-    factors = factor_count(each.shape for each in tensors if takes_low_rank(each.name, each.shape))
-    if plan.adapter:
-        factors = factor_count(plan.adapter.matrices.values())
-    return slot_bytes(factors, slots.lora_rank, slots.count, engine.engine, WIDTHS[engine.dtype])
+    shapes = list(engine.trainable.matrices.values())
+    if engine.engine == "vllm" and engine.layout:
+        # This is an upper bound: vLLM gives slots to every layer of a kind that trains.
+        shapes = [each.shape for each in model if takes_low_rank(each.name, each.shape)]
+    each = slot_bytes(factor_count(shapes), slots.lora_rank, engine.engine, WIDTHS[engine.dtype])
+    return (slots.count + 1) * each
 
 
 def _fewer_slots(plan: RunPlan, size: int, room: float) -> str:
     fitting = int(room / size * (plan.member_slots + 1)) - 1
-    return (
-        f"set speed.member_slots = {fitting}"
-        if fitting > 0
-        else f"lower {'adapter' if plan.adapter else 'strategy'}.rank"
-    )
+    if fitting > 0:
+        return f"set speed.member_slots = {fitting}"
+    return f"lower {'adapter' if plan.config.adapter.rank else 'strategy'}.rank"
 
 
 def _gpu_room(config: Config, gpus: list[Gpu]) -> float:

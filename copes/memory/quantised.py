@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from copes.errors import UserError
-from copes.memory.units import BF16_BYTES
+from copes.memory.sizes import BF16_BYTES
 from copes.weights.checkpoint import INDEX, SINGLE_FILE, Checkpoint, read_object
 from copes.weights.tensor_file import byte_size
 from copes.weights.trained import is_text, takes_low_rank

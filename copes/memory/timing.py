@@ -3,8 +3,8 @@
 import math
 
 from copes.memory.cards import Card
-from copes.memory.skeleton import Count
-from copes.memory.units import GB, USABLE_SHARE
+from copes.memory.parameters import ParameterCount
+from copes.memory.sizes import GB, USABLE_SHARE
 
 # The share of a card's nominal bandwidth and arithmetic that serving reaches. This is a rule of
 # thumb, which we have not measured.
@@ -12,7 +12,7 @@ EFFICIENCY = 0.6
 
 
 def step_seconds(
-    count: Count,
+    count: ParameterCount,
     card: Card,
     *,
     episodes: int,

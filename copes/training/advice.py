@@ -30,7 +30,7 @@ LONE_TOKENS_PER_SECOND = 35
 
 EXAMPLES_FIX = ". If you have some good outputs, name their column as data.target in a new run"
 
-_CUT_OFF = {
+_CUT_OFF_FIXES = {
     Stop.TOKEN_LIMIT: "raise agent.max_tokens, or ask for shorter answers",
     Stop.CONTEXT_LIMIT: "raise context_length, or shorten the prompt and the tools' output",
     Stop.LOOP: "bound an agent's retries, or lower strategy.sigma if the base model does not loop",
@@ -44,7 +44,7 @@ log = logging.getLogger(__name__)
 class Diagnostics:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._said_at: dict[str, int] = {}
+        self._last_warned_at: dict[str, int] = {}
 
     def review(self, rows: Sequence[Record]) -> None:
         step = rows[-1]["step"]
@@ -58,10 +58,12 @@ class Diagnostics:
             no_progress,
         )
         for check in checks:
-            is_fresh = step - self._said_at.get(check.__name__, -math.inf) >= STEPS_BETWEEN_REPEATS
+            is_fresh = (
+                step - self._last_warned_at.get(check.__name__, -math.inf) >= STEPS_BETWEEN_REPEATS
+            )
             if step and is_fresh and (warning := check(rows, self._config)):
                 log.warning("step %d: %s", step, warning)
-                self._said_at[check.__name__] = step
+                self._last_warned_at[check.__name__] = step
 
 
 def looping_risk(plan: RunPlan) -> str | None:
@@ -120,15 +122,12 @@ def equal_rewards(rows: Sequence[Record], config: Config) -> str | None:
 
 
 def cut_off(rows: Sequence[Record], config: Config) -> str | None:
-    stops = rows[-1].get("stops")
-    if (
-        not stops
-        or not any(stops.values())
-        or (share := 1 - stops[Stop.FINISHED] / sum(stops.values())) <= 0.5
-    ):
+    stops = rows[-1].get("stops") or {}
+    total = sum(stops.values())
+    if not total or (share := 1 - stops[Stop.FINISHED] / total) <= 0.5:
         return None
-    reason = max(_CUT_OFF, key=lambda stop: stops[stop])
-    return f"{share:.0%} of episodes were cut off, most by {reason}: {_CUT_OFF[reason]}"
+    reason = max(_CUT_OFF_FIXES, key=lambda stop: stops[stop])
+    return f"{share:.0%} of episodes were cut off, most by {reason}: {_CUT_OFF_FIXES[reason]}"
 
 
 def lost_to_rounding(rows: Sequence[Record], config: Config) -> str | None:
@@ -172,7 +171,7 @@ def no_progress(rows: Sequence[Record], config: Config) -> str | None:
         return None
     means = [row["reward_mean"] for row in rows if row["step"]]
     # A gain need not be beyond chance to speak against a stall, and two weak signs add up.
-    signs = [_rise(means), *([_in_standard_errors(comparison.gain)] if comparison else [])]
+    signs = [_reward_rise(means), *([_in_standard_errors(comparison.gain)] if comparison else [])]
     if max(*signs, sum(signs) / math.sqrt(len(signs))) > SIGN_OF_PROGRESS:
         return None
     unmoved = "the training reward has not risen"
@@ -188,7 +187,7 @@ def _in_standard_errors(gain: Gain) -> float:
     return gain.mean / max((gain.high - gain.low) / 4, 1e-12)
 
 
-def _rise(means: Sequence[float]) -> float:
+def _reward_rise(means: Sequence[float]) -> float:
     """Return the standard errors by which the later half of the steps is above the run's start.
 
     That is its first step, eighth or half, since a run may have learned at once or only slowly.

@@ -11,7 +11,7 @@ from copes.memory import (
     describe_duration,
     step_seconds,
 )
-from copes.memory.units import GB
+from copes.memory.sizes import GB
 from copes.utils.hardware import gpus_for
 
 # Nobody knows an episode's length before the run, so the estimate spans those of a short answer and

@@ -4,8 +4,7 @@ import hashlib
 import importlib.util
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from types import TracebackType
-from typing import Any, Self
+from typing import Any
 
 from copes.config.schema import Config
 from copes.config.tables import LoggingSettings
@@ -26,8 +25,11 @@ def check_trackers(settings: LoggingSettings) -> None:
         require("wandb", "wandb")
 
 
-class Trackers:
+class Trackers(ExitStack):
+    """Logs to the trackers that the config asks for. Leaving its `with` block closes them."""
+
     def __init__(self, config: Config, run: Run) -> None:
+        super().__init__()
         self._events = run.folder / "tensorboard"
         self._board: Any = None
         self._wandb: Any = None
@@ -45,7 +47,7 @@ class Trackers:
                 opened.push(self._finish_wandb)
                 # Its own step can only rise, and would drop a row that a resumed run completes.
                 self._wandb.define_metric("*", step_metric="step")
-            self._opened = opened.pop_all()
+            self.push(opened.pop_all())
 
     def log(self, row: Mapping[str, Any]) -> None:
         scalars = dict(_scalars(row))
@@ -57,17 +59,6 @@ class Trackers:
                 self._board.flush()
         if self._wandb is not None:
             self._wandb.log(scalars | {"step": step})
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        self._opened.__exit__(kind, error, traceback)
 
     def _finish_wandb(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         """W&B shows a run as finished unless its exit code says otherwise."""

@@ -29,8 +29,6 @@ def require(module: str, extra: str) -> ModuleType:
 
 def how_to_install(extra: str) -> str:
     """Advise installing an extra by its packages' names, since PyPI's `copes` is not ours."""
-    from importlib import metadata  # Slow, and the sandbox's server imports this module.
-
     try:
         lines = metadata.requires("copes") or []
     except metadata.PackageNotFoundError:

@@ -21,7 +21,6 @@ from copes.weights.checkpoint import Checkpoint
 from copes.weights.export import Files, new_export, write_checkpoint
 from copes.weights.layout import Layout, TensorSpec
 from copes.weights.lora import Factors, Shapes, float16_balance
-from copes.weights.peft_folder import ADAPTER_WEIGHTS as ADAPTER_WEIGHTS
 from copes.weights.peft_folder import (
     WITHOUT_TOWERS,
     with_text_class_names,
@@ -116,14 +115,16 @@ class Adapter:
         """Return a layer's A and B, given a function that returns each tensor of the layout."""
         a, b = (factor_name(layer.module, factor) for factor in "AB")
         up = self.first_value(None, b) if layer.module in self.frozen else trained(b)
-        return (self.first_value(None, a) if self.initial else self._draw(a, layer.inputs)), up
+        return (
+            self.first_value(None, a) if self.initial else self._random_down(a, layer.inputs)
+        ), up
 
     def export_adapter(
         self, model: str, folder: Path, trained: Callable[[str], torch.Tensor], files: Files | None
     ) -> None:
         """Write a folder that PEFT and vLLM load over the base called `model`."""
         factors = self._all_factors(trained)
-        text = {layer.module: self._to_serve(*pair) for layer, pair in factors.items()}
+        text = {layer.module: self._balanced_for_dtype(*pair) for layer, pair in factors.items()}
         is_transposed = any(layer.is_transposed for layer in factors)
         settings = self.lora_rank, self.lora_alpha, self.use_rslora, is_transposed
         with new_export(folder, {**dict(self.tokenizer_files), **(files or {})}) as partial:
@@ -139,29 +140,7 @@ class Adapter:
         trained: Callable[[str], torch.Tensor],
         files: Files | None,
     ) -> None:
-        # A run through a server may not have seen what the checkpoint calls its matrices.
-        in_stack = by_path_in_stack((name.rpartition(".")[0] for name in base.specs), base)
-        anywhere = {_without_wrappers(name): name for name in base.specs}
-        changes = [
-            (
-                x.weight
-                if x.weight in base.specs
-                else f"{in_stack.get(str(path_in_stack(x.module)))}.weight",
-                x.module,
-                x.is_transposed,
-                pair,
-            )
-            for x, pair in self._all_factors(trained).items()
-        ] + [
-            (anywhere.get(_without_wrappers(f"{module}.weight"), ""), module, False, pair)
-            for module, pair in self._tower_factors().items()
-        ]
-        terms = {}
-        for name, module, is_transposed, (down, up) in changes:
-            if name not in base.specs or base.specs[name].size != len(up) * down[0].numel():
-                raise UserError(f"{base.folder} has no matrix for {module}: export with --adapter")
-            # A convolution's factors are those of its kernels laid out as rows.
-            terms[name] = down.flatten(1), up.flatten(1), is_transposed
+        terms = self._terms_by_matrix(base, trained)
 
         def merged(name: str) -> torch.Tensor | None:
             if name not in terms:
@@ -192,15 +171,7 @@ class Adapter:
 
     def record(self) -> dict[str, Any]:
         """Return what a ledger's header holds of it. `save_initial` writes the rest."""
-        keys = (
-            "lora_rank",
-            "lora_alpha",
-            "seed",
-            "dtype",
-            "quantisation",
-            "use_rslora",
-            "term_rank",
-        )
+        keys = "lora_rank", "lora_alpha", "seed", "dtype", "quantisation", "use_rslora", "term_rank"
         record = {key: getattr(self, key) for key in keys} | {
             "layers": [list(astuple(layer)) for layer in self.layers],
             "frozen": list(self.frozen),
@@ -241,6 +212,30 @@ class Adapter:
             raise UserError(f"{initial} does not match the ledger: restore it from a copy")
         return adapter
 
+    def _terms_by_matrix(
+        self, base: Checkpoint, trained: Callable[[str], torch.Tensor]
+    ) -> dict[str, tuple[torch.Tensor, torch.Tensor, bool]]:
+        """Return each changed matrix's A and B, and whether the checkpoint has it transposed."""
+        terms = {}
+
+        def add(module: str, name: str | None, factors: Factors, is_transposed: bool) -> None:
+            down, up = factors
+            if name not in base.specs or base.specs[name].size != len(up) * down[0].numel():
+                raise UserError(f"{base.folder} has no matrix for {module}: export with --adapter")
+            # A convolution's factors are those of its kernels laid out as rows.
+            terms[name] = down.flatten(1), up.flatten(1), is_transposed
+
+        # A run through a server may not have seen what the checkpoint calls its matrices.
+        in_stack = by_path_in_stack(base.specs, base)
+        for layer, factors in self._all_factors(trained).items():
+            found = in_stack.get(f"{path_in_stack(layer.module)}.weight")
+            name = layer.weight if layer.weight in base.specs else found
+            add(layer.module, name, factors, layer.is_transposed)
+        in_towers = {_without_wrappers(name): name for name in base.specs}
+        for module, factors in self._tower_factors().items():
+            add(module, in_towers.get(_without_wrappers(f"{module}.weight")), factors, False)
+        return terms
+
     def _tower_factors(self) -> dict[str, Factors]:
         def factor(module: str, which: str) -> torch.Tensor:
             return self.first_value(None, factor_name(module, which))
@@ -258,11 +253,11 @@ class Adapter:
                 factors[self.projection] = joined
         return factors
 
-    def _to_serve(self, down: torch.Tensor, up: torch.Tensor) -> Factors:
+    def _balanced_for_dtype(self, down: torch.Tensor, up: torch.Tensor) -> Factors:
         balance = float16_balance(down) if self.dtype == "float16" else 1
         return down / balance, up * balance
 
-    def _draw(self, name: str, inputs: int) -> torch.Tensor:
+    def _random_down(self, name: str, inputs: int) -> torch.Tensor:
         """Return an A with which noise on B is as large as a low-rank member's of that sigma."""
         zeros, drawn = (torch.zeros(self.lora_rank, inputs, dtype=torch.float32) for _ in range(2))
         noise = Member(0, 0, self.seed, 0, 1, partition_seed=0, scale=1 / math.sqrt(self.lora_rank))

@@ -79,13 +79,15 @@ class Head:
     def __init__(self, base: Checkpoint, projection: LinearLayer, skeleton: Any) -> None:
         try:
             self._trunk = trunk = Trunk(skeleton.float().eval(), projection.module)
-            stored = _Stored(base, skeleton)
+            stored = _CheckpointTensors(base, skeleton)
             self._weight, self._bias = stored.head(trunk.head)
             stored.load_vectors(trunk.norm)
-            self._block = _HollowBlock(trunk, stored, bool(_MLP_OUTPUT.search(projection.module)))
+            self._block = _ProjectionOnlyBlock(
+                trunk, stored, bool(_MLP_OUTPUT.search(projection.module))
+            )
             self._rows = torch.zeros(1, 1, projection.outputs)
             self._candidates = torch.zeros(1, 1, dtype=torch.long)
-            trunk.head.forward = self._multiply
+            trunk.head.forward = self._candidate_logits
             output = torch.linspace(1, 2, projection.outputs)[None]
             self._from_residual(written := self._block(output))
             if written.equal(self._block(-output)):
@@ -136,7 +138,7 @@ class Head:
 
     def _chunks(self, reading: Reading) -> Iterator[slice]:
         """Yield slices of the reading, each once its candidates' rows of the head are at hand."""
-        candidates, gathered, table = reading.candidates, self._gathered, self._table()
+        candidates, gathered, table = reading.candidates, self._gathered, self._map_head()
         if gathered is not None and id(candidates) not in gathered:
             # Each token's row crosses the bus once, however often a solve asks for its logit.
             tokens, places = candidates.unique(return_inverse=True)
@@ -154,7 +156,7 @@ class Head:
                 self._rows = rows[places[chunk]].float()
             yield chunk
 
-    def _table(self) -> np.ndarray:
+    def _map_head(self) -> np.ndarray:
         """Map the file anew, so that its pages do not stay resident after a call."""
         spec = self._weight.spec
         shape = spec.shape[0], spec.shape[1] * getattr(torch, spec.dtype).itemsize
@@ -167,18 +169,18 @@ class Head:
     def _from_residual(self, residual: torch.Tensor) -> torch.Tensor:
         return self._trunk.logits(self._trunk.norm(residual))
 
-    def _multiply(self, states: torch.Tensor) -> torch.Tensor:
+    def _candidate_logits(self, states: torch.Tensor) -> torch.Tensor:
         logits = (states[0, :, None] @ self._rows.mT)[:, 0]
         return (logits if self._bias is None else logits + self._bias[self._candidates])[None]
 
 
-class _HollowBlock:
+class _ProjectionOnlyBlock:
     """The projection's block with every other branch silent: what an output adds to the residual.
 
     A constant may come with it, so only differences and gradients have a meaning.
     """
 
-    def __init__(self, trunk: Trunk, stored: "_Stored", is_mlp: bool) -> None:
+    def __init__(self, trunk: Trunk, stored: "_CheckpointTensors", is_mlp: bool) -> None:
         self._block = block = trunk.block
         self._output = torch.zeros(0)
         self.ends_in_projection = False
@@ -237,7 +239,7 @@ def _skeleton(base: Checkpoint) -> Any:
         raise Unreadable(f"transformers cannot build this architecture ({cause})") from error
 
 
-class _Stored:
+class _CheckpointTensors:
     """Finds in the checkpoint the tensors of a skeleton's modules."""
 
     def __init__(self, base: Checkpoint, skeleton: Any) -> None:

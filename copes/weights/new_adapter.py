@@ -65,11 +65,11 @@ def fresh_adapter(
 
 def users_adapter(source: str, base: Checkpoint, selection: Selection, dtype: str) -> Adapter:
     """Read the PEFT adapter in a folder or on the hub, and check that it fits the base."""
-    folder = _folder(source)
+    folder = _adapter_folder(source)
     config = read_object(folder / ADAPTER_CONFIG)
     check_settings(source, config)
-    given = _pairs(source, _read_tensors(folder))
-    names = _layers(source, given, base)
+    given = _factor_pairs(source, _read_tensors(folder))
+    names = _adapted_layers(source, given, base)
     layers, towers = tuple(names), tuple(name for name in given if not is_text(f"{name}.", base))
     _check_same_base(source, config.get("base_model_name_or_path"), base)
 
@@ -111,7 +111,7 @@ def users_adapter(source: str, base: Checkpoint, selection: Selection, dtype: st
     )
 
 
-def _folder(source: str) -> Path:
+def _adapter_folder(source: str) -> Path:
     try:
         folder = folder_of(source, "adapter_model.*")
     except UserError as error:
@@ -133,12 +133,12 @@ def _read_tensors(folder: Path) -> Iterator[tuple[str, torch.Tensor]]:
         raise UserError(f"cannot read {pickled} ({first_line(error)}): save it again") from error
 
 
-def _pairs(source: str, tensors: Iterator[tuple[str, torch.Tensor]]) -> dict[str, Factors]:
+def _factor_pairs(source: str, tensors: Iterator[tuple[str, torch.Tensor]]) -> dict[str, Factors]:
     """Return each module's A and B in float32, by the adapter's own name for it."""
     found: dict[str, dict[str, torch.Tensor]] = {}
     for name, tensor in tensors:
         if not (match := _FACTOR.fullmatch(name)):
-            raise _no_factor(source, name)
+            raise _unsupported_tensor_error(source, name)
         if not tensor.isfinite().all():
             raise UserError(f"{name} in {source} is not finite: use an earlier checkpoint")
         found.setdefault(match[1], {})[match[2]] = tensor.detach().float()
@@ -150,7 +150,9 @@ def _pairs(source: str, tensors: Iterator[tuple[str, torch.Tensor]]) -> dict[str
     return {module: (pair["A"], pair["B"]) for module, pair in found.items()}
 
 
-def _layers(source: str, given: dict[str, Factors], base: Checkpoint) -> dict[LinearLayer, str]:
+def _adapted_layers(
+    source: str, given: dict[str, Factors], base: Checkpoint
+) -> dict[LinearLayer, str]:
     """Return the language model's adapted layers in order, each with the adapter's name for it."""
     known = {path_in_stack(layer.module): layer for layer in adaptable_layers(base)}
     other_base = f"{source} was made for another base: set model to that one"
@@ -162,7 +164,7 @@ def _layers(source: str, given: dict[str, Factors], base: Checkpoint) -> dict[Li
             continue
         path = path_in_stack(name)
         if not path or re.search(r"\.(experts|router|gate)\b", path):
-            raise _no_factor(source, factor_name(name, "A"))
+            raise _unsupported_tensor_error(source, factor_name(name, "A"))
         if (layer := known.get(path)) is None:
             raise UserError(f"the model has no linear layer {path}, so {other_base}")
         shape = [len(up), *down.shape[1:], *up.shape[2:]]
@@ -178,7 +180,7 @@ def _layers(source: str, given: dict[str, Factors], base: Checkpoint) -> dict[Li
     return {layer: names[layer] for layer in known.values() if layer in names}
 
 
-def _no_factor(source: str, name: str) -> UserError:
+def _unsupported_tensor_error(source: str, name: str) -> UserError:
     return UserError(
         f"{source} holds {name}, which is no LoRA factor of a linear layer in the language "
         f"model's stack or of another tower: {MERGE}"

@@ -7,7 +7,7 @@ import torch
 
 from copes.errors import UserError
 from copes.kernels.extension import native
-from copes.kernels.placement import DTYPES, check_base, check_disjoint
+from copes.kernels.placement import DTYPES, check_base
 from copes.kernels.plan import Plan
 from copes.kernels.work import Coordinates
 from copes.strategy.records import Update
@@ -38,19 +38,14 @@ def check_fits(expected: TensorSpec | None, name: str, tensor: torch.Tensor) -> 
 def replay_tensor(
     layout: Layout, name: str, tensor: torch.Tensor, updates: Iterable[Update]
 ) -> torch.Tensor:
-    """Apply the updates in order to the CPU tensor `name`, in place, and return it.
+    """Apply the updates in order to the contiguous CPU tensor `name`, in place, and return it.
 
     A low-rank update changes every 2-D tensor of the layout, and no other.
     """
     check_fits(next((spec for spec in layout if spec.name == name), None), name, tensor)
-    check_disjoint([(name, tensor)])
-    base = tensor.detach().contiguous()
-    plan = Plan(coordinates_of(layout), {name: base})
+    plan = Plan(coordinates_of(layout), {name: tensor})
     for update in updates:
         plan.update(update)
-    if not tensor.is_contiguous():
-        with torch.inference_mode():
-            tensor.copy_(base)
     return tensor
 
 

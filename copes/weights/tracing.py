@@ -27,14 +27,14 @@ _COPIES = (_ATEN.clone.default, _ATEN._to_copy.default)
 
 
 @dataclass(frozen=True)
-class _Walk:
+class _Strided:
     """The addresses `offset + i * strides[0] + j * strides[1] + ...`."""
 
     offset: int
     strides: tuple[int, ...]
 
     @classmethod
-    def of(cls, tensor: torch.Tensor) -> _Walk:
+    def of(cls, tensor: torch.Tensor) -> _Strided:
         return cls(int(tensor.storage_offset()), tensor.stride())
 
 
@@ -44,8 +44,8 @@ class _Piece:
 
     name: str
     shape: tuple[int, ...]
-    stored: _Walk
-    source: _Walk
+    stored: _Strided
+    source: _Strided
 
 
 class Trace(TorchDispatchMode):
@@ -59,15 +59,15 @@ class Trace(TorchDispatchMode):
 
     def stand_in(self, spec: TensorSpec) -> torch.Tensor:
         tensor = torch.empty(spec.shape, dtype=getattr(torch, spec.dtype), device="meta")
-        walk = _Walk.of(tensor)
+        walk = _Strided.of(tensor)
         self._pieces[storage_of(tensor)].append(_Piece(spec.name, spec.shape, walk, walk))
         return tensor
 
     def copy(self, target: torch.Tensor, source: torch.Tensor) -> None:
         """Note that `target` now holds the elements of `source`, as far as they can be followed."""
-        shape, read, written = tuple(target.shape), _Walk.of(source), _Walk.of(target)
+        shape, read, written = tuple(target.shape), _Strided.of(source), _Strided.of(target)
         if source.shape != target.shape:
-            read = _Walk.of(source.expand(shape))
+            read = _Strided.of(source.expand(shape))
         if 0 in shape:
             return
         pieces = self._pieces[storage_of(target)]
@@ -169,11 +169,11 @@ def _slots(
 
 
 def _translate(
-    shape: tuple[int, ...], walk: _Walk, box: tuple[int, ...], old: _Walk, new: _Walk
-) -> _Walk | None:
+    shape: tuple[int, ...], walk: _Strided, box: tuple[int, ...], old: _Strided, new: _Strided
+) -> _Strided | None:
     """Return where `walk` leads once the elements of `box` have moved from `old` to `new`.
 
-    None unless the walk stays inside the box and is still a walk afterwards.
+    Return None unless its addresses stay inside the box, and strides can still describe them.
     """
     axes = list(_merged_axes(box, old, new))
 
@@ -199,10 +199,12 @@ def _translate(
         strides.append(moved(step))
     if any(index >= size for index, (size, _, _) in zip(last, axes, strict=True)):
         return None
-    return _Walk(new.offset + moved(first), tuple(strides))
+    return _Strided(new.offset + moved(first), tuple(strides))
 
 
-def _merged_axes(box: tuple[int, ...], old: _Walk, new: _Walk) -> Iterator[tuple[int, int, int]]:
+def _merged_axes(
+    box: tuple[int, ...], old: _Strided, new: _Strided
+) -> Iterator[tuple[int, int, int]]:
     """Size, old stride and new stride, slowest axis first. Axes that run on in both are one."""
     axes = [axis for axis in zip(box, old.strides, new.strides, strict=True) if axis[0] > 1]
     axes = sorted((axis for axis in axes if axis[1]), key=lambda axis: -axis[1])

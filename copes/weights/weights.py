@@ -9,7 +9,7 @@ import torch
 
 from copes.errors import UserError
 from copes.kernels.check import check_cpu_once, check_gpu_once
-from copes.kernels.devices import PinningError, give_back, gpus, host_copy, pin_in_place, take_over
+from copes.kernels.devices import PinningError, adopt_as_base, gpus, host_copy, pin_in_place, unpin
 from copes.kernels.placement import (
     Placement,
     check_base,
@@ -68,7 +68,7 @@ class Weights:
     def __init__(
         self, tensors: Mapping[str, torch.Tensor], resident: bool = False, stash_bytes: int = 0
     ) -> None:
-        live = _untied(tensors)
+        live = _without_tied_duplicates(tensors)
         check_disjoint(live.items())
         base, is_staged = _host_base(
             live.values(), lambda gpu: {name: host_copy(each, gpu) for name, each in live.items()}
@@ -76,7 +76,7 @@ class Weights:
         dense_only = {name for name in base if not takes_low_rank(name, base[name].shape)}
         placements = [whole(name, tensor) for name, tensor in live.items()]
         self._set_up(base, placements, dense_only, is_staged, resident, stash_bytes)
-        self._note_holding(None)
+        self._record_held(None)
 
     @classmethod
     def placed(
@@ -108,7 +108,7 @@ class Weights:
                 return dict(base)
             taken = {}
             for name, tensor in base.items():
-                taken[name] = give_back(tensor) if name in moved else take_over(tensor, gpu)
+                taken[name] = unpin(tensor) if name in moved else adopt_as_base(tensor, gpu)
                 moved.add(name)
             return taken
 
@@ -178,7 +178,7 @@ class Weights:
         self._check_rank(update)
         self._versions = None
         kept = self._plan.update(update)
-        self._note_written(None)
+        self._record_written(None)
         return kept
 
     def load_base(self, pairs: Iterable[tuple[str, torch.Tensor]]) -> None:
@@ -237,20 +237,20 @@ class Weights:
             self._plan.switch(self._held, member)
         else:
             self._plan.write(member)
-        self._note_written(member)
+        self._record_written(member)
 
-    def _note_written(self, member: Member | None) -> None:
+    def _record_written(self, member: Member | None) -> None:
         torch.autograd.graph.increment_version(self._versioned)
-        self._note_holding(member)
+        self._record_held(member)
 
-    def _note_holding(self, member: Member | None) -> None:
+    def _record_held(self, member: Member | None) -> None:
         self._held, self._versions = member, self._versions_now()
 
     def _versions_now(self) -> list[int]:
         return [tensor._version for tensor in self._versioned]
 
 
-def _untied(tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+def _without_tied_duplicates(tensors: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
     """Return each tensor under one name, which does not depend on the mapping's order."""
     if not isinstance(tensors, Mapping) or not all(isinstance(name, str) for name in tensors):
         raise UserError("Weights needs tensors by name: pass dict(model.named_parameters())")

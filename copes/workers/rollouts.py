@@ -104,7 +104,7 @@ class _Groups:
             if episode.place in asked:
                 self._gathered[episode.place.problem].append(episode)
         for problem in list(self._gathered):
-            self._submit_if_whole(problem)
+            self._grade_if_complete(problem)
 
     def keep(self, episode: Episode) -> None:
         self._failures.add(episode.failure)
@@ -116,7 +116,7 @@ class _Groups:
             self._left[problem := episode.place.problem] -= 1
             if episode.is_waiting:
                 self._gathered[problem].append(episode)
-            self._submit_if_whole(problem)
+            self._grade_if_complete(problem)
 
     def raise_any_error(self) -> None:
         if self._errors:
@@ -138,7 +138,7 @@ class _Groups:
         for future in self._futures:
             future.cancel()
 
-    def _submit_if_whole(self, problem: int) -> None:
+    def _grade_if_complete(self, problem: int) -> None:
         if not self._left[problem]:
             group = sorted(self._gathered.pop(problem, ()), key=lambda each: each.place)
             if any(each.is_waiting for each in group):

@@ -12,7 +12,7 @@ from copes.config.loading import load_config
 from copes.config.plan import resolve
 from copes.memory import describe, machine, make_plan, memory_report, parse_tokens
 from copes.memory.cards import parse_gpus
-from copes.memory.skeleton import count_parameters
+from copes.memory.parameters import count_parameters
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.shape import Shape
 from tests.support import quantised

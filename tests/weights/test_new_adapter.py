@@ -9,7 +9,7 @@ from safetensors.torch import load_file, save_file
 from copes import CoPES
 from copes.engines.probe import distance
 from copes.errors import UserError
-from copes.weights.adapter import ADAPTER_WEIGHTS
+from copes.weights.peft_folder import ADAPTER_WEIGHTS
 from tests.support import quantised, tiny_models
 from tests.support.adapters import export_after, load, logprobs, plan_of, write_peft_adapter
 

@@ -30,7 +30,7 @@ def test_replay_tensor_by_tensor_gives_the_trained_model(device):
         weights.apply(step)
     checksums = []
     for name, tensor in checkpoint().items():
-        assert replay_tensor(weights.layout, name, tensor, iter(updates)) is tensor
+        tensor = replay_tensor(weights.layout, name, tensor.contiguous(), iter(updates))
         assert_same_bits(tensor, live[name])
         checksums.append(tensor_checksum(name, tensor))
     assert combine_checksums(checksums) == weights.checksum()

@@ -126,7 +126,7 @@ EXAMPLE = Example("What is 1 + 1?", ("2",))
 def test_low_rank_members_are_dealt_by_whole_groups_if_those_go_round(group_size, replicas, shares):
     members = CoPES(24, 2, rank=1, group_size=group_size).ask(0)
     members.sort(key=lambda member: member.group)
-    queue = JobQueue([Job((EXAMPLE,), member) for member in members])
+    queue = JobQueue([Job((EXAMPLE,), member, shares_batch=True) for member in members])
     dealt = [queue.take(None, [], idle).indices for idle in range(replicas, 0, -1)]
     assert list(map(len, dealt)) == shares
     assert not queue.waiting

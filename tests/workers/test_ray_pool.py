@@ -212,7 +212,9 @@ def test_low_rank_members_lose_only_unfinished_episodes_with_their_replica(clust
         batch, kept = twins.context.problems.batch(1), []
         members = CoPES(**dict(twins.context.config.strategy)).ask(0)
         jobs = [
-            Job(batch, each, places=tuple(Place(problem, each.index) for problem in range(4)))
+            Job(
+                batch, each, shares_batch=True, places=tuple(Place(n, each.index) for n in range(4))
+            )
             for each in sorted(members, key=lambda each: each.group)
         ]
         expected = {index: mean_reward(episodes) for index, episodes in twins.local.run(jobs)}

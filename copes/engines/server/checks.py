@@ -45,7 +45,7 @@ class Inspector:
         self._files = files
         self._base = Checkpoint.open_if_here(spec.model)
         self._labels = itertools.count()
-        self._doubted: set[str] = set()
+        self._warned_sources: set[str] = set()
         self._tokenizer = load_tokenizer(spec.model)
         folder = tokenizer_folder(spec)
         # Token ids go in and come out, so the server need not know a starting adapter's tokenizer.
@@ -75,10 +75,10 @@ class Inspector:
         card = next((card for card in cards if not card.get("parent")), {})
         name, context = card.get("id"), card.get("max_model_len")
         if not isinstance(name, str) or not isinstance(context, int):
-            raise self._wrong(client, "does not describe its model as vLLM does")
+            raise self._refusal(client, "does not describe its model as vLLM does")
         self._check_source(client, str(card.get("root")))
         if context < self._spec.context_length:
-            raise self._wrong(
+            raise self._refusal(
                 client,
                 f"takes {context:,} tokens, and the run's context is {self._spec.context_length:,}",
                 f"set context_length={context}, or ",
@@ -92,18 +92,18 @@ class Inspector:
             is_same = is_same and await client.detokenize(name, tokens) == text
         except Unavailable as error:
             if error.status == HTTPStatus.NOT_FOUND:
-                raise self._wrong(client, f"does not show its tokenizer ({error})") from None
+                raise self._refusal(client, f"does not show its tokenizer ({error})") from None
             if error.status != HTTPStatus.BAD_REQUEST:
                 raise
             is_same = False
         if not is_same:
-            raise self._wrong(client, f"has another tokenizer than {self._spec.model}")
+            raise self._refusal(client, f"has another tokenizer than {self._spec.model}")
         return name
 
     async def check_fingerprint(self, client: Client, model: str) -> None:
         found = Fingerprint.of(self._tokens, await self._logprobs(client, model, self._tokens))
         if self.fingerprint and (gap := self.fingerprint.mismatch(found)):
-            raise self._wrong(client, f"serves another base than the run began with ({gap})")
+            raise self._refusal(client, f"serves another base than the run began with ({gap})")
         self.fingerprint = self.fingerprint or found
 
     async def check_kernels(self, client: Client) -> None:
@@ -136,7 +136,7 @@ class Inspector:
             if not (gap := bare.mismatch(Fingerprint.of(tokens, unmoved))):
                 break
             if not tries_left:
-                raise self._wrong(client, f"moves its logits for an adapter of zeros ({gap})")
+                raise self._refusal(client, f"moves its logits for an adapter of zeros ({gap})")
             await asyncio.sleep(1)
         # Where others use the server, rounding varies with the batch. That is no effect.
         noise, moves = 0.0, {}
@@ -150,7 +150,7 @@ class Inspector:
             await client.unload(name)
             self._files.delete(name)
         if unused := [module for module, move in moves.items() if move <= noise]:
-            raise self._wrong(
+            raise self._refusal(
                 client,
                 f"loads adapters for {probe.name_some(unused)}, but they do not move its logits",
                 "leave them out with weights.exclude, or ",
@@ -160,12 +160,12 @@ class Inspector:
         """Return how many of our adapters may run at once."""
         slots = await client.max_loras()
         if self.wanted_slots > 1 and (
-            slots == 1 or not (slots or await self._overlaps(client, zero))
+            slots == 1 or not (slots or await self._runs_two_adapters_at_once(client, zero))
         ):
-            raise self._wrong(client, "has one LoRA slot, so members would run one at a time")
+            raise self._refusal(client, "has one LoRA slot, so members would run one at a time")
         return slots or self.wanted_slots
 
-    async def _overlaps(self, client: Client, zero: str) -> bool:
+    async def _runs_two_adapters_at_once(self, client: Client, zero: str) -> bool:
         """Return whether a short request can overtake a long one that has another adapter."""
         assert self._files is not None
         other, room = await self.load_zero(client), self._spec.context_length - len(self._tokens)
@@ -196,11 +196,13 @@ class Inspector:
         else:
             differs = is_hub_name(source) and is_hub_name(model) and source.lower() != model.lower()
         if differs:
-            raise self._wrong(client, f"serves {source!r:.120}, which is not {model}")
+            raise self._refusal(client, f"serves {source!r:.120}, which is not {model}")
         is_shown = source == model or (theirs and ours.differs_from(theirs) is False)
         is_named_alike = Path(model).name.lower() in source.lower()
-        if not (is_shown or is_named_alike or self._spec.fingerprint or source in self._doubted):
-            self._doubted.add(source)
+        if not (
+            is_shown or is_named_alike or self._spec.fingerprint or source in self._warned_sources
+        ):
+            self._warned_sources.add(source)
             log.warning(
                 "%s serves %.120r, whose weights cannot be compared here: check that it is %s",
                 *(client.url, source, model),
@@ -221,34 +223,34 @@ class Inspector:
             await client.load(name, path)
         except Unavailable as error:
             self._files.delete(name)
-            if (refusal := self._explain(client, error)) is None:
+            if (refusal := self._load_refusal(client, error)) is None:
                 raise
             raise refusal from None
 
-    def _explain(self, client: Client, error: Unavailable) -> UserError | None:
+    def _load_refusal(self, client: Client, error: Unavailable) -> UserError | None:
         """Return why the server did not load an adapter, unless that may pass."""
         assert self._files is not None
         text = str(error)
         if self._files.owner in text or "Permission denied" in text:
-            return self._wrong(
+            return self._refusal(
                 client,
                 f"cannot read server.folder {self._files.shared}",
                 "name a folder that the server's user can read at the same path, or mount it and ",
             )
         if error.status in (HTTPStatus.NOT_FOUND, HTTPStatus.METHOD_NOT_ALLOWED):
-            return self._wrong(client, "does not load adapters while it runs")
+            return self._refusal(client, "does not load adapters while it runs")
         if "max_lora_rank" in text:
-            return self._wrong(client, "has slots of too small a rank for this adapter")
+            return self._refusal(client, "has slots of too small a rank for this adapter")
         if "lora_manager" in text or "not enabled" in text:
-            return self._wrong(client, "was started without LoRA")
+            return self._refusal(client, "was started without LoRA")
         if error.status in (HTTPStatus.BAD_REQUEST, HTTPStatus.INTERNAL_SERVER_ERROR):
-            return self._wrong(client, f"cannot load an adapter for {self._spec.model} ({text})")
+            return self._refusal(client, f"cannot load an adapter for {self._spec.model} ({text})")
         return None
 
     async def _logprobs(self, client: Client, model: str, tokens: Sequence[int]) -> list[float]:
         return logprobs_of(await client.complete(model, logprobs_body(tokens)), tokens)
 
-    def _wrong(self, client: Client, problem: str, other_fix: str = "") -> UserError:
+    def _refusal(self, client: Client, problem: str, other_fix: str = "") -> UserError:
         return UserError(
             f"{client.url} {problem}: {other_fix}start the server with {self.command(client.url)}"
         )

@@ -132,7 +132,7 @@ class Client:
         if status != HTTPStatus.OK and "Out of range float values" in text:
             raise Unavailable(NAN_LOGITS, status)  # JSON has no NaN, so vLLM cannot answer.
         if status != HTTPStatus.OK:
-            raise Unavailable(f"{route} gives {status}, {self._gist(text)}", status)
+            raise Unavailable(f"{route} gives {status}, {self._error_line(text)}", status)
         return text
 
     async def _send_once(
@@ -150,9 +150,9 @@ class Client:
                 return reply.status, (await reply.read()).decode(errors="replace")
         except (aiohttp.ClientError, OSError) as error:
             cause = "no answer in time" if isinstance(error, TimeoutError) else first_line(error)
-            raise Unavailable(self._gist(cause)) from None
+            raise Unavailable(self._error_line(cause)) from None
 
-    def _gist(self, text: str) -> str:
+    def _error_line(self, text: str) -> str:
         """Return an error's message as one printable line. A proxy may have echoed the key."""
         try:
             text = str(json.loads(text)["error"]["message"])

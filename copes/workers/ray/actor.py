@@ -20,6 +20,7 @@ from filelock import FileLock
 from copes import __version__
 from copes.errors import CopesError, RemoteTraceback, UserError, first_line
 
+# Whatever loads torch is imported in `start`, where an import error can be reported to the driver.
 if TYPE_CHECKING:
     from copes.engines.fingerprint import Fingerprint
     from copes.rollouts.jobs import Job, Report, UpdateResult
@@ -100,7 +101,7 @@ class _Relay(logging.Handler):
             return Reply(value, [self.lines.popleft() for _ in range(len(self.lines))])
 
 
-class _Printed(io.TextIOBase):
+class _StdoutToLog(io.TextIOBase):
     """Standard output, so that a `print` in a reward is still seen."""
 
     encoding = "utf-8"
@@ -160,15 +161,15 @@ class Actor:
         from copes.workers.replica import Replica
 
         torch.set_num_threads(resources.threads)
-        sys.stdout = _Printed()
+        sys.stdout = _StdoutToLog()
         spec = serialized.unpack()
         if spec.base_digest and Checkpoint.open(spec.engine.model).digest() != spec.base_digest:
             raise UserError(
                 f"{host} has other weights at {spec.engine.model} than the driver has: "
                 "put the same checkpoint at the same path on every node"
             )
-        takes_turns = resources.is_part_of_a_gpu and spec.engine.engine == "vllm"
-        with _gpu_start_lock() if takes_turns else nullcontext():
+        shares_gpu = resources.is_part_of_a_gpu and spec.engine.engine == "vllm"
+        with _gpu_start_lock() if shares_gpu else nullcontext():
             self.replica = Replica(spec, history)
         return ReplicaInfo(
             self.replica.description,

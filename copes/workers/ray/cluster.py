@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 @contextmanager
 def connected(address: str) -> Iterator[None]:
     if address != "auto":
-        _check_answers(address)
+        _check_reachable(address)
     with ExitStack() as opened:
         # Ray would tell of a replica's death on standard output.
         opened.enter_context(_overridden(worker, "_worker_logs_enabled", False))
@@ -42,7 +42,7 @@ def connected(address: str) -> Iterator[None]:
         opened.enter_context(_overridden(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
         opened.callback(_disconnect)
         try:
-            with _sigterm_kept():
+            with _preserving_sigterm_handler():
                 ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
         except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
             raise UserError(
@@ -52,7 +52,7 @@ def connected(address: str) -> Iterator[None]:
         yield
 
 
-def _check_answers(address: str) -> None:
+def _check_reachable(address: str) -> None:
     """Ray would go on trying for many minutes."""
     host, _, port = address.rpartition(":")
     try:
@@ -65,12 +65,12 @@ def _check_answers(address: str) -> None:
 
 
 def _disconnect() -> None:
-    with _sigterm_kept():
+    with _preserving_sigterm_handler():
         ray.shutdown()
 
 
 @contextmanager
-def _sigterm_kept() -> Iterator[None]:
+def _preserving_sigterm_handler() -> Iterator[None]:
     """Ray sets SIGTERM's handler when it starts, and again when it ends."""
     handler = signal.getsignal(signal.SIGTERM)
     if handler is None or threading.current_thread() is not threading.main_thread():
@@ -88,7 +88,7 @@ def _sigterm_kept() -> Iterator[None]:
 
 
 def _overridden(module: object, name: str, value: Any) -> AbstractContextManager[None]:
-    if not hasattr(module, name):  # Setting it would do nothing, and say nothing.
+    if not hasattr(module, name):  # Setting it would do nothing, and relay_log nothing.
         raise UserError(
             f"Ray {ray.__version__} lacks {name}, which CoPES sets: "
             f"run pip install {TESTED['ray'].requirement('ray')}"
@@ -119,9 +119,9 @@ def reserved(
             if is_own:
                 raise no_room(resources, replicas, live_nodes())
             log.info("waiting up to %g seconds for the cluster to grow", settings.room_timeout)
-        handles, say = [], _relay()
+        handles, relay_log = [], _relay()
         for number in range(replicas):
-            handles.append(ReplicaHandle(number, resources, say))
+            handles.append(ReplicaHandle(number, resources, relay_log))
             if not is_own:  # Our own node takes its actors with it.
                 opened.callback(handles[-1].release)
         deadline = time.monotonic() + settings.room_timeout

@@ -22,7 +22,7 @@ from copes.workers.ray.resources import ReplicaResources
 from copes.workers.ray.serialization import SerializedSpec
 from copes.workers.settings import ClusterSettings
 
-LOW_RANK = "low rank"
+BATCHED = "batched"
 
 _ACTOR = ray.remote(concurrency_groups={"heartbeat": 1}, enable_task_events=False)(Actor)
 _CAUSES = re.compile(r"^\w+Error: .*|node (has died|was terminated)", re.MULTILINE)
@@ -30,8 +30,8 @@ _CAUSES = re.compile(r"^\w+Error: .*|node (has died|was terminated)", re.MULTILI
 
 def subspace_of(job: Job) -> Hashable:
     """Return the job's subspace, or None for the base. Changing it costs a replica a restore."""
-    if job.member and (job.shares_batch or job.member.rank):
-        return LOW_RANK
+    if job.member and job.shares_batch:
+        return BATCHED
     return job.member and (job.member.partition_seed, job.member.subspace)
 
 
@@ -49,14 +49,14 @@ class JobQueue:
     def take(self, held: Hashable, all_held: Iterable[Hashable], idle: int = 1) -> "Assignment":
         """Return the work for one of `idle` replicas, which holds the subspace `held`.
 
-        That is a share of the low-rank members. Otherwise it is one job: in the subspace `held`,
+        That is a share of the batched members. Otherwise it is one job: in the subspace `held`,
         or else in the one with most left for each replica.
         """
         if held not in self.waiting:
             holders = Counter(all_held)
             held = max(self.waiting, key=lambda key: len(self.waiting[key]) / (holders[key] + 1))
         waiting = self.waiting[held]
-        count = self._share(waiting, idle) if held == LOW_RANK else 1
+        count = self._share(waiting, idle) if held == BATCHED else 1
         indices = [waiting.popleft() for _ in range(count)]
         if not waiting:
             del self.waiting[held]
@@ -107,11 +107,11 @@ class Assignment:
 
 class ReplicaHandle:
     def __init__(
-        self, number: int, resources: ReplicaResources, say: Callable[[int, str], None]
+        self, number: int, resources: ReplicaResources, relay_log: Callable[[int, str], None]
     ) -> None:
         self.name = f"replica {number}"
         self._resources = resources
-        self._say = say
+        self._relay_log = relay_log
         # A group each, so that the loss of a node moves only the replicas that were on it.
         self._group = ray.util.placement_group([resources.bundle])
         self.actor: Any = None
@@ -132,7 +132,7 @@ class ReplicaHandle:
         self.placed_at = time.monotonic()
         self._heartbeat: Any = None
         self._progress: int | None = None
-        self._asked_at = self._moved_at = 0.0
+        self._asked_at = self._progressed_at = 0.0
 
     @property
     def is_placed(self) -> bool:
@@ -152,7 +152,7 @@ class ReplicaHandle:
         jobs = assignment.jobs()
         self.assignment, self.subspace = assignment, subspace_of(jobs[0])
         self.call = self.actor.run.remote(jobs)
-        self._moved_at = time.monotonic()
+        self._progressed_at = time.monotonic()
 
     def catch_up(self, updates: Sequence[Update]) -> None:
         self.ask(Actor.catch_up, updates[self.step :])
@@ -160,7 +160,7 @@ class ReplicaHandle:
 
     def ask(self, method: Callable[..., Any], *arguments: Any) -> None:
         self.call = self.actor.call.remote(method, *arguments)
-        self._moved_at = time.monotonic()
+        self._progressed_at = time.monotonic()
 
     def answer(self) -> Any:
         """Return the call's answer, or its next episode, which has arrived."""
@@ -175,21 +175,21 @@ class ReplicaHandle:
         if not is_starting or self.is_placed:
             self.placed_at = now
         else:
-            self._moved_at = now
+            self._progressed_at = now
         # Judged by when it was asked: that the driver was away is no fault of the replica's.
         if self._heartbeat is None:
-            still_for = 0.0
+            stalled_for = 0.0
         elif _has_ended(self._heartbeat):
             progress, self._heartbeat = self._value(self._heartbeat), None
             if progress != self._progress:
-                self._progress, self._moved_at = progress, now
-            still_for = self._asked_at - self._moved_at
+                self._progress, self._progressed_at = progress, now
+            stalled_for = self._asked_at - self._progressed_at
         else:
-            still_for = now - max(self._asked_at, self._moved_at)
+            stalled_for = now - max(self._asked_at, self._progressed_at)
         if self._heartbeat is None:
             self._heartbeat, self._asked_at = self.actor.heartbeat.remote(), now
         key = "start_timeout" if is_starting else "hang_timeout"
-        if still_for > (limit := getattr(settings, key)) and not _has_ended(self.call):
+        if stalled_for > (limit := getattr(settings, key)) and not _has_ended(self.call):
             return Failure(f"it made no progress in {limit:g} seconds (cluster.{key})")
         return None
 
@@ -212,7 +212,7 @@ class ReplicaHandle:
             cause = causes[-1] if causes else otherwise
             return Failure(f"its process died ({cause})", trace=f"from Ray:\n{error}")
         for level, line in reply.lines:
-            self._say(level, line)
+            self._relay_log(level, line)
         return reply.value
 
 

@@ -107,7 +107,7 @@ class RayPool:
                 handle.start(self._serialized, history)
             if self._consensus.checksum is None and not history.updates:
                 self._consensus.vote([])  # Other nodes may have another model under the same path.
-            self._agree()
+            self._await_consensus()
             self._has_started = True
             self._opened = opened.pop_all()
 
@@ -126,10 +126,10 @@ class RayPool:
         queue = JobQueue(jobs, on_episode)
         try:
             for _ in jobs:
-                self._hand_out(queue)
+                self._dispatch(queue)
                 while not queue.collector.done:
-                    self._turn()
-                    self._hand_out(queue)  # Before the caller's turn, so that no replica waits.
+                    self._poll()
+                    self._dispatch(queue)  # Before the caller's turn, so that no replica waits.
                 yield queue.collector.done.popleft()
         finally:
             queue.is_abandoned = True
@@ -137,7 +137,7 @@ class RayPool:
 
     def apply(self, update: Update) -> UpdateResult:
         self._consensus.advance(update)
-        self._agree()
+        self._await_consensus()
         return UpdateResult(self._ready()[0].kept, self.checksum)
 
     def unit_sigma(self, texts: Sequence[Sequence[int]]) -> float:
@@ -175,38 +175,40 @@ class RayPool:
             if not is_asked and (ready := self._ready()):
                 ready[0].ask(method, *arguments)
                 call = ready[0].call
-            self._turn()
+            self._poll()
         return self._answers.pop()
 
-    def _current(self) -> list[ReplicaHandle]:
+    def _up_to_date(self) -> list[ReplicaHandle]:
         """Return the idle replicas that have had every update."""
         step = len(self._consensus.updates)
         return [handle for handle in self.handles if handle.call is None and handle.step == step]
 
     def _ready(self) -> list[ReplicaHandle]:
-        return [handle for handle in self._current() if handle.checksum == self._consensus.checksum]
+        return [
+            handle for handle in self._up_to_date() if handle.checksum == self._consensus.checksum
+        ]
 
-    def _hand_out(self, queue: JobQueue) -> None:
+    def _dispatch(self, queue: JobQueue) -> None:
         ready = self._ready()
         for given, handle in enumerate(ready):
             if queue.waiting:
                 held = (each.subspace for each in self.handles)
                 handle.run(queue.take(handle.subspace, held, idle=len(ready) - given))
 
-    def _agree(self) -> None:
+    def _await_consensus(self) -> None:
         """Wait until the replicas have had every update, and those that are left agree."""
         while True:
-            current = self._current()
+            current = self._up_to_date()
             if current and all(handle in current for handle in self.handles if handle.is_awaited):
                 if self._consensus.checksum is None:
                     self._consensus.vote([str(handle.checksum) for handle in current])
-                self._compare()
+                self._replace_diverged()
                 if self._ready():
                     return
-            self._turn()
+            self._poll()
 
-    def _compare(self) -> None:
-        for handle in self._current() if self._consensus.checksum is not None else ():
+    def _replace_diverged(self) -> None:
+        for handle in self._up_to_date() if self._consensus.checksum is not None else ():
             if handle.checksum == self._consensus.checksum:
                 handle.is_awaited = True
                 continue
@@ -220,7 +222,7 @@ class RayPool:
                 handle, Failure(f"its weights are {handle.checksum}, not {self.checksum}")
             )
 
-    def _turn(self) -> None:
+    def _poll(self) -> None:
         """Send updates to those who lack them, and deal with the next answer or hang."""
         if not self.handles:
             raise ReplicaError("the pool has no replicas left")
@@ -231,15 +233,15 @@ class RayPool:
         for call in ray.wait(list(busy), timeout=self._heartbeat_seconds)[0]:
             self._receive(busy[call])
         if time.monotonic() - self._watched_at >= self._heartbeat_seconds:
-            self._watch()
-        self._compare()
+            self._check_heartbeats()
+        self._replace_diverged()
 
-    def _watch(self) -> None:
+    def _check_heartbeats(self) -> None:
         for handle in list(self.handles):
             if handle.call is None:
                 handle.placed_at = time.monotonic()
             elif failure := handle.watch(self._settings):
-                self._fail(handle, failure)
+                self._handle_failure(handle, failure)
         self._watched_at = time.monotonic()
         last_placed = max(handle.placed_at for handle in self.handles)
         if self._watched_at - last_placed > self._settings.room_timeout:
@@ -248,7 +250,7 @@ class RayPool:
     def _receive(self, handle: ReplicaHandle) -> None:
         answer = handle.answer()
         if isinstance(answer, Failure):
-            self._fail(handle, answer)
+            self._handle_failure(handle, answer)
         elif isinstance(answer, ReplicaInfo):
             handle.host, handle.checksum = answer.host, answer.checksum
             self.sharing_obstacle = self.sharing_obstacle or answer.sharing_obstacle
@@ -269,7 +271,7 @@ class RayPool:
                 handle.assignment = None
             assignment.add(answer)
 
-    def _fail(self, handle: ReplicaHandle, failure: Failure) -> None:
+    def _handle_failure(self, handle: ReplicaHandle, failure: Failure) -> None:
         assignment, handle.assignment = handle.assignment, None
         if assignment is None:
             if failure.kind is not ReplicaError and not self._has_started:
@@ -278,7 +280,7 @@ class RayPool:
             return
         queue, unfinished = assignment.queue, assignment.unfinished()
         if not issubclass(failure.kind, UserError | GraderError | ToolError):
-            self._replace(handle, failure, is_to_blame=False)
+            self._replace(handle, failure, counts_as_failure=False)
         if queue.is_abandoned:
             return
         if issubclass(failure.kind, UserError):
@@ -291,10 +293,12 @@ class RayPool:
         log.warning("running %s again: %s", queue.name(index), failure.message)
         queue.put_back(unfinished)
 
-    def _replace(self, handle: ReplicaHandle, failure: Failure, is_to_blame: bool = True) -> None:
+    def _replace(
+        self, handle: ReplicaHandle, failure: Failure, counts_as_failure: bool = True
+    ) -> None:
         handle.stop()
         handle.is_awaited = False
-        handle.failures += is_to_blame
+        handle.failures += counts_as_failure
         if handle.failures < self._settings.tries:
             log.warning("replacing %s: %s", handle.name, failure.message)
             handle.start(self._serialized, self._history)

@@ -15,19 +15,17 @@ from dataclasses import dataclass, replace
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from ray import cloudpickle
 
 from copes.errors import UserError, first_line
 from copes.rewards.custom import RewardSpec
 from copes.utils.user_code import Function
-
-if TYPE_CHECKING:
-    from copes.workers.replica import ReplicaSpec
+from copes.workers.replica import ReplicaSpec
 
 # Every node has these, even where the driver runs them from a checkout.
-EVERYWHERE = ("copes", "ray", "torch", "transformers", "vllm")
+_INSTALLED_ON_EVERY_NODE = ("copes", "ray", "torch", "transformers", "vllm")
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _INSTALLED = re.compile(r"/(site|dist)-packages(/|$)")
 
@@ -46,7 +44,7 @@ class SerializedSpec:
     search_path: tuple[str, ...]
 
     @classmethod
-    def pack(cls, spec: "ReplicaSpec") -> Self:
+    def pack(cls, spec: ReplicaSpec) -> Self:
         environment = spec.environment
         task = environment.task
         rewards = task.functions if isinstance(task, RewardSpec) else (task,)
@@ -70,7 +68,7 @@ class SerializedSpec:
         folders = [str(Path(each).absolute()) for each in sys.path if _is_users(each)]
         return cls(pickled, sources, tuple(folders))
 
-    def unpack(self) -> "ReplicaSpec":
+    def unpack(self) -> ReplicaSpec:
         sys.path += [folder for folder in self.search_path if folder not in sys.path]
         sys.meta_path.append(_Importer(self.sources))
         for source in self.sources.values():  # So that tracebacks show the lines.
@@ -104,7 +102,7 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             exec(compile(source.code, source.path, "exec"), vars(module))
 
 
-def _pickle(spec: "ReplicaSpec", by_value: Iterable[ModuleType]) -> bytes:
+def _pickle(spec: ReplicaSpec, by_value: Iterable[ModuleType]) -> bytes:
     registered = cloudpickle.cloudpickle.list_registry_pickle_by_value()
     with ExitStack() as undo:
         for module in by_value:
@@ -145,7 +143,7 @@ def _modules() -> dict[str, ModuleType]:
         if issubclass(type(module), ModuleType)  # A library of cffi's only passes for a module.
         and _path(module).endswith(".py")
         and module.__name__ == name
-        and name.partition(".")[0] not in (*EVERYWHERE, "__main__")
+        and name.partition(".")[0] not in (*_INSTALLED_ON_EVERY_NODE, "__main__")
     }
 
 

@@ -11,10 +11,9 @@ from typing import Any
 
 from copes.errors import UserError, first_line
 from copes.memory.quantised import QuantisedSize, quantised_size
-from copes.memory.slots import factor_count
-from copes.memory.units import BF16_BYTES, FP32_BYTES
+from copes.memory.sizes import BF16_BYTES, FP32_BYTES, factor_count
 from copes.utils.textfiles import read_text
-from copes.weights.checkpoint import CONFIG, MODELOPT_CONFIG, Checkpoint
+from copes.weights.checkpoint import CONFIG, Checkpoint, folder_of
 from copes.weights.shape import Shape
 from copes.weights.skeleton import build_skeleton, language_model
 from copes.weights.trained import takes_low_rank
@@ -23,7 +22,7 @@ LORA_RANK = 32
 
 
 @dataclass(frozen=True)
-class Count:
+class ParameterCount:
     base: Checkpoint
     """The checkpoint, which has no tensors if only its config was at hand."""
     parameters: int
@@ -72,7 +71,7 @@ class Count:
         return self.language - self.tables - idle * self.experts
 
 
-def count_parameters(model: str) -> Count:
+def count_parameters(model: str) -> ParameterCount:
     """Count a model that is given as a folder, a config file or a hub name. Fetch no weights."""
     from torch.nn import Embedding
 
@@ -81,16 +80,16 @@ def count_parameters(model: str) -> Count:
     text = language_model(skeleton)
     head, decoder = text.get_output_embeddings(), text.get_decoder()
     tables = [each for each in decoder.modules() if isinstance(each, Embedding)]
-    more, more_lora = _predictor(skeleton, base.shape)
+    more, more_lora = _multi_token_predictor(skeleton, base.shape)
     tensors = {name: each.shape for name, each in decoder.named_parameters()}
     linear = [size for name, size in tensors.items() if takes_low_rank(name, size)]
     experts = sum(math.prod(size) for name, size in tensors.items() if ".experts." in name)
     parameters = _size(skeleton) + more
-    return Count(
+    return ParameterCount(
         base,
         parameters,
         language=_size(decoder, text.get_input_embeddings(), head),
-        lora=_lora(skeleton, head) + more_lora,
+        lora=_lora_parameters(skeleton, head) + more_lora,
         factors=factor_count(linear),
         matrices=sum(map(math.prod, linear)) + experts,
         experts=experts,
@@ -101,7 +100,13 @@ def count_parameters(model: str) -> Count:
 
 
 def _open(model: str) -> Checkpoint:
-    path = _config_path(model)
+    path = Path(os.path.expanduser(model))
+    if not os.path.isfile(path):
+        if model.endswith(".json") and not os.path.isdir(path):
+            raise UserError(f"{model!r} does not exist: name a folder, a {CONFIG} or a hub model")
+        path = folder_of(model, weights=None) / CONFIG
+        if not path.is_file():
+            raise UserError(f"{model} has no {CONFIG}: name a Hugging Face model's own folder")
     try:
         values = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:
@@ -112,35 +117,6 @@ def _open(model: str) -> Checkpoint:
         with suppress(UserError):  # A plan needs nothing but the config.
             return Checkpoint.open(path.parent)
     return Checkpoint(path.parent, values, {})
-
-
-def _config_path(model: str) -> Path:
-    path = Path(os.path.expanduser(model))
-    if not model or not os.path.exists(path):
-        if not model or model.endswith(".json") or model.startswith((".", "/", "~")):
-            raise UserError(f"{model!r} does not exist: name a folder, a {CONFIG} or a hub model")
-        path = _fetch_configs(model)
-    if not os.path.isdir(path):
-        return path
-    if not (path / CONFIG).is_file():
-        raise UserError(f"{model} has no {CONFIG}: name a Hugging Face model's own folder")
-    return path / CONFIG
-
-
-def _fetch_configs(model: str) -> Path:
-    from huggingface_hub import hf_hub_download
-    from huggingface_hub.errors import EntryNotFoundError
-
-    try:
-        with suppress(EntryNotFoundError):
-            hf_hub_download(model, MODELOPT_CONFIG)
-        return Path(hf_hub_download(model, CONFIG)).parent
-    # The client raises its own errors, its HTTP library's and the file system's.
-    except Exception as error:
-        raise UserError(
-            f"{model} is not a folder, and the hub did not give its config ({first_line(error)}): "
-            f"check the name and the network, or name a copy of its {CONFIG}"
-        ) from error
 
 
 def _state_bytes(module: Any) -> int:
@@ -166,7 +142,7 @@ def _size(*modules: Any) -> int:
     return sum(parameter.numel() for parameter in parameters)
 
 
-def _lora(module: Any, head: Any = None) -> int:
+def _lora_parameters(module: Any, head: Any = None) -> int:
     import torch
     from transformers.pytorch_utils import Conv1D
 
@@ -184,7 +160,7 @@ def _lora(module: Any, head: Any = None) -> int:
     return LORA_RANK * sum(math.prod(stack) * (rows + columns) for *stack, rows, columns in shapes)
 
 
-def _predictor(skeleton: Any, shape: Shape) -> tuple[int, int]:
+def _multi_token_predictor(skeleton: Any, shape: Shape) -> tuple[int, int]:
     """Count the parameters and adapters of Qwen's multi-token predictor, which transformers omits.
 
     It is full-attention layers, three norms, and a projection of two hidden states to one.
@@ -194,4 +170,4 @@ def _predictor(skeleton: Any, shape: Shape) -> tuple[int, int]:
         return 0, 0
     layer, hidden = skeleton.get_decoder().layers[kinds.index("full_attention")], shape.hidden
     size = layers * _size(layer) + 2 * hidden**2 + 3 * hidden
-    return size, layers * _lora(layer) + LORA_RANK * 3 * hidden
+    return size, layers * _lora_parameters(layer) + LORA_RANK * 3 * hidden
