@@ -25,7 +25,7 @@ def describe(plan: Figures) -> str:
         "\n".join(_capacity_table(plan)),
     ]
     if command := plan.get("serve_command"):
-        paragraphs.append(f"To train through a server (docs/server.md), start it with:\n{command}")
+        paragraphs.append(f"To train through a server (docs/engines.md), start it with:\n{command}")
     return "\n\n".join(paragraphs)
 
 
