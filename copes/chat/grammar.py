@@ -54,7 +54,9 @@ def turn_grammar(
         choices.append({"type": "tags_with_separator", "at_least_one": True, **listed})
     if not must_call and reply_schema is not None:
         choices.append(_json(reply_schema))
-    return _structural(_sequence(*_lead(marks, prompt), {"type": "or", "elements": choices}))
+    return _structural(
+        _sequence(*_before_reply(marks, prompt), {"type": "or", "elements": choices})
+    )
 
 
 def unenforced_keyword(schema: Any) -> str | None:
@@ -85,7 +87,7 @@ def as_constrained(dialect: str, call: Call, tool: ToolSchema) -> Call:
     return Call(call.tool, arguments)
 
 
-def _lead(marks: ReasoningMarks | None, prompt: str) -> Iterator[Format]:
+def _before_reply(marks: ReasoningMarks | None, prompt: str) -> Iterator[Format]:
     """Yield what may come before the reply: the model's reasoning, and some white space."""
     if marks and not prompt.rstrip().endswith(marks.closing):
         is_open = marks.is_open_in(prompt)

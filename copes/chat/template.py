@@ -57,17 +57,17 @@ def plain_text(turns: Sequence[Turn]) -> str:
     return paragraphs(system, *map(_labelled, spoken), "Assistant:")
 
 
-def as_given(turns: Sequence[Turn]) -> list[Turn]:
+def _unchanged(turns: Sequence[Turn]) -> list[Turn]:
     return list(turns)
 
 
-def alternating(turns: Sequence[Turn]) -> list[Turn]:
+def _alternating(turns: Sequence[Turn]) -> list[Turn]:
     """After the system turn, give the user all that the assistant did not say."""
     start = 1 if turns[0][0] == "system" else 0
-    return [*turns[:start], *without_system(turns[start:])]
+    return [*turns[:start], *_without_system(turns[start:])]
 
 
-def without_system(turns: Sequence[Turn]) -> list[Turn]:
+def _without_system(turns: Sequence[Turn]) -> list[Turn]:
     """Give the user all that the assistant did not say, and join a speaker's adjacent turns."""
     merged = []
     for assistant, run in groupby(turns, lambda turn: turn[0] == "assistant"):
@@ -79,7 +79,7 @@ def without_system(turns: Sequence[Turn]) -> list[Turn]:
     return merged
 
 
-def one_turn(turns: Sequence[Turn]) -> list[Turn]:
+def _single_turn(turns: Sequence[Turn]) -> list[Turn]:
     return [("user", paragraphs(*map(_labelled, turns)))]
 
 
@@ -101,20 +101,20 @@ def inline_refs(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """Return the schema with each `$ref` replaced by its definition, and with no `$defs`.
 
     Types that refer to each other expand factorially. If that is too much, each type that has
-    references is spelled out once, and only named after that.
+    references is expanded once, and only named after that.
     """
-    for spells_once in (False, True):
+    for expands_once in (False, True):
         with suppress(OverflowError, RecursionError):
-            return _inlined(parameters, spells_once)
+            return _inlined(parameters, expands_once)
     raise UserError(
         f"a tool's parameters are nested too deeply, or have over {MAX_SCHEMA_VALUES:,} values "
         "once their references are filled in: simplify its types"
     )
 
 
-def _inlined(parameters: Mapping[str, Any], spells_once: bool) -> dict[str, Any]:
+def _inlined(parameters: Mapping[str, Any], expands_once: bool) -> dict[str, Any]:
     definitions, values = parameters.get("$defs", {}), itertools.count(1)
-    spelled: set[str] = set()
+    expanded: set[str] = set()
 
     def inline(node: Any, inside: tuple[str, ...]) -> Any:
         if next(values) > MAX_SCHEMA_VALUES:
@@ -128,9 +128,9 @@ def _inlined(parameters: Mapping[str, Any], spells_once: bool) -> dict[str, Any]
         if name not in definitions:
             return rest
         del rest["$ref"]
-        if spells_once:
-            spelled.update(inside[-1:])
-        if name in inside or name in spelled:  # It is named, since it is spelled out above.
+        if expands_once:
+            expanded.update(inside[-1:])
+        if name in inside or name in expanded:  # It is named, since it is expanded above.
             return {"title": name, "type": "object"} | rest
         return inline(definitions[name], (*inside, name)) | rest
 
@@ -144,7 +144,7 @@ def properties(tool: ToolSchema) -> dict[str, Any]:
 
 
 def _mark(index: int) -> str:
-    """Stands for a text, to show where the template puts it."""
+    """Return a placeholder that shows where the template puts a text."""
     return f"\ufdd2{index}\ufdd2"
 
 
@@ -263,7 +263,7 @@ class ChatTemplate:
         """Find the first layout that shows every turn, and whether it needs a list of parts."""
         turns = [(role, _mark(index)) for index, role in enumerate(roles)]
         failure = None
-        for layout in (as_given, alternating, without_system, one_turn):
+        for layout in (_unchanged, _alternating, _without_system, _single_turn):
             for parts in (False, True):
                 try:
                     text = self._render(_messages(layout(turns), parts), tools)

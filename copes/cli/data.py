@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from copes.cli.lists import ListsCommand
+from copes.cli.options import ListsCommand, encoding_option, set_option
 
 if TYPE_CHECKING:
     from copes.config.schema import Config
@@ -23,10 +23,10 @@ log = logging.getLogger(__name__)
     "--config", "preset", metavar="PRESET_OR_TOML", help="The model, the agent and the [data] keys."
 )
 @click.option("--model", metavar="NAME", help="Also print each prompt as this model gets it.")
-@click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE...", help="Override a key.")
+@set_option
 @click.option("--question-column", metavar="NAME", help="If its name is not a usual one.")
 @click.option("--answer-column", metavar="NAME", help="If its name is not a usual one.")
-@click.option("--encoding", metavar="NAME", help="If not UTF-8, such as utf-16 or cp1252.")
+@encoding_option
 @click.option("--delimiter", metavar="CHAR", help="If not a comma, semicolon, tab or bar.")
 def data_command(
     source: str | None,

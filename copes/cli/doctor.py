@@ -15,7 +15,7 @@ from typing import Literal
 import click
 
 from copes import __version__
-from copes.cli.lists import ListsCommand
+from copes.cli.options import ListsCommand, set_option
 from copes.errors import CopesError, first_line
 from copes.utils.hardware import visible_gpus
 from copes.utils.imports import how_to_install, untested
@@ -25,7 +25,7 @@ PACKAGES = {
     "torch": None,
     "transformers": None,
     "pydantic": None,
-    "math_verify": None,
+    "latex2sympy2_extended": None,
     "tantivy": None,
     "pyarrow": None,
     "vllm": "vllm",
@@ -152,8 +152,6 @@ def doctor_command() -> None:
 
     The exit status is 1 if something that training needs is broken.
     """
-    from copes.cli.doctor import findings
-
     healthy = True
     for finding in findings():
         click.echo(f"{finding.state:<8}{finding.subject:<16}{finding.detail}")
@@ -186,11 +184,10 @@ def plan_command(
     MODEL is a folder, its config.json, or a hub name. No weights are fetched. A quantised model is
     sized by its real bytes.
     """
-    from copes import memory
+    from copes.memory import describe, make_plan, parse_tokens
 
-    tokens = None if context is None else memory.parse_tokens(context)
-    figures = memory.make_plan(model, tokens, gpu, rank, slots)
-    click.echo(json.dumps(figures) if as_json else memory.describe(figures))
+    figures = make_plan(model, None if context is None else parse_tokens(context), gpu, rank, slots)
+    click.echo(json.dumps(figures) if as_json else describe(figures))
 
 
 @click.command("prove", cls=ListsCommand)
@@ -202,7 +199,7 @@ def plan_command(
     metavar="PAGE",
     help="The page to write.",
 )
-@click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE...", help="Override a key.")
+@set_option
 def prove_command(out: Path, assignments: tuple[str, ...]) -> None:
     """Try every part of training on this machine, and write a page about it.
 

@@ -1,13 +1,12 @@
 """The commands that judge a model: `copes eval`, `copes grade` and `copes report`."""
 
 import json
-import math
 from contextlib import closing
 from pathlib import Path
 
 import click
 
-from copes.cli.lists import ListsCommand
+from copes.cli.options import ListsCommand, encoding_option, set_option
 
 
 @click.command("eval", cls=ListsCommand)
@@ -33,7 +32,7 @@ from copes.cli.lists import ListsCommand
 @click.option(
     "--config", "source", metavar="PRESET_OR_TOML", help="The agent. Default: the run's or task's."
 )
-@click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE...", help="Override a key.")
+@set_option
 @click.option(
     "--samples",
     type=click.IntRange(1),
@@ -65,8 +64,6 @@ def eval_command(
     as_json: bool,
 ) -> None:
     """Score a model or a run's step by repeated sampling, or resume the evaluation in DIR."""
-    if temperature is not None and not math.isfinite(temperature):
-        raise click.UsageError(f"the temperature cannot be {temperature}: give a number from 0 up")
     from copes.config.loading import parse_overrides
     from copes.evaluation.benchmarks import Choice, EvalTarget
     from copes.evaluation.results import markdown
@@ -81,7 +78,7 @@ def eval_command(
 @click.command("grade")
 @click.argument("file")
 @click.option("--task", type=click.Choice(["math", "qa"]), required=True)
-@click.option("--encoding", metavar="NAME", help="If not UTF-8, such as utf-16 or cp1252.")
+@encoding_option
 def grade_command(file: str, task: str, encoding: str | None) -> None:
     """Grade model outputs against their gold answers.
 

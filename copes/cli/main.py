@@ -1,6 +1,5 @@
 """The command group, and the one place where errors become exit statuses."""
 
-import importlib
 import logging
 import os
 import sys
@@ -9,38 +8,43 @@ import traceback
 import click
 
 from copes import __version__
+from copes.cli.data import data_command
+from copes.cli.doctor import doctor_command, plan_command, prove_command
+from copes.cli.eval import eval_command, grade_command, report_command
+from copes.cli.search import index_command, search_command
+from copes.cli.train import export_command, play_command, train_command
 from copes.errors import CopesError, UserError, first_line
 from copes.redaction import scrubbed
 from copes.utils.concurrency import Terminated
 
-# Each command, and the module that holds it as `<name>_command`.
 COMMANDS = {
-    **dict.fromkeys(["train", "play", "export"], "train"),
-    **dict.fromkeys(["eval", "report"], "eval"),
-    "data": "data",
-    "grade": "eval",
-    **dict.fromkeys(["index", "search"], "search"),
-    **dict.fromkeys(["plan", "doctor", "prove"], "doctor"),
+    "train": train_command,
+    "play": play_command,
+    "export": export_command,
+    "eval": eval_command,
+    "report": report_command,
+    "data": data_command,
+    "grade": grade_command,
+    "index": index_command,
+    "search": search_command,
+    "plan": plan_command,
+    "doctor": doctor_command,
+    "prove": prove_command,
 }
 
 log = logging.getLogger(__name__)
 
 
-class _Commands(click.Group):
-    """A command's module is imported only when the command is used or listed."""
+class _OrderedGroup(click.Group):
+    """Lists the commands in the order in which people use them, and not by the alphabet."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(COMMANDS)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
-            return None
-        module = importlib.import_module(f"copes.cli.{COMMANDS[cmd_name]}")
-        command: click.Command = getattr(module, f"{cmd_name}_command")
-        return command
+        return list(self.commands)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_OrderedGroup, commands=COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="copes")
 def group() -> None:
     """Post-train tool-using LLM agents by evolution strategies."""

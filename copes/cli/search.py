@@ -9,6 +9,7 @@ from pathlib import Path
 
 import click
 
+from copes.cli.options import encoding_option
 from copes.errors import UserError
 from copes.utils.concurrency import sigterm_as_interrupt
 from copes.utils.textfiles import without_surrogates
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 @click.option(
     "--encoder", metavar="MODEL", help="Build a dense index with this E5 model, not BM25."
 )
-@click.option("--encoding", metavar="NAME", help="If not UTF-8, such as utf-16 or cp1252.")
+@encoding_option
 def index_command(corpus: Path, folder: Path, encoder: str | None, encoding: str | None) -> None:
     """Build a search index of a corpus.
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from copes.cli.lists import ListsCommand
+from copes.cli.options import ListsCommand, set_option
 
 if TYPE_CHECKING:
     from copes.envs.protocol import Turn
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 @click.command("train", cls=ListsCommand)
 @click.argument("source", metavar="PRESET_OR_TOML")
 @click.option("--out", type=click.Path(path_type=Path), metavar="RUN", help="The run's folder.")
-@click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE...", help="Override a key.")
+@set_option
 @click.option(
     "--dry-run", is_flag=True, help="Check everything and show one episode; write nothing."
 )
@@ -46,7 +46,7 @@ def train_command(
 @click.argument("source", metavar="PRESET_OR_TOML")
 @click.option("--turn", "turns", multiple=True, metavar="TEXT", help="The model's next turn.")
 @click.option("--row", metavar="JSON", help="The problem. Default: the first for training.")
-@click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE...", help="Override a key.")
+@set_option
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def play_command(
     source: str,

@@ -1,6 +1,5 @@
 """`copes.evaluate`."""
 
-import math
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -8,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from copes.config.loading import Source
-from copes.errors import UserError
 from copes.evaluation import sampling
 from copes.evaluation.benchmarks import Choice, EvalTarget
 from copes.runs.problems import Rows
@@ -66,11 +64,6 @@ def evaluate(
     """
     refuse_while_importing("evaluate")
     log_to_stderr()
-    for name, count in ("samples", samples), ("size", size):
-        if count is not None and (not isinstance(count, int) or count < 1):
-            raise UserError(f"{name} is {count!r:.40}: give a whole number from 1 up")
-    if temperature is not None and not 0 <= temperature < math.inf:
-        raise UserError(f"the temperature cannot be {temperature}: give a number from 0 up")
     functions = name_functions(settings, reward, environment, rollout, tools)
     target = EvalTarget.find(os.fspath(model), config, settings, step, functions)
     sources, rows = _benchmarks(data)

@@ -1,6 +1,7 @@
 """What is evaluated, on which problems, how often, and at what temperature."""
 
 import logging
+import math
 import os
 import re
 from collections import Counter
@@ -21,6 +22,7 @@ from copes.data.fields import field_names
 from copes.data.generators import BENCHMARK_SEED, with_default_seed
 from copes.envs.protocol import Sampling
 from copes.errors import UserError
+from copes.rollouts.episode import Place
 from copes.runs.ancestry import inherited_adapter
 from copes.runs.folder import CONFIG, Run, is_run
 from copes.runs.held_out import fingerprint, trained_on
@@ -49,7 +51,7 @@ class EvalTarget:
     run: Run | None = None
     step: int = 0
     functions: Functions = field(default_factory=dict)
-    held_out_by: Run | None = None
+    config_run: Run | None = None
     """The run whose config this is, which may have kept its validation problems."""
 
     @classmethod
@@ -73,7 +75,7 @@ class EvalTarget:
                     "add --task math or --task qa, or --config PRESET_OR_TOML"
                 )
             config = load_config(source, {**overrides, "model": name})
-            return cls(config, functions=functions, held_out_by=_run_of(source))
+            return cls(config, functions=functions, config_run=_run_of(source))
         run = Run.open(folder)
         if source is None:
             config = check_secrets(run.config(**overrides))
@@ -111,7 +113,7 @@ class EvalTarget:
 
 
 def _run_of(source: Source) -> Run | None:
-    """Return the run that a config names by its folder or by its file there."""
+    """Return the run whose folder or `config.toml` is given as the config, if one is."""
     if not isinstance(source, str | os.PathLike):
         return None
     path = Path(os.path.expanduser(source))
@@ -124,7 +126,7 @@ class LoadedTarget:
     spec: ReplicaSpec
     history: History
     weights: str
-    """Names them by content, so that the model or the run may move."""
+    """A digest of the weights, so that the model or the run may move."""
 
 
 @dataclass(frozen=True)
@@ -144,10 +146,15 @@ class Benchmark:
         """Return the numbers of the problems that are asked."""
         return [number for number in range(len(self.examples)) if number not in self.too_long]
 
+    @property
+    def places(self) -> tuple[Place, ...]:
+        """Return every episode's place, by problem, so that samples share a cached prompt."""
+        return tuple(Place(problem, n) for problem in self.problems for n in range(self.samples))
+
 
 @dataclass(frozen=True)
 class Choice:
-    """What the command line asks for. It goes before anything in the config."""
+    """The options of `copes eval` or `copes.evaluate`, which take precedence over the config."""
 
     data: Sequence[str] = ()
     """The benchmarks to run, each as `SOURCE`, `NAME=SOURCE` or a name from the config."""
@@ -160,17 +167,26 @@ class Choice:
     held_out: Rows | str | os.PathLike[str] | None = None
     """Validation problems that were passed in Python, in place of the config's."""
 
+    def __post_init__(self) -> None:
+        for name, count in ("samples", self.samples), ("size", self.size):
+            if count is not None and (not isinstance(count, int) or count < 1):
+                raise UserError(f"{name} is {count!r:.40}: give a whole number from 1 up")
+        if not 0 <= (self.temperature or 0) < math.inf:
+            raise UserError(
+                f"the temperature cannot be {self.temperature}: give a number from 0 up"
+            )
+
 
 def load_benchmarks(target: EvalTarget, choice: Choice) -> list[Benchmark]:
     """Read the chosen benchmarks."""
     config = target.config
     if config.environment and not (config.eval.benchmarks or choice.data or choice.rows):
         choice = replace(choice, validation=True)  # An environment makes its own problems.
-    tables = _chosen(config, choice)
+    tables = _selected_benchmarks(config, choice)
     benchmarks = [_benchmark(name, table, config, choice) for name, table in tables.items()]
     if choice.validation:
         benchmarks.insert(0, _validation(target, choice))
-    return _with_trained_on(benchmarks, target.held_out_by) if target.held_out_by else benchmarks
+    return _with_trained_on(benchmarks, target.config_run) if target.config_run else benchmarks
 
 
 def _with_trained_on(benchmarks: list[Benchmark], run: Run) -> list[Benchmark]:
@@ -188,12 +204,15 @@ def _with_trained_on(benchmarks: list[Benchmark], run: Run) -> list[Benchmark]:
     return [replace(each, trained_on=places(each.examples)) for each in benchmarks]
 
 
-def _chosen(config: Config, choice: Choice) -> dict[str, BenchmarkSettings]:
+def _selected_benchmarks(config: Config, choice: Choice) -> dict[str, BenchmarkSettings]:
     known = config.eval.benchmarks
     named = list(known.items())
     if choice.data or choice.validation or choice.rows:
-        defaults = Counter(map(_name_of, choice.data))
-        named = [_named(given, known, defaults[_name_of(given)] > 1) for given in choice.data]
+        defaults = Counter(map(_default_name, choice.data))
+        named = [
+            _parse_data_option(given, known, defaults[_default_name(given)] > 1)
+            for given in choice.data
+        ]
         named += [(name, BenchmarkSettings(data=FROM_PYTHON)) for name in choice.rows]
     elif not named:
         raise UserError(
@@ -213,22 +232,22 @@ def _chosen(config: Config, choice: Choice) -> dict[str, BenchmarkSettings]:
     return dict(named)
 
 
-def _named(
+def _parse_data_option(
     given: str, known: dict[str, BenchmarkSettings], is_ambiguous: bool
 ) -> tuple[str, BenchmarkSettings]:
     if given in known:
         return given, known[given]
     name, equals, source = given.partition("=")
     if not equals or os.path.exists(given) or not NAME.fullmatch(name):
-        name = _name_of(given)
+        name = _default_name(given)
         if is_ambiguous:
-            name = _name_of(f"{Path(given).absolute().parent.name}-{name}")
+            name = _default_name(f"{Path(given).absolute().parent.name}-{name}")
         return name, BenchmarkSettings(data=given)
     table = known.get(name) or BenchmarkSettings(data=source)
     return name, table.model_copy(update={"data": source})
 
 
-def _name_of(source: str) -> str:
+def _default_name(source: str) -> str:
     stem = _SUFFIX.sub("", Path(source.removeprefix("builtin:")).name, count=1)
     return re.sub(r"[^\w.-]+", "-", stem).strip(".-")[:60] or "data"
 
@@ -247,7 +266,7 @@ def _benchmark(name: str, table: BenchmarkSettings, config: Config, choice: Choi
         name,
         table.data,
         tuple(examples),
-        samples or _usual_samples(name, temperature),
+        samples or _default_samples(name, temperature),
         Sampling(temperature, settings.top_p),
     )
 
@@ -255,29 +274,29 @@ def _benchmark(name: str, table: BenchmarkSettings, config: Config, choice: Choi
 def _validation(target: EvalTarget, choice: Choice) -> Benchmark:
     """Return the validation split, asked as training asks it: greedily, once."""
     config = target.config
-    source, examples = _held_out(target, choice)
+    source, examples = _validation_problems(target, choice)
     temperature = choice.temperature or 0.0
     return Benchmark(
         VALIDATION,
         source,
         tuple(subset(examples, choice.size, config.eval.seed)),
-        choice.samples or _usual_samples(VALIDATION, temperature),
+        choice.samples or _default_samples(VALIDATION, temperature),
         Sampling(temperature, config.eval.top_p if temperature else 1.0),
     )
 
 
-def _held_out(target: EvalTarget, choice: Choice) -> tuple[str, Sequence[Example]]:
+def _validation_problems(target: EvalTarget, choice: Choice) -> tuple[str, Sequence[Example]]:
     """Return the validation problems' source, and the problems."""
     config, run = target.config, target.run
     if (given := choice.held_out) is not None:
         source = os.fspath(given) if isinstance(given, str | os.PathLike) else FROM_PYTHON
         return source, read_examples(given, config.reading, config.data, config.agent.prompt)
-    trained = target.held_out_by
+    trained = target.config_run
     kept = trained.held_out() if trained else None
     origin = config.data.train or config.environment
     source = config.data.validation or (f"held out of {origin}" if origin else FROM_PYTHON)
     if kept and trained and (config.data.train is None or _reads_alike(config, trained.config())):
-        # The files go first, since JSON does not keep every value that a row can have.
+        # Prefer the data files, since the run's JSON cannot hold every value that a row can have.
         with suppress(UserError):
             if read := original_problems(trained.ledger.header, config):
                 is_cut = config.reading == WHOLE_ROWS and len(kept) < len(read.validation)
@@ -310,7 +329,7 @@ def _reads_alike(config: Config, other: Config) -> bool:
     return has_same_fields and (config.data, config.reading) == (other.data, other.reading)
 
 
-def _usual_samples(name: str, temperature: float) -> int:
+def _default_samples(name: str, temperature: float) -> int:
     if temperature == 0:
         return 1
     return AIME_SAMPLES if _AIME.search(name) else SAMPLES

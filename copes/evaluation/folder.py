@@ -23,7 +23,6 @@ from copes.utils.files import check_format, check_unchanged
 from copes.utils.textfiles import read_text
 
 EVAL_FORMAT = 3
-"""The newest that is read. Only an evaluation that has a digest of its `code` needs it."""
 MANIFEST = "eval.json"
 GENERATIONS = "generations"
 SUPERSEDED = "superseded"
@@ -74,6 +73,8 @@ class Sample:
 
 
 class Generations:
+    """A benchmark's file of episodes, of which only the `samples` are held in memory."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._size = 0
@@ -86,11 +87,6 @@ class Generations:
                 self._keep(parse(line) or {})
             except (KeyError, TypeError, ValueError, AttributeError):
                 log.warning("skipped line %d of %s, which is damaged", number, path)
-
-    def missing(self, problems: Iterable[int], samples: int) -> list[Place]:
-        """Return the episodes still to run, by problem, so that samples share a cached prompt."""
-        places = (Place(problem, sample) for problem in problems for sample in range(samples))
-        return [place for place in places if place not in self.samples]
 
     def append(self, episodes: Mapping[Place, Record]) -> None:
         """Add episodes. They outlast the process, and are run again if a power cut takes them."""
@@ -112,12 +108,19 @@ def lines_of(path: Path) -> Iterator[bytes]:
             yield from file
 
 
+def episodes_in(lines: Iterable[bytes]) -> Iterator[tuple[Place, Record]]:
+    """Yield the episodes on some lines of a file of generations, and skip damaged lines."""
+    for record in map(parse, lines):
+        if record and record.keys() >= {"problem", "sample", "score"}:
+            yield Place(record["problem"], record["sample"]), record
+
+
 def is_evaluation(folder: Path) -> bool:
     return (folder / MANIFEST).exists()
 
 
 class Evaluation:
-    """Whoever writes to it holds its folder's lock."""
+    """An evaluation's folder and its `eval.json`. A writer must hold the folder's lock."""
 
     def __init__(self, folder: Path, manifest: Record) -> None:
         self.folder = folder
@@ -132,7 +135,7 @@ class Evaluation:
             manifest = None
         if isinstance(manifest, dict):
             check_format(path, manifest.get("format"), EVAL_FORMAT)
-        if not _is_whole(manifest):
+        if not _has_required_keys(manifest):
             raise UserError(f"{path} is damaged: restore it from a copy, or give another folder")
         return cls(folder, manifest)
 
@@ -153,10 +156,8 @@ class Evaluation:
             raise UserError(f"{folder} holds {GENERATIONS} but no {MANIFEST}: give a new --out")
         earlier = cls.open(folder) if is_evaluation(folder) else None
         if earlier is None or not has_episodes:
-            known = {"format": 1, "copes": __version__, "label": label, "weights": weights}
-            new = cls(folder, known | {"settings": settings, "benchmarks": {}})
-            new.set_code(code)
-            return new
+            manifest = {"copes": __version__, "label": label, "weights": weights, "code": code}
+            return cls(folder, manifest | {"settings": settings, "benchmarks": {}})
         if earlier.manifest["weights"] != weights:
             raise UserError(
                 f"{folder} began with other weights ({earlier.label}) than those of {label}: "
@@ -168,37 +169,29 @@ class Evaluation:
 
     @property
     def code(self) -> str | None:
-        """The digest of the user's code that scored it. Formats 1 and 2 have none."""
+        """The digest of the user's code that scored it, if there is such code and it is known."""
         return self.manifest.get("code")
-
-    def set_code(self, code: str | None) -> None:
-        if code:
-            self.manifest |= {"format": EVAL_FORMAT, "code": code}
 
     def is_scored_like(self, other: "Evaluation") -> bool:
         ours, theirs = (migrations.settings(each.manifest["settings"]) for each in (self, other))
-        keys = (
-            ("task",)
-            if self.code
-            else ("task", "reward", "reward_weights", "environment", "rollout")
-        )
+        # Without a digest, only the names of the user's functions can be compared.
+        names = () if self.code else ("reward", "reward_weights", "environment", "rollout")
+        keys = ("task", *names)
         return self.code == other.code and all(ours.get(key) == theirs.get(key) for key in keys)
 
-    def has_source_of(self, other: "Evaluation") -> bool:
+    def has_same_script(self, other: "Evaluation") -> bool:
         """Return whether one script scored both, although it gave a variable another value."""
         source = self.manifest.get("source")
         return source is not None and source == other.manifest.get("source")
 
-    def start_again(self, code: str | None) -> Path:
+    def supersede(self, code: str | None) -> Path:
         """Move what is stored to a folder that is an evaluation itself, and return that folder."""
         places = (self.folder / SUPERSEDED / str(number) for number in itertools.count(1))
         kept = next(place for place in places if not (place / GENERATIONS).exists())
         replace_file(kept / MANIFEST, read_text(self.folder / MANIFEST))
         with writing(kept):
             (self.folder / GENERATIONS).rename(kept / GENERATIONS)
-        self.manifest |= {"copes": __version__, "benchmarks": {}}
-        self.manifest.pop("code", None)
-        self.set_code(code)
+        self.manifest |= {"copes": __version__, "code": code, "benchmarks": {}}
         self.save()
         return kept
 
@@ -207,18 +200,19 @@ class Evaluation:
         return str(self.manifest["label"])
 
     @property
+    def benchmarks(self) -> dict[str, Record]:
+        entries: dict[str, Record] = self.manifest["benchmarks"]
+        return entries
+
+    @property
     def results(self) -> dict[str, Record]:
         """Return the results of the benchmarks that are finished."""
-        entries = self.manifest["benchmarks"].items()
-        return {name: entry["results"] for name, entry in entries if "results" in entry}
+        return {name: it["results"] for name, it in self.benchmarks.items() if "results" in it}
 
-    def finished_like(self, other: "Evaluation", name: str) -> str | None:
+    def matching_benchmark(self, other: "Evaluation", name: str) -> str | None:
         """Return the finished benchmark here that has the problems of the other's `name`."""
-        problems, entries = (
-            other.manifest["benchmarks"][name]["problems"],
-            self.manifest["benchmarks"],
-        )
-        alike = [each for each in self.results if entries[each]["problems"] == problems]
+        problems = other.benchmarks[name]["problems"]
+        alike = [each for each in self.results if self.benchmarks[each]["problems"] == problems]
         return name if name in alike else next(iter(alike), None)
 
     def samples(self, name: str) -> dict[int, list[Sample]]:
@@ -231,7 +225,7 @@ class Evaluation:
 
     def trained_on(self, name: str) -> list[int]:
         """Return the benchmark's problems that are in the training data of the evaluated run."""
-        return list(self.manifest["benchmarks"][name].get("trained_on", ()))
+        return list(self.benchmarks[name].get("trained_on", ()))
 
     def generations(self, name: str) -> Path:
         return self.folder / GENERATIONS / f"{name}.jsonl"
@@ -242,18 +236,18 @@ class Evaluation:
 
     def anchor(self, name: str) -> str:
         """Return a text that is equal only for evaluations whose episodes would be."""
-        entry = self.manifest["benchmarks"][name]
+        entry = self.benchmarks[name]
         ours = [self.manifest["weights"], self.manifest["settings"], self.code]
         return json.dumps([*ours, entry["problems"], entry["settings"]], sort_keys=True)
 
     def opponent(self, name: str) -> Record | None:
         """Return the `label` and the `weights` of the model that a win rate is against."""
-        opponent: Record | None = self.manifest["benchmarks"][name].get("opponent")
+        opponent: Record | None = self.benchmarks[name].get("opponent")
         return opponent
 
-    def face(self, name: str, other: "Evaluation | None") -> Opponents:
+    def set_opponent(self, name: str, other: "Evaluation | None") -> Opponents:
         """Make `other` a benchmark's opponent under a relative reward, and return its episodes."""
-        alike = other.finished_like(self, name) if other else None
+        alike = other.matching_benchmark(self, name) if other else None
         now = {key: other.manifest[key] for key in ("label", "weights")} if other and alike else {}
         before = self.opponent(name) or {}
         if self.generations(name).exists() and before.get("weights") != now.get("weights"):
@@ -261,13 +255,12 @@ class Evaluation:
                 f"{name} in {self.folder} was judged against {before.get('label', 'no model')}: "
                 "give the same --against, or a new --out"
             )
-        self.manifest["benchmarks"][name]["opponent"] = now or None
+        self.benchmarks[name]["opponent"] = now or None
         return other._as_opponents(alike) if other and alike else {}
 
     def _as_opponents(self, name: str) -> Opponents:
-        records = filter(None, map(parse, lines_of(self.generations(name))))
-        whole = (each for each in records if each.keys() >= {"problem", "sample", "messages"})
-        by_place = {(each["problem"], each["sample"]): as_opponent(each) for each in whole}
+        episodes = episodes_in(lines_of(self.generations(name)))
+        by_place = {place: as_opponent(each) for place, each in episodes if "messages" in each}
         opponents = defaultdict(list)
         for problem, sample in sorted(by_place):
             opponents[problem].append(by_place[problem, sample])
@@ -277,7 +270,7 @@ class Evaluation:
         """Enter a new benchmark, or check that it is the one that began under its name."""
         name, problems = benchmark.name, data_digest(benchmark.examples)
         settings = asdict(benchmark.sampling)
-        entries = self.manifest["benchmarks"]
+        entries = self.benchmarks
         if not self.generations(name).exists():
             entries[name] = {"problems": problems, "settings": settings}
         elif entries.get(name, {}).get("problems") != problems:
@@ -294,14 +287,15 @@ class Evaluation:
             entries[name]["trained_on"] = sorted(benchmark.trained_on)
 
     def finish(self, name: str, results: Record) -> None:
-        self.manifest["benchmarks"][name]["results"] = results
+        self.benchmarks[name]["results"] = results
         self.save()
 
     def save(self) -> None:
+        self.manifest["format"] = EVAL_FORMAT
         replace_file(self.folder / MANIFEST, json.dumps(self.manifest, indent=1) + "\n")
 
 
-def _is_whole(manifest: Any) -> bool:
+def _has_required_keys(manifest: Any) -> bool:
     def has(table: Any, keys: Mapping[str, type]) -> bool:
         return isinstance(table, dict) and all(isinstance(table.get(k), keys[k]) for k in keys)
 

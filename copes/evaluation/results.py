@@ -32,7 +32,7 @@ def pass_at_k(samples: int, correct: int, k: int) -> float:
 
 
 def largest_k(samples: int) -> int:
-    """Half the samples, as in the paper; but up to 16 where there are that many."""
+    """Return half the samples, as in the paper, but up to 16 if there are that many."""
     return min(samples, max(16, samples // 2))
 
 
@@ -136,7 +136,7 @@ def compare_evaluations(
     Problems that either was trained on are left out, unless there are no others. A win rate
     compares the second only with its opponent, whose evaluation need not be given as `first`.
     """
-    alike = first.finished_like(second, name) if first else None
+    alike = first.matching_benchmark(second, name) if first else None
     sides = first.samples(alike) if first and alike else {}, second.samples(name)
     if not (second.opponent(name) if (are_wins := is_win_rate(second.results[name])) else alike):
         return None
@@ -149,7 +149,7 @@ def compare_evaluations(
         for side in sides
     )
     at = {problem: position for position, problem in enumerate(problems)}
-    groups = second.manifest["benchmarks"][name].get("copies", ())
+    groups = second.benchmarks[name].get("copies", ())
     copies = [kept for group in groups if (kept := [at[each] for each in group if each in at])]
     return compare(None if are_wins else before, after, copies=copies)
 
@@ -158,7 +158,7 @@ def is_win_rate(result: Record) -> bool:
     return bool(result.get("is_win_rate"))
 
 
-def has_passes(result: Record) -> bool:
+def has_pass_at_k(result: Record) -> bool:
     """Return False if pass@k means nothing, as where episodes score but none reaches 1."""
     if is_win_rate(result):
         return False
@@ -176,9 +176,9 @@ def headline(result: Record) -> dict[str, str]:
         figures = ({"win rate": result["win_rate"]} if "win_rate" in result else {}) | figures
     elif abs(result["score"]["mean"] - metrics.get("f1", passes["1"])["mean"]) > 1e-9:
         figures = {"score": result["score"]} | figures
-    if "accuracy" not in metrics and has_passes(result):
+    if "accuracy" not in metrics and has_pass_at_k(result):
         figures["pass@1"] = passes["1"]
-    if len(passes) > 1 and has_passes(result):
+    if len(passes) > 1 and has_pass_at_k(result):
         figures[f"pass@{len(passes)}"] = passes[str(len(passes))]
     shares = {"win rate", *_HEADINGS.values(), *(f"pass@{k}" for k in passes)}
     return {
@@ -188,11 +188,11 @@ def headline(result: Record) -> dict[str, str]:
         "samples": str(result["samples"]),
         **{key: str(result[key]) for key in ("unscored", "forfeited", "failed") if key in result},
         **{name: _interval(each, name in shares) for name, each in figures.items()},
-        **_score_of_the_rest(result, is_share="score" not in figures),
+        **_held_out_score(result, is_share="score" not in figures),
     }
 
 
-def _score_of_the_rest(result: Record, is_share: bool) -> dict[str, str]:
+def _held_out_score(result: Record, is_share: bool) -> dict[str, str]:
     rest = None if is_win_rate(result) else result.get("held_out")  # A win rate is of the rest.
     return {"score if not trained on": _interval(rest["score"], is_share)} if rest else {}
 
@@ -221,20 +221,16 @@ def markdown(results: Mapping[str, Record]) -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     table = [f"| {' | '.join(map(str.ljust, line, widths))} |" for line in cells]
-    notes = [f"{name}: {note}" for name, each in results.items() for note in _partial_metrics(each)]
-    notes += [f"{name}: {note}" for name, each in results.items() for note in _trained_on(each)]
-    notes += [f"{name}: {note}" for name, each in results.items() for note in caveats(each)]
-    notes += [
-        f"{name}: the reward only compares episodes, so there is no score: name this evaluation "
-        "as --against of another model's, for that model's win rate"
-        for name, each in results.items()
-        if is_win_rate(each) and "opponent" not in each
-    ]
-    notes += [f"{name}: {each['verdict']}" for name, each in results.items() if "verdict" in each]
+    notes = [f"{name}: {note}" for name, each in results.items() for note in _notes(each)]
     return "\n".join([*table, "", *notes] if notes else table)
 
 
-def _trained_on(result: Record) -> Iterator[str]:
+def _notes(result: Record) -> Iterator[str]:
+    """Yield what has to be said below a benchmark's figures."""
+    total = result["problems"] * result["samples"]
+    for name, count in result.get("metric_episodes", {}).items():
+        mean = result["metrics"][name]["mean"]
+        yield f"only {count:,} of {total:,} episodes gave {name}, and their mean is {mean:.4g}"
     if count := result.get("trained_on"):
         said = f"the run trained on {count:,} of these {result['problems']:,} problems"
         if (rest := result.get("held_out")) and is_win_rate(result):
@@ -245,10 +241,11 @@ def _trained_on(result: Record) -> Iterator[str]:
             yield f"{said}; the other {rest['problems']:,} have {shown}"
         else:
             yield f"{said}, so no figure is a held-out one"
-
-
-def _partial_metrics(result: Record) -> Iterator[str]:
-    total = result["problems"] * result["samples"]
-    for name, count in result.get("metric_episodes", {}).items():
-        mean = result["metrics"][name]["mean"]
-        yield f"only {count:,} of {total:,} episodes gave {name}, and their mean is {mean:.4g}"
+    yield from caveats(result)
+    if is_win_rate(result) and "opponent" not in result:
+        yield (
+            "the reward only compares episodes, so there is no score: name this evaluation as "
+            "--against of another model's, for that model's win rate"
+        )
+    if "verdict" in result:
+        yield result["verdict"]

@@ -1,4 +1,4 @@
-"""Repeated sampling: starting an evaluation or resuming it, on one path."""
+"""Runs the episodes that an evaluation lacks, whether it is new or resumed."""
 
 import logging
 import math
@@ -6,7 +6,6 @@ import threading
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import asdict, replace
-from itertools import product, starmap
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from copes.errors import UserError
 from copes.evaluation.benchmarks import Benchmark, Choice, EvalTarget, LoadedTarget, load_benchmarks
 from copes.evaluation.folder import BASE, Evaluation, Generations, is_evaluation
 from copes.evaluation.results import compare_evaluations, summarise
-from copes.evaluation.spot_check import scores_hold
+from copes.evaluation.spot_check import scores_are_unchanged
 from copes.rewards.custom import check_reward, is_relative
 from copes.rollouts.episode import Episode, Place
 from copes.rollouts.groups import Opponents
@@ -32,7 +31,7 @@ from copes.utils.seeds import derive_seed
 from copes.workers.pool import start_pool
 from copes.workers.rollouts import run_jobs
 
-_OF_TRAINING_ALONE = (
+_TRAINING_KEYS = {
     "method",
     "batch_size",
     "revisits",
@@ -41,7 +40,7 @@ _OF_TRAINING_ALONE = (
     "feedback",
     "adapter",
     "weights",
-)
+}
 
 log = logging.getLogger(__name__)
 
@@ -87,8 +86,8 @@ class BenchmarkRun:
         with self._lock:
             self._is_closed = True
 
-    def missing(self) -> list[Place]:
-        return self.generations.missing(self.benchmark.problems, self.benchmark.samples)
+    def count_missing(self) -> int:
+        return sum(place not in self.generations.samples for place in self.benchmark.places)
 
     def finish(self, evaluation: Evaluation, other: Evaluation | None) -> None:
         name, results = self.benchmark.name, summarise(self.benchmark, self.generations.samples)
@@ -141,24 +140,14 @@ def _evaluate(
     if relative and against is None and target.step:
         log.info("the reward only compares episodes, so the base is evaluated first")
         _evaluate(replace(target, step=0), relative, against := folder / BASE, None)
-    other = Evaluation.open(against) if against else None
-    if other and not (other.is_scored_like(evaluation) or _differs_in_values(other, evaluation)):
-        raise UserError(
-            f"{against} was scored by another task or by other code ({WHAT}), so the figures "
-            "do not compare: run its copes eval command again with this code"
-        )
-    if other and not any(other.finished_like(evaluation, each.name) for each in benchmarks):
-        raise UserError(
-            f"{against} has no finished benchmark with the same problems: evaluate both on "
-            "the same data, with the same --size"
-        )
-    opponents = {each.name: evaluation.face(each.name, other) for each in relative}
+    other = _open_comparable(against, evaluation, benchmarks) if against else None
+    opponents = {each.name: evaluation.set_opponent(each.name, other) for each in relative}
     lengths = PromptLengths(loaded.spec.environment)
     benchmarks = [_within_context(each, lengths) for each in benchmarks]
     waiting = []
     for each in benchmarks:
         work = BenchmarkRun(each, evaluation, opponents.get(each.name))
-        if work.missing():
+        if work.count_missing():
             waiting.append(work)
         else:
             work.finish(evaluation, other)
@@ -174,6 +163,24 @@ def _evaluate(
     }
 
 
+def _open_comparable(
+    folder: Path, evaluation: Evaluation, benchmarks: Sequence[Benchmark]
+) -> Evaluation:
+    """Open the evaluation of `--against`, or refuse it if its figures do not compare."""
+    other = Evaluation.open(folder)
+    if not (other.is_scored_like(evaluation) or _differs_in_values(other, evaluation)):
+        raise UserError(
+            f"{folder} was scored by another task or by other code ({WHAT}), so the figures "
+            "do not compare: run its copes eval command again with this code"
+        )
+    if not any(other.matching_benchmark(evaluation, each.name) for each in benchmarks):
+        raise UserError(
+            f"{folder} has no finished benchmark with the same problems: evaluate both on "
+            "the same data, with the same --size"
+        )
+    return other
+
+
 def _drop_stale_episodes(
     evaluation: Evaluation,
     scoring: ScoringCode,
@@ -186,19 +193,19 @@ def _drop_stale_episodes(
     is_in_doubt = scoring.is_partly_unseen if is_same else evaluation.code is None
     if is_in_doubt and any(evaluation.generations(each.name).exists() for each in benchmarks):
         jobs = {each.name: _job(each, config.eval.seed) for each in benchmarks}
-        if (holds := scores_hold(evaluation, jobs, config, loaded)) is not None:
+        if (holds := scores_are_unchanged(evaluation, jobs, config, loaded)) is not None:
             is_same = holds
         if is_same:
-            evaluation.set_code(scoring.digest)
+            evaluation.manifest["code"] = scoring.digest
     if not is_same:
-        kept = evaluation.start_again(scoring.digest)
+        kept = evaluation.supersede(scoring.digest)
         log.warning("%s has changed, so the earlier figures have moved to %s", WHAT, kept)
         for each in benchmarks:
             evaluation.add(each)
 
 
 def _differs_in_values(other: Evaluation, evaluation: Evaluation) -> bool:
-    return other.code != evaluation.code and other.has_source_of(evaluation)
+    return other.code != evaluation.code and other.has_same_script(evaluation)
 
 
 def _gain(other: Evaluation | None, evaluation: Evaluation, name: str) -> Record:
@@ -229,7 +236,7 @@ def _fixed_settings(config: Config, loaded: LoadedTarget) -> dict[str, Any]:
     settings = {
         key: value
         for key, value in fixed_settings(config).items()
-        if key.partition(".")[0] not in _OF_TRAINING_ALONE
+        if key.partition(".")[0] not in _TRAINING_KEYS
     }
     engine = loaded.spec.engine
     resolved = {"dtype": engine.dtype, "context_length": engine.context_length}
@@ -247,12 +254,12 @@ def _sample(
         pool = start_pool(loaded.spec, loaded.history, config.replicas, config.cluster)
     with closing(pool):
         log.info("%s", pool.description)
-        left = sum(len(work.missing()) for work in works)
+        left = sum(work.count_missing() for work in works)
         log.info("%s: %s episodes to run", evaluation.label, f"{left:,}")
         # Only now, so that a model that does not start leaves no folder behind.
         evaluation.save()
         for work in works:
-            size = min(config.eval.batch_size, math.ceil(len(work.missing()) / pool.size))
+            size = min(config.eval.batch_size, math.ceil(work.count_missing() / pool.size))
             jobs = _job(work.benchmark, config.eval.seed).split(size)
             with closing(work):
                 name, share = work.benchmark.name, config.failures.max_share
@@ -261,8 +268,7 @@ def _sample(
 
 
 def _job(benchmark: Benchmark, seed: int) -> Job:
-    """Return all of a benchmark's episodes, by problem, so that samples share a cached prompt."""
-    places = tuple(starmap(Place, product(benchmark.problems, range(benchmark.samples))))
+    places = benchmark.places
     return Job(
         tuple(benchmark.examples[problem] for problem, _ in places),
         sampling=benchmark.sampling,

@@ -6,11 +6,11 @@ from itertools import islice
 
 from copes.config.schema import Config
 from copes.evaluation.benchmarks import LoadedTarget
-from copes.evaluation.folder import Evaluation, lines_of
+from copes.evaluation.folder import Evaluation, episodes_in, lines_of
 from copes.rollouts.episode import Place
 from copes.rollouts.groups import Opponents
 from copes.rollouts.jobs import Job
-from copes.runs.storage import Record, parse
+from copes.runs.storage import Record
 from copes.utils import progress
 from copes.workers.pool import start_pool
 from copes.workers.rollouts import run_jobs
@@ -18,7 +18,7 @@ from copes.workers.rollouts import run_jobs
 EPISODES_PER_BENCHMARK = 32
 
 
-def scores_hold(
+def scores_are_unchanged(
     evaluation: Evaluation, jobs: Mapping[str, Job], config: Config, loaded: LoadedTarget
 ) -> bool | None:
     """Return whether the episodes that repeat score as they did, or None if none repeats.
@@ -30,7 +30,7 @@ def scores_hold(
     agreements = []
     with closing(pool):
         for name, whole in jobs.items():
-            stored = _some_stored(evaluation, name)
+            stored = _sample_of_stored(evaluation, name)
             job = whole.only([at for at, place in enumerate(whole.places) if place in stored])
             label = f"checking the stored scores of {name}"
             opponents: Opponents | None = {} if pool.groups.is_relative(job.examples) else None
@@ -38,17 +38,15 @@ def scores_hold(
             for episode, example in zip(episodes, job.examples, strict=True):
                 if episode.stop:
                     agreements.append(_agree(stored[episode.place], episode.record(example)))
-    return False if False in agreements else True in agreements or None
+    known = [each for each in agreements if each is not None]
+    return all(known) if known else None
 
 
-def _some_stored(evaluation: Evaluation, name: str) -> dict[Place, Record]:
+def _sample_of_stored(evaluation: Evaluation, name: str) -> dict[Place, Record]:
     path = evaluation.generations(name)
     stride = max(sum(1 for _ in lines_of(path)) // EPISODES_PER_BENCHMARK, 1)
-    records = filter(None, map(parse, islice(lines_of(path), 0, None, stride)))
-    whole = (
-        each for each in records if each.keys() >= {"problem", "sample", "transcript", "score"}
-    )
-    return {Place(each["problem"], each["sample"]): each for each in whole}
+    episodes = episodes_in(islice(lines_of(path), 0, None, stride))
+    return {place: each for place, each in episodes if "transcript" in each}
 
 
 def _agree(stored: Record, fresh: Record) -> bool | None:

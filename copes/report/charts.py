@@ -28,6 +28,7 @@ _MAX_LABEL_LENGTH = 44
 
 
 def visible(text: str) -> str:
+    """Write each character that a page cannot show as its escape sequence."""
     return _UNSHOWABLE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
@@ -57,7 +58,7 @@ def curve_chart(
     percent: bool = False,
     star_best: bool = False,
 ) -> Figure:
-    """Save it with its `savefig`."""
+    """Draw the curves, and return the matplotlib figure."""
     figure, axes = _chart(x_label, y_label, percent)
     lines = []
     for place, curve in enumerate(curves):

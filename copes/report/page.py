@@ -14,8 +14,18 @@ from copes.errors import UserError
 from copes.evaluation.folder import MANIFEST, Evaluation, is_evaluation
 from copes.evaluation.results import headings_of
 from copes.redaction import scrubbed
-from copes.report import problems, sections
 from copes.report.charts import as_image, shortened, visible
+from copes.report.problems import between_runs, outcomes, parts_of, turns_of
+from copes.report.sections import (
+    comparisons,
+    details,
+    evaluation_episodes,
+    overview,
+    paired,
+    pass_charts,
+    result_rows,
+    run_episodes,
+)
 from copes.runs.ancestry import starting_model
 from copes.runs.folder import Run, is_run
 from copes.runs.storage import replace_file
@@ -27,18 +37,21 @@ def write_report(folders: Iterable[Path], out: Path) -> None:
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
         raise UserError(f"--out {out} is not an HTML file: give a name such as report.html")
     require("matplotlib", "report")
-    found = list(dict.fromkeys(each.resolve() for folder in folders for each in _within(folder)))
+    found = list(
+        dict.fromkeys(each.resolve() for folder in folders for each in _find_folders(folder))
+    )
     trained = [Run.open(folder) for folder in found if is_run(folder)]
     evaluated = [Evaluation.open(folder) for folder in found if is_evaluation(folder)]
-    run_labels = _told_apart([(run.folder.name, run.folder) for run in trained])
-    labels = _told_apart([(each.label, each.folder) for each in evaluated])
+    run_labels = _unique_labels([(run.folder.name, run.folder) for run in trained])
+    labels = _unique_labels([(each.label, each.folder) for each in evaluated])
     page = _render(
         dict(zip(run_labels, trained, strict=True)), dict(zip(labels, evaluated, strict=True))
     )
     replace_file(out, page)
 
 
-def _within(folder: Path) -> list[Path]:
+def _find_folders(folder: Path) -> list[Path]:
+    """Return the runs and evaluations that a folder is or holds."""
     if not folder.is_dir():
         raise UserError(f"{folder} is not a folder: name one that copes train or copes eval wrote")
     if is_evaluation(folder):
@@ -50,11 +63,11 @@ def _within(folder: Path) -> list[Path]:
         raise UserError(
             f"{folder} holds no run or evaluation: name the --out of copes train or copes eval"
         )
-    return [found for each in inner for found in _within(each)]
+    return [found for each in inner for found in _find_folders(each)]
 
 
-def _told_apart(named: Sequence[tuple[str, Path]]) -> list[str]:
-    """Equal names are followed by as much of their folders' paths as differs."""
+def _unique_labels(named: Sequence[tuple[str, Path]]) -> list[str]:
+    """Return the names, each followed by as much of its folder's path as makes it unique."""
     labels, depth = [name for name, _ in named], 0
     while len(counts := Counter(labels)) < len(labels):
         depth += 1
@@ -69,42 +82,40 @@ def _render(trained: Mapping[str, Run], evaluated: Mapping[str, Evaluation]) -> 
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
-        finalize=_showable,
+        finalize=_sanitised,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.filters |= {"shortened": shortened, "image": as_image, "headings": headings_of}
-    environment.filters |= {"parts": problems.parts_of, "turns": problems.turns_of}
+    environment.filters |= {"parts": parts_of, "turns": turns_of}
     return environment.get_template("page.html").render(
         version=__version__,
-        overview=[{"run": label} | sections.overview(run) for label, run in trained.items()],
+        overview=[{"run": label} | overview(run) for label, run in trained.items()],
         verdicts={
             label: verdict(run.metrics.rows, start=starting_model(run))
             for label, run in trained.items()
         },
-        between_runs=list(problems.between_runs(trained)),
-        paired=list(sections.paired(evaluated)),
-        comparisons=sections.comparisons(trained),
+        between_runs=list(between_runs(trained)),
+        paired=list(paired(evaluated)),
+        comparisons=comparisons(trained),
         runs=[
             (
                 label,
-                sections.details(run),
+                details(run),
                 metric_differences(run.metrics.rows),
-                problems.outcomes(run),
-                list(sections.run_episodes(run)),
+                outcomes(run),
+                list(run_episodes(run)),
                 to_toml(run.config()),
             )
             for label, run in trained.items()
         ],
-        results=list(sections.rows(evaluated)),
-        pass_charts=sections.pass_charts(evaluated),
-        generations=[
-            (label, list(sections.evaluation_episodes(each))) for label, each in evaluated.items()
-        ],
+        results=list(result_rows(evaluated)),
+        pass_charts=pass_charts(evaluated),
+        generations=[(label, list(evaluation_episodes(each))) for label, each in evaluated.items()],
     )
 
 
-def _showable(value: Any) -> Any:
+def _sanitised(value: Any) -> Any:
     is_text = isinstance(value, str) and not isinstance(value, Markup)
     # Earlier releases stored secrets, also in the names of metrics.
     return visible(scrubbed(value)) if is_text else value

@@ -47,7 +47,7 @@ def outcomes(run: Run) -> Outcomes | None:
     pairs.sort(key=lambda pair: (pair[1]["score"] - pair[0]["score"], pair[1]["score"]))
     size = min(TEXT_BUDGET // len(pairs) // 3, MAX_EPISODE_LENGTH)
     groups = {
-        heading: [_shown(pair, size) for pair in group]
+        heading: [_problem_view(pair, size) for pair in group]
         for heading, group in _grouped(pairs, are_wins).items()
     }
     missing = rows[-1].get("validation", {}).get("episodes", len(pairs)) - len(pairs)
@@ -121,7 +121,7 @@ def _subjects(pairs: Sequence[Pair], are_wins: bool) -> list[dict[str, str]]:
     return [{"subject": subject} | figures for _, subject, figures in sorted(rows)]
 
 
-def _shown(pair: Pair, size: int) -> Record:
+def _problem_view(pair: Pair, size: int) -> Record:
     """Return what the page shows of a problem, with about `size` characters for each part."""
     last = pair[1]
     gold = last["gold"] if isinstance(last.get("gold"), list | dict) else None
@@ -131,11 +131,11 @@ def _shown(pair: Pair, size: int) -> Record:
         "question": last["question"] or opening or "".join(prompts[:1]),
         "gold": ", ".join(last["answers"]) if gold is None else str(gold),
         "prompt": shortened_to({"text": "".join(prompts[:1])}, size)["text"],
-        "episodes": [_side(each, size) for each in pair],
+        "episodes": [_episode_view(each, size) for each in pair],
     }
 
 
-def _side(record: Record, size: int) -> Record:
+def _episode_view(record: Record, size: int) -> Record:
     parts = parts_of(record)[1:]
     output = next((part["text"] for part in reversed(parts) if part["role"] == "model"), "")
     last = (record.get("messages") or [{}])[-1]

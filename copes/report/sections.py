@@ -9,22 +9,23 @@ from typing import Literal
 
 from copes.config.schema import Config
 from copes.envs.protocol import Stop
-from copes.evaluation.folder import Evaluation, lines_of
-from copes.evaluation.results import compare_evaluations, has_passes, headline
+from copes.evaluation.folder import Evaluation, episodes_in, lines_of
+from copes.evaluation.results import compare_evaluations, has_pass_at_k, headline
 from copes.report.charts import Curve, Figure, curve_chart, range_chart, stack_chart
 from copes.runs.ancestry import starting_model
 from copes.runs.folder import Run
-from copes.runs.storage import Record, parse
+from copes.runs.storage import Record
 from copes.runs.validations import AFTER_EXAMPLES, is_win_rate, step_name, validated, with_examples
 from copes.training.budget import Budget
 
 EPISODES_PER_STEP = 2
+# An evaluation's best and worst episodes are sought among this many.
+LINES_SEARCHED = 2000
+# With more curves than this, their confidence bands would hide each other.
+MAX_BANDS = 3
 
 Charts = Iterator[tuple[str, Figure]]
 """Pairs of a caption and its chart."""
-
-LINES_SEARCHED = 2000
-MAX_BANDS = 3
 
 
 def validation_curve(
@@ -63,7 +64,7 @@ def overview(run: Run) -> dict[str, str]:
     done, limit = run.ledger.last_step, config.step_limit
     is_unfinished = limit is not None and run.metrics.last_step < limit and config.gpu_hours is None
     is_unfinished &= not Budget(config, run).is_spent()
-    seconds = sum(row.get("seconds", 0) + _validating(row) for row in with_examples(rows))
+    seconds = sum(row.get("seconds", 0) + _validation_seconds(row) for row in with_examples(rows))
     return {
         "method": _method(config),
         "model": config.model.rstrip("/").rpartition("/")[2],
@@ -111,7 +112,7 @@ def _method(config: Config) -> str:
 
 def details(run: Run) -> Charts:
     if run.ledger.steps:
-        spreads = _spreads(run)
+        spreads = _reward_ranges(run)
         by = " by subspace" if len(spreads) > 1 else ""
         yield f"Range and mean of rewards{by}", range_chart(spreads, "step", "reward")
     if rows := [row for row in run.metrics.rows if "informative" in row]:
@@ -130,7 +131,7 @@ def details(run: Run) -> Charts:
             f"Distance from {starting_model(run)}",
             curve_chart([distance], "step", "RMS for a trained weight"),
         )
-    if rows := [row for row in run.metrics.rows if row.get("time") or _validating(row)]:
+    if rows := [row for row in run.metrics.rows if row.get("time") or _validation_seconds(row)]:
         yield "Where the time went", _time_chart(rows)
     if rows := [row for row in run.metrics.rows if row.get("episodes")]:
         steps = [row["step"] for row in rows]
@@ -144,7 +145,7 @@ def details(run: Run) -> Charts:
         yield "Why episodes stopped", stack_chart(steps, stops, "step", "episodes", percent=True)
 
 
-def _spreads(run: Run) -> list[Curve]:
+def _reward_ranges(run: Run) -> list[Curve]:
     config = run.config()
     subspaces = config.strategy.subspaces if config.method == "es" else 1
     groups: defaultdict[int, defaultdict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
@@ -162,13 +163,13 @@ def _spreads(run: Run) -> list[Curve]:
     ]
 
 
-def _validating(row: Record) -> float:
+def _validation_seconds(row: Record) -> float:
     return float(row.get("validation", {}).get("seconds", 0))
 
 
 def _time_chart(rows: list[Record]) -> Figure:
     names = dict.fromkeys(name for row in rows for name in row.get("time", ()))
-    parts = {"validation": [_validating(row) for row in rows]}
+    parts = {"validation": [_validation_seconds(row) for row in rows]}
     parts |= {name: [row.get("time", {}).get(name, 0) for row in rows] for name in names}
     total = sum(map(sum, parts.values()))
     shares = {f"{name} {sum(seconds) / total:.0%}": seconds for name, seconds in parts.items()}
@@ -195,7 +196,7 @@ def run_episodes(run: Run) -> Iterator[tuple[str, Record]]:
             yield f"{split}, {step_name(step)}", record
 
 
-def rows(evaluations: Mapping[str, Evaluation]) -> Iterator[dict[str, str]]:
+def result_rows(evaluations: Mapping[str, Evaluation]) -> Iterator[dict[str, str]]:
     has_tools = any(it["tool_use"] for each in evaluations.values() for it in each.results.values())
     for name in _benchmarks(evaluations):
         for label, evaluation in evaluations.items():
@@ -204,7 +205,7 @@ def rows(evaluations: Mapping[str, Evaluation]) -> Iterator[dict[str, str]]:
                 place["temperature"] = f"{result['temperature']:g}"
                 place |= {"tool use": f"{result['tool_use']:.0%}"} if has_tools else {}
                 yield place | headline(result)
-            elif name in evaluation.manifest["benchmarks"]:
+            elif name in evaluation.benchmarks:
                 yield place | {"problems": "unfinished"}
 
 
@@ -216,7 +217,9 @@ def paired(evaluations: Mapping[str, Evaluation]) -> Iterator[tuple[str, str]]:
             if result.get("is_win_rate"):  # It is against its opponent, and no other.
                 yield from [(name, result["verdict"])] if "verdict" in result else ()
                 continue
-            alike = (each for each in listed[:place] if each[1].finished_like(evaluation, name))
+            alike = (
+                each for each in listed[:place] if each[1].matching_benchmark(evaluation, name)
+            )
             # The first that the same code scored, or else the first of all.
             first = max(alike, key=lambda each: each[1].is_scored_like(evaluation), default=None)
             if first and not first[1].is_scored_like(evaluation):
@@ -230,7 +233,7 @@ def pass_charts(evaluations: Mapping[str, Evaluation]) -> Charts:
         curves = [
             _pass_curve(label, evaluation.results[name]["pass_at_k"], style)
             for style, (label, evaluation) in enumerate(evaluations.items())
-            if name in evaluation.results and has_passes(evaluation.results[name])
+            if name in evaluation.results and has_pass_at_k(evaluation.results[name])
         ]
         if len(curves) > MAX_BANDS:
             curves = [replace(curve, band=()) for curve in curves]
@@ -240,16 +243,16 @@ def pass_charts(evaluations: Mapping[str, Evaluation]) -> Charts:
 
 def evaluation_episodes(evaluation: Evaluation) -> Iterator[tuple[str, Record]]:
     """Yield the best and the worst among each benchmark's first episodes."""
-    for name in evaluation.manifest["benchmarks"]:
+    for name in evaluation.benchmarks:
         lines = itertools.islice(lines_of(evaluation.generations(name)), LINES_SEARCHED)
-        records = [record for record in map(parse, lines) if record and "score" in record]
+        records = [record for _, record in episodes_in(lines)]
         if records:
             best, worst = (pick(records, key=lambda each: each["score"]) for pick in (max, min))
             yield from ((name, record) for record in ([best] if best is worst else [best, worst]))
 
 
 def _benchmarks(evaluations: Mapping[str, Evaluation]) -> list[str]:
-    names = (name for each in evaluations.values() for name in each.manifest["benchmarks"])
+    names = (name for each in evaluations.values() for name in each.benchmarks)
     return list(dict.fromkeys(names))
 
 

@@ -69,9 +69,9 @@ def extract(outputs: Sequence[str]) -> Extraction:
     '42'
     """
     spoken, closing_thought = _split_reasoning(outputs)
-    found = _by_preference(spoken)
+    found = _best_answer(spoken)
     if closing_thought and not (found.has_block or found.has_box):
-        return _by_preference(closing_thought)
+        return _best_answer(closing_thought)
     return found
 
 
@@ -107,17 +107,17 @@ def _split_reasoning(outputs: Sequence[str]) -> tuple[list[str], list[str]]:
     return spoken, [text for is_thought, text in closing if is_thought][::-1]
 
 
-def _by_preference(pieces: Sequence[str]) -> Extraction:
+def _best_answer(pieces: Sequence[str]) -> Extraction:
     """Take the latest complete block's last box, else that block, else the last box, else all."""
     latest_first = pieces[::-1]
-    block = next((found for found in map(last_block, latest_first) if found is not None), None)
+    block = next((found for found in map(_last_block, latest_first) if found is not None), None)
     in_block = last_box(block) if block else None
     box = in_block or next(filter(None, map(last_box, latest_first)), None)
     text = (box or "\n".join(pieces)) if block is None else (in_block or block)
     return Extraction(text.strip(), has_block=block is not None, has_box=box is not None)
 
 
-def last_block(text: str) -> str | None:
+def _last_block(text: str) -> str | None:
     start = text.rfind(_OPEN, 0, max(text.rfind(_CLOSE), 0))
     return None if start < 0 else text[start + len(_OPEN) : text.index(_CLOSE, start)]
 

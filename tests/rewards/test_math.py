@@ -126,7 +126,7 @@ def test_a_broken_library_is_an_error_and_not_a_wrong_answer(tmp_path, monkeypat
 
 
 def test_a_worker_that_never_replies_is_an_error(monkeypatch):
-    monkeypatch.setattr("copes.rewards.math.task._PATIENCE", 0.01)
+    monkeypatch.setattr("copes.rewards.math.task._WORKER_TIMEOUT", 0.01)
     before = workers()
     with closing(MathTask()) as task, pytest.raises(GraderError, match="no reply"):
         task.is_correct("1/2", "0.5")

@@ -43,7 +43,7 @@ def choose_dialect(
     name: str, template: ChatTemplate | None, tools: Sequence[ToolSchema], describe_tools: bool
 ) -> Dialect:
     """Return the dialect that `agent.dialect` names, checked against the template."""
-    chosen = _by_source(template) if name == "auto" else name
+    chosen = _dialect_in_source(template) if name == "auto" else name
     written = template.call_turn(_PROBE, _CALL.arguments) if template and tools else None
     if chosen == "tags":
         return Tags(template, tools, describe_tools, _native_form(written))
@@ -52,25 +52,27 @@ def choose_dialect(
             f"the {name} dialect needs a chat template, and there is none in use: "
             "set agent.dialect=tags"
         )
-    if written is not None and not _reads(chosen, template, written):
+    if written is not None and not _parses_probe(chosen, template, written):
         problem = f"the model's chat template writes a call as {written.strip()[-200:]!r}, which"
         if name != "auto":
             log.warning("%s the %s dialect does not read: set agent.dialect=auto", problem, name)
-        elif not (chosen := next((d for d in _DIALECTS if _reads(d, template, written)), "")):
+        elif not (
+            chosen := next((d for d in _DIALECTS if _parses_probe(d, template, written)), "")
+        ):
             raise UserError(f"{problem} no dialect reads: set agent.dialect=tags")
     if tools and not template.shows_results():
         raise UserError("the model's chat template leaves tool results out: set agent.dialect=tags")
     return _DIALECTS[chosen](template, tools)
 
 
-def _by_source(template: ChatTemplate | None) -> str:
+def _dialect_in_source(template: ChatTemplate | None) -> str:
     source = template.source if template else ""
     if "<function=" in source:
         return "qwen3.5"
     return "tags" if "<tool_call>" not in source else "glm" if "<arg_key>" in source else "hermes"
 
 
-def _reads(dialect: str, template: ChatTemplate, written: str) -> bool:
+def _parses_probe(dialect: str, template: ChatTemplate, written: str) -> bool:
     return _DIALECTS[dialect](template, [_PROBE]).calls(written) == [_CALL]
 
 

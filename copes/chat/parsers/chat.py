@@ -47,11 +47,13 @@ _END = re.compile(rf"\s*+(?:</function>|(?={CALL_END}|{CALL}|{THINK_END}|<functi
 _NEXT = rf"{CALL_END}|{CALL}|<function="
 
 
-class Pairs:
+class KeyValueSyntax:
+    """Reads the arguments of a call that has a tag for each key, as in GLM and Qwen3.5."""
+
     def __init__(
         self, key: str, closings: tuple[str, ...], call_end: str, next_call: str, padded: bool
     ) -> None:
-        """Describe a form.
+        """Compile the patterns of one such syntax.
 
         Args:
             key: A pattern for all that comes before a value. Its one group is the key.
@@ -237,7 +239,7 @@ class Hermes(ChatDialect):
         return json_call(value) or Malformed(self.form), end
 
 
-_GLM_PAIRS = Pairs(
+_GLM_PAIRS = KeyValueSyntax(
     key=r"<arg_key>([^<>]*+)</arg_key>\s*+<arg_value>",
     closings=("</arg_value>", f"(?={CALL_END})"),
     call_end=rf"{CALL_END}|{CALL}|{_WITH_ARGUMENTS}|<arg_key>[^<>]*+</arg_key>",
@@ -263,7 +265,7 @@ class Glm(ChatDialect):
         return Malformed(self.form) if _LEFT_OVER.match(text, position) else call, position
 
 
-_QWEN_PAIRS = Pairs(
+_QWEN_PAIRS = KeyValueSyntax(
     key=r"<parameter=([^<>]*+)>",
     closings=("</parameter>", "(?=</function>)", f"(?={CALL_END})"),
     call_end=rf"(?:</function>\s*+)?(?:{_NEXT})|</function>(?=\s*+\Z|\n(?!\s*+</))",

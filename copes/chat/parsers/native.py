@@ -20,7 +20,7 @@ from copes.chat.parsers.base import (
     python_value,
     typed,
 )
-from copes.chat.parsers.chat import OBJECT_START, Pairs, json_call
+from copes.chat.parsers.chat import OBJECT_START, KeyValueSyntax, json_call
 
 Schemas = Mapping[str, Mapping[str, Any]]
 """The schema of each argument of each tool."""
@@ -111,7 +111,7 @@ def _gemma(text: str, start: re.Match[str], schemas: Schemas) -> _Found:
 
 _PREFIX = "(?:atem:|｜DSML｜ ?)"
 _INVOKE_END = re.compile(rf"\s*+(?:</{_PREFIX}invoke>|\Z)")
-_PARAMETERS = Pairs(
+_PARAMETERS = KeyValueSyntax(
     key=rf'<{_PREFIX}parameter name="([^"<>]*+)"[^<>]*+>',
     closings=(f"</{_PREFIX}parameter>", f"(?=</{_PREFIX}invoke>)"),
     call_end=f"</{_PREFIX}invoke>",

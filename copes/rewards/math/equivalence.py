@@ -28,7 +28,7 @@ from copes.rewards.math.lists import (
 from copes.rewards.math.notation import compact, cut, enclosed, spellings
 from copes.rewards.math.python import python_as_latex
 from copes.rewards.math.quantities import rounds_to, same_quantity
-from copes.rewards.math.units import explains, plainly
+from copes.rewards.math.units import canonical_verdict, is_explained_verdict
 
 _MATRIX = re.compile(r"(.*?)\\begin\{([pb]?matrix|array)\}(?:\{[lcr]+\})?(.*)\\end\{\2\}")
 _CASES = re.compile(r"\\begin\{cases\}(.*)\\end\{cases\}")
@@ -44,11 +44,11 @@ def equivalent(gold: str, answer: str) -> bool:
     """
     if re.search(r"(?<![\\a-z])log\(", f"{gold} {answer}"):  # As in Python, that one is natural.
         gold, answer = (re.sub(r"\\log(?![a-z]| ?_)", r"\\ln", text) for text in (gold, answer))
-    pairs = itertools.product(_readings(gold), _readings(answer))
+    pairs = itertools.product(_interpretations(gold), _interpretations(answer))
     return any(one and other and _same_choice(one, other) for one, other in pairs)
 
 
-def _readings(text: str) -> list[str]:
+def _interpretations(text: str) -> list[str]:
     latex = python_as_latex(text)
     return spellings(text) + (spellings(latex) if latex else [])
 
@@ -72,8 +72,12 @@ def _realigned(gold: str, answer: str) -> list[tuple[str, str]]:
 
 
 def _same_answer(gold: str, answer: str) -> bool:
-    gold, answer = plainly(gold), plainly(answer)
-    if compact(gold) == compact(answer) or explains(gold, answer) or explains(answer, gold):
+    gold, answer = canonical_verdict(gold), canonical_verdict(answer)
+    if (
+        compact(gold) == compact(answer)
+        or is_explained_verdict(gold, answer)
+        or is_explained_verdict(answer, gold)
+    ):
         return True
     if numbered_parts(gold) or numbered_parts(answer):
         golds, answers = (
@@ -84,21 +88,21 @@ def _same_answer(gold: str, answer: str) -> bool:
     if _OF_REALS.search(f"{gold} {answer}"):
         if same_reals(gold, answer):
             return True
-        if _joins(gold) != _joins(answer):
+        if _has_or(gold) != _has_or(answer):
             return False
     golds, answers = _distinct(gold), _distinct(answer)
     if len(golds) != len(answers):
-        return _spells_out(gold, answers) or _spells_out(answer, golds, flipped=True)
+        return _lists_parts_of(gold, answers) or _lists_parts_of(answer, golds, flipped=True)
     if _are_roots(golds, answer) or _are_roots(answers, gold):
         golds, answers = ([split_name(item)[1] for item in items] for items in (golds, answers))
     names, other_names = names_in(golds), names_in(answers)
     in_other_terms = any(map(is_phrase, names)) != any(map(is_phrase, other_names))
     if len(names) > 1 and (not other_names or in_other_terms):  # Only places say which is which.
         return all(map(_same, golds, answers))
-    return _match_up(golds, answers, _same)
+    return _same_in_any_order(golds, answers, _same)
 
 
-def _joins(text: str) -> bool:
+def _has_or(text: str) -> bool:
     """Return whether conditions are alternatives."""
     return re.search(r"\bor\b", text) is not None
 
@@ -106,19 +110,19 @@ def _joins(text: str) -> bool:
 def _distinct(text: str) -> list[str]:
     """Return the members, of which "1/2 or 0.5" has one."""
     items = members(text)
-    is_restated = len(items) == 2 and _joins(text) and _same(items[1], items[0])
+    is_restated = len(items) == 2 and _has_or(text) and _same(items[1], items[0])
     return items[:1] if is_restated else items
 
 
 def _are_roots(items: list[str], other: str) -> bool:
     """Return whether `x_1=1, x_2=2` are values of one unknown, as the `other` text has them."""
     letters = {re.sub(r"_\{\d\}$", "", name) for name in names_in(items)}
-    is_unordered = _joins(other) or r"\pm" in other or other.startswith(r"\{")
+    is_unordered = _has_or(other) or r"\pm" in other or other.startswith(r"\{")
     are_numbered = len(letters) == 1 and len(names_in(items)) > 1
     return are_numbered and is_unordered and names_in(members(other)) <= letters
 
 
-def _spells_out(whole: str, items: list[str], flipped: bool = False) -> bool:
+def _lists_parts_of(whole: str, items: list[str], flipped: bool = False) -> bool:
     """Return whether `items` list what `whole` holds: a tuple, a ranking or several choices."""
     if re.fullmatch("A?B?C?D?E?", whole):
         return list(whole) == sorted(enclosed(item)[1] for item in items)
@@ -148,7 +152,9 @@ def _may_be_interval(ends: list[str]) -> bool:
     return width is None or bool(width.is_extended_positive)
 
 
-def _match_up(golds: list[str], answers: list[str], same: Callable[[str, str], bool]) -> bool:
+def _same_in_any_order(
+    golds: list[str], answers: list[str], same: Callable[[str, str], bool]
+) -> bool:
     """Return whether each has a partner of its own, in any order."""
     rest = list(answers)
     for gold in golds:
@@ -170,7 +176,7 @@ def _same(gold: str, answer: str) -> bool:
     (gold_name, gold_value), (name, value) = split_name(gold), split_name(answer)
     if gold_name and name and not same_name(gold_name, name):
         value = _with_arguments_of(gold_name, name, value)
-    pairs = itertools.product(_stated(gold_value), _stated(value))
+    pairs = itertools.product(_stated_values(gold_value), _stated_values(value))
     return any(_same_value(*pair) for pair in pairs) or _same_relation(gold, answer)
 
 
@@ -185,7 +191,7 @@ def _with_arguments_of(gold_name: str, name: str, value: str) -> str:
     )
 
 
-def _stated(text: str) -> list[str]:
+def _stated_values(text: str) -> list[str]:
     """Return the values that a line of working states: both sides of `2+3=5`, none of `2x+y=0`."""
     sides, relations = cut(text, r"=|\\approx")
     if "=" in relations:
@@ -210,7 +216,7 @@ def _is_far(exact: str, decimal: str) -> bool:
 def _same_value(gold: str, answer: str) -> bool:
     if (ours := _CASES.fullmatch(gold)) and (theirs := _CASES.fullmatch(answer)):
         branches = (list(filter(None, cut(found[1], "¶")[0])) for found in (ours, theirs))
-        return _match_up(next(branches), next(branches), _same_branch)
+        return _same_in_any_order(next(branches), next(branches), _same_branch)
     rows, other_rows = _rows(gold), _rows(answer)
     if rows and other_rows:
         shapes_agree = list(map(len, rows)) == list(map(len, other_rows))
@@ -219,7 +225,7 @@ def _same_value(gold: str, answer: str) -> bool:
         )
     (brackets, golds), (other_brackets, answers) = _tuple(gold, rows), _tuple(answer, other_rows)
     if brackets == other_brackets == "{}":
-        return _match_up(golds, answers, _same)
+        return _same_in_any_order(golds, answers, _same)
     if {brackets, other_brackets} == {"()", ""} and re.search(r"(?<![a-zA-Z])j\b", gold + answer):
         vector, text = (golds, answer) if brackets else (answers, gold)
         terms = (f"({x}){axis}" for x, axis in zip(vector, "ijk", strict=False))
@@ -231,7 +237,7 @@ def _same_value(gold: str, answer: str) -> bool:
         return alike and len(golds) == len(answers) and all(map(_same, golds, answers))
     parts, other_parts = (cut(text, r"\\cup(?![a-zA-Z])")[0] for text in (gold, answer))
     if len(parts) > 1:
-        return _match_up(parts, other_parts, _same_value)
+        return _same_in_any_order(parts, other_parts, _same_value)
     return same_quantity(gold, answer)
 
 

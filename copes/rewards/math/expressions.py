@@ -1,4 +1,4 @@
-"""Single expressions: parsed by Math-Verify's LaTeX parser, and compared exactly by SymPy."""
+"""Single expressions: parsed by latex2sympy2-extended, and compared exactly by SymPy."""
 
 import functools
 import random
@@ -34,7 +34,7 @@ _TOKEN = re.compile(
     r"(?P<number>\d*\.?\d+)"
     rf"|(?P<name>[fg]\([^()]*\)|{VARIABLE}|\\(?:pi|infty)(?![a-zA-Z])|[°%])|\\[a-zA-Z]+"
 )
-_UNREADABLE = re.compile(
+_MISREAD_BY_PARSER = re.compile(
     r"""
       \d[ ][\d.] | \.\d*\. | \d_ | !! | \^[ ]?(?:\d+|\w)[ ]?\^ | [=<>']  # It would misread these.
     | (?<![\\a-zA-Z]) (?: [a-zA-Z]{7} | [a-zA-Z]{3,}[ ][a-zA-Z]{2} )     # Prose is no product.
@@ -65,7 +65,7 @@ def parse(text: str) -> Expression | None:
     The parser sees only the shape. Given the numbers and letters themselves it rounds decimals,
     reads 2(3) as 5, and works out binomials of any size. A call such as f(x) is one unknown.
     """
-    if _UNREADABLE.search(text):
+    if _MISREAD_BY_PARSER.search(text):
         return None
     leaves: dict[str, Expression] = {}
 

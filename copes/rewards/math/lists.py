@@ -36,7 +36,7 @@ _DECLARATIONS = [
 ]
 _TOKEN = re.compile(r"\\[a-zA-Z]+|[a-zA-Z]{3,}|\bor\b|[a-zA-Z]")
 _PERIODS = re.compile(r"(?<![a-zA-Z\\])([kn]) ?(?:[-+] ?1 ?\) ?)?\\pi|\\pi ?([kn])\b")
-_UNDERSTOOD = ("", "real", "integer", "natural", "positive integer")
+_DEFAULT_DOMAINS = ("", "real", "integer", "natural", "positive integer")
 """Domains that an answer may leave unsaid."""
 
 
@@ -46,16 +46,18 @@ def members(text: str) -> list[str]:
     name, value = split_name(text := _PERMUTED.sub("", text))
     if enclosed(value)[0] == "{}" and "|" not in value:
         text = f"{name}={enclosed(value)[1]}" if name else enclosed(value)[1]
-    items = [each for item in cut(text, CONNECTIVE)[0] for each in _assignments(item)]
-    items = _filled_in([each for item in items for each in _signed(item)])
+    items = [each for item in cut(text, CONNECTIVE)[0] for each in _expand_assignments(item)]
+    items = _expand_ellipsis([each for item in items for each in _expand_signs(item)])
     if permuted:
         is_cyclic = any(permuted.groups())
-        items = list(dict.fromkeys(each for item in items for each in _orders(item, is_cyclic)))
+        items = list(
+            dict.fromkeys(each for item in items for each in _permutations_of(item, is_cyclic))
+        )
     name = split_name(items[0])[0]
     others = [item for item in items[1:] if split_name(item)[0] != name]
     if name and not any(cut(item, RELATION)[1] or split_name(item)[0] for item in others):
         return [f"{name}={split_name(item)[1]}" for item in items]  # k = 1, 3, 5
-    return _solutions(items)
+    return _group_solutions(items)
 
 
 def names_in(items: Sequence[str]) -> set[str]:
@@ -78,7 +80,7 @@ def numbered_parts(text: str) -> list[str]:
     return [part.strip(" ,;.").removesuffix(" and") for part in rest[1::2]]
 
 
-def _assignments(item: str) -> list[str]:
+def _expand_assignments(item: str) -> list[str]:
     """Write out `a = b = 1` and `(x = 1, y = 2)`."""
     brackets, inside = enclosed(item)
     if brackets == "()" and all(split_name(part)[0] for part in cut(inside, ",")[0]):
@@ -89,7 +91,7 @@ def _assignments(item: str) -> list[str]:
     return [item]
 
 
-def _signed(item: str) -> list[str]:
+def _expand_signs(item: str) -> list[str]:
     parts = re.split(r"\\(pm|mp)(?![a-zA-Z])", item)
     marks = parts[1::2]
     if "mp" in marks:
@@ -104,7 +106,7 @@ def _signed(item: str) -> list[str]:
     ]
 
 
-def _filled_in(items: list[str]) -> list[str]:
+def _expand_ellipsis(items: list[str]) -> list[str]:
     """Write out `1, 3, ..., 9`, if the members that are given lie evenly."""
     if r"\cdots" not in items[2:-1]:
         return items
@@ -120,7 +122,7 @@ def _filled_in(items: list[str]) -> list[str]:
     return [items[0], *map(str, run[1:])]
 
 
-def _orders(item: str, is_cyclic: bool) -> list[str]:
+def _permutations_of(item: str, is_cyclic: bool) -> list[str]:
     brackets, inside = enclosed(split_name(item)[1])
     values = [compact(value) for value in cut(inside, ",")[0]]
     if brackets != "()" or len(values) > 4:
@@ -131,7 +133,7 @@ def _orders(item: str, is_cyclic: bool) -> list[str]:
     ]
 
 
-def _solutions(items: list[str]) -> list[str]:
+def _group_solutions(items: list[str]) -> list[str]:
     """Group `x=1, y=2 or x=3, y=4` into tuples, so that values cannot change partners."""
     names, values = zip(*map(split_name, items), strict=True)
     letters = [re.sub(r"_\{\d\}$", "", name) for name in names]
@@ -166,7 +168,9 @@ def aligned(gold: str, answer: str) -> Iterator[tuple[str, str]]:
         is_periodic = re.search(r"\\pi|°", gold)
         shifts += [1, -1] if is_periodic or (ours.domains and theirs.domains) else []
     is_general = ours.domains or theirs.domains or "=" in gold + answer
-    ours, theirs = (_with_implied(each) if is_general else each for each in (ours, theirs))
+    ours, theirs = (
+        _with_implied_parameters(each) if is_general else each for each in (ours, theirs)
+    )
     sources = set(theirs.domains) | (theirs.letters - ours.letters if ours.domains else set())
     targets = set(ours.domains) | (ours.letters - theirs.letters if theirs.domains else set())
     shared = (sources | targets) & ours.letters & theirs.letters
@@ -175,7 +179,9 @@ def aligned(gold: str, answer: str) -> Iterator[tuple[str, str]]:
         return
     for order in itertools.permutations(sorted(targets)):
         letters = dict(zip(sorted(sources), order, strict=True))
-        if all(_agree(theirs.domains.get(a), ours.domains.get(b)) for a, b in letters.items()):
+        if all(
+            _domains_agree(theirs.domains.get(a), ours.domains.get(b)) for a, b in letters.items()
+        ):
             for shift in shifts:
                 moved = {old: f"({new}{shift:+})" if shift else new for old, new in letters.items()}
                 yield ours.text, substitute(theirs.text, moved)
@@ -215,7 +221,7 @@ def _last_declaration(text: str) -> re.Match[str] | None:
     return None
 
 
-def _with_implied(family: _Family) -> _Family:
+def _with_implied_parameters(family: _Family) -> _Family:
     """Add the k of `x = kπ` and the c of `f(x) = cx`, which are seldom declared."""
     periods = ("".join(found) for found in _PERIODS.findall(family.text))
     implied = dict.fromkeys(set(periods) & family.letters, "integer")
@@ -242,7 +248,7 @@ def _domain(text: str) -> str:
     return f"{sign} {kind or 'real'}" if sign else kind
 
 
-def _agree(one: str | None, other: str | None) -> bool:
+def _domains_agree(one: str | None, other: str | None) -> bool:
     if one and other:
         return one == other
-    return (one or other or "") in _UNDERSTOOD
+    return (one or other or "") in _DEFAULT_DOMAINS

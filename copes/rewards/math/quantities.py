@@ -8,10 +8,10 @@ from copes.rewards.math.expressions import constant, equal
 from copes.rewards.math.notation import compact, cut, enclosed
 from copes.rewards.math.units import (
     Quantity,
+    canonical_verdict,
     in_digits,
     is_unit,
     is_words,
-    plainly,
     read_quantity,
     same_words,
     split_label,
@@ -29,7 +29,7 @@ _RESIDUE = re.compile(r"(.+?) ?\\pmod\{(\d+)\}")
 
 def same_quantity(gold: str, answer: str) -> bool:
     """Return whether two values agree. A unit may be left out, but two must be the same."""
-    gold, answer = plainly(gold), plainly(answer)
+    gold, answer = canonical_verdict(gold), canonical_verdict(answer)
     gold, answer = in_digits(gold, answer), in_digits(answer, gold)
     if compact(gold) == compact(answer):
         return True
@@ -68,15 +68,19 @@ def _same_measure(gold: Quantity, answer: Quantity) -> bool:
     units = {gold.unit, answer.unit}
     is_price = {unit.partition(" ")[0] for unit in units} == {"dollar"} and "dollar" in units
     if len(units - {""}) == 2 and not is_price:  # A price may leave out its "per hour".
-        return units == {"°", "rad"} and equal(_in_full(gold), _in_full(answer))
+        return units == {"°", "rad"} and equal(
+            _with_percent_or_degrees(gold), _with_percent_or_degrees(answer)
+        )
     if units & {"am", "pm"} or all(_CLOCK.fullmatch(compact(x.value)) for x in (gold, answer)):
         return not _as_times(gold).isdisjoint(_as_times(answer))
     if _same_value(gold.value, answer.value) or _is_rounding(gold.value, answer.value):
         return True
     if not units & {"%", "°"} or gold.unit == answer.unit:
         return False
-    in_gold_unit = rf"\frac{{{_in_full(answer)}}}{{1{gold.unit}}}"
-    return _same_value(_in_full(gold), _in_full(answer)) or _is_rounding(gold.value, in_gold_unit)
+    in_gold_unit = rf"\frac{{{_with_percent_or_degrees(answer)}}}{{1{gold.unit}}}"
+    return _same_value(
+        _with_percent_or_degrees(gold), _with_percent_or_degrees(answer)
+    ) or _is_rounding(gold.value, in_gold_unit)
 
 
 def _is_rounding(gold: str, answer: str) -> bool:
@@ -104,7 +108,7 @@ def _same_value(gold: str, answer: str) -> bool:
     return equal(gold, answer) or rounds_to(gold, answer) or rounds_to(answer, gold)
 
 
-def _in_full(quantity: Quantity) -> str:
+def _with_percent_or_degrees(quantity: Quantity) -> str:
     return f"({quantity.value}){quantity.unit}" if quantity.unit in ("%", "°") else quantity.value
 
 

@@ -22,11 +22,11 @@ from copes.rewards.protocol import EpisodeView, Grade, GraderError
 from copes.utils.latex import without_latex
 from copes.utils.process import FunctionProcess, ProcessEnded, ProcessRaised
 
-_PATIENCE = 120.0
-"""Seconds on the clock. A worker limits its own processor time, so only a stuck one takes this."""
+_WORKER_TIMEOUT = 120.0
+"""Wall-clock seconds. A worker limits its own processor time, so only a stuck one reaches this."""
 
 MAX_ANSWER = 2000
-"""Characters. Of a longer text, only a closing statement of the answer is compared."""
+"""The most characters in an answer. Of a longer text, only a closing "Answer:" is compared."""
 
 _INTEGER = re.compile(r"-?[0-9]{1,100}")
 
@@ -83,7 +83,7 @@ class WorkerPool:
 
 
 def _new_worker() -> FunctionProcess:
-    return FunctionProcess(compare, _PATIENCE, quiet=True)
+    return FunctionProcess(compare, _WORKER_TIMEOUT, quiet=True)
 
 
 class MathTask:

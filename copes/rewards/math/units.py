@@ -57,7 +57,7 @@ _UNITS = {
     )
     for alias in aliases.split()
 }
-_ALSO_PRODUCTS = frozenset("dm ev gb ha kb kj kn kw mb ms nm pa qt".split())  # noqa: SIM905
+_AMBIGUOUS_UNITS = frozenset("dm ev gb ha kb kj kn kw mb ms nm pa qt".split())  # noqa: SIM905
 """Units only after a space, since `2kn` is a product."""
 _SPEEDS = {"mi hr": "mph", "km hr": "kph"}
 _POWERS = {"square": "2", "sq": "2", "cubic": "3", "cu": "3"}
@@ -68,7 +68,7 @@ _COUNTED = re.compile(
     r"|altogether|overall|left|remaining|more|fewer|less|extra|only|exactly|per|celsius|fahrenheit"
 )
 # After a number, these change it or take it back.
-_CHANGES = re.compile(
+_VALUE_MODIFIERS = re.compile(
     r"not?|never|isn|wrong|incorrect|false|maybe|perhaps|unless|except|if|but|or|is|are|was|than"
     r"|least|most|above|below|over|under|plus|minus|negative|squared|cubed|factorial|repeating"
     r"|recurring|twice|thrice|(?:doub|trip|treb|quadrup|quintup)l(?:ed|ing)|halved|negated|raised"
@@ -106,7 +106,7 @@ def in_digits(text: str, other: str) -> str:
     return f"{'-' if found[1] else ''}{number} {rest}".strip()
 
 
-def plainly(text: str) -> str:
+def canonical_verdict(text: str) -> str:
     """Return the usual short form of a verdict such as "no real solutions", or else `text`."""
     lowered = text.lower()
     if parity := _PARITY.fullmatch(lowered):
@@ -114,7 +114,7 @@ def plainly(text: str) -> str:
     return next((short for short, ways in _SYNONYMS.items() if re.fullmatch(ways, lowered)), text)
 
 
-def explains(verdict: str, text: str) -> bool:
+def is_explained_verdict(verdict: str, text: str) -> bool:
     """Return whether `text` is the yes or no of `verdict`, with a remark that agrees with it."""
     found = _EXPLAINED.fullmatch(text.lower())
     if not found or found[1] != verdict.lower() or _DOUBT.search(found[2]):
@@ -131,11 +131,11 @@ def is_words(text: str) -> bool:
 
 def same_words(gold: str, answer: str) -> bool:
     """Return whether two phrases differ only in case, articles or the noun for their kind."""
-    (words, kinds), (other_words, other_kinds) = _essence(gold), _essence(answer)
+    (words, kinds), (other_words, other_kinds) = _key_words(gold), _key_words(answer)
     return words == other_words and (kinds == other_kinds or not kinds or not other_kinds)
 
 
-def _essence(text: str) -> tuple[str, list[str]]:
+def _key_words(text: str) -> tuple[str, list[str]]:
     text = re.sub(r"^(?:an?|the) | (?:wins|has a winning strategy)$", "", text.casefold())
     kinds = re.findall(rf"\b(?:{_KINDS})\b", text)
     rest = re.sub(rf"\b(?:{_KINDS})\b|[ -]", "", text)
@@ -168,12 +168,12 @@ def read_quantity(text: str, gold: str) -> Quantity:
     # After a noun, "in" is no inch.
     units = [stem for at, stem in enumerate(stems) if stem != "in" or not at or power]
     is_apart = found.string[len(found["value"])] == " "
-    known = [_UNITS[u] for u in units if u in _UNITS and (is_apart or u not in _ALSO_PRODUCTS)]
+    known = [_UNITS[u] for u in units if u in _UNITS and (is_apart or u not in _AMBIGUOUS_UNITS)]
     if known and words[-1] in ("squared", "cubed"):
         power, words = ["2" if words[-1] == "squared" else "3"], words[:-1]
-    is_counted = is_apart and _names_a_thing(words, value, gold)
+    is_counted = is_apart and _is_counted_noun(words, value, gold)
     has_variable = tail[0] != "°" and _VARIABLE.search(tail.replace("degrees ", "°"))
-    changes = any(map(_CHANGES.fullmatch, words + stems[: len(words)]))
+    changes = any(map(_VALUE_MODIFIERS.fullmatch, words + stems[: len(words)]))
     if (words and not known and not is_counted and "§" not in tail) or has_variable or changes:
         return Quantity(text)
     unit = " ".join([name for name in dict.fromkeys(known) if name != "unit"] + power)
@@ -213,7 +213,7 @@ def _with_slashes(text: str) -> str:
     return f"{found[1]}/{last}" + (f"^{found[3]}" if found[3] not in (None, "1") else "")
 
 
-def _names_a_thing(words: list[str], value: str, gold: str) -> bool:
+def _is_counted_noun(words: list[str], value: str, gold: str) -> bool:
     is_singular = value == "1" and not any(word.endswith(("ed", "ly")) for word in words)
     vouched = set(re.findall("[a-z]+", gold.lower()))
     has_noun = any(_COUNTED.fullmatch(word) or {word, word + "s"} & vouched for word in words)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from copes.errors import first_line
 
 MAX_MEMORY = 2**30
-"""Bytes of data."""
+"""The most bytes that a worker may allocate."""
 
 
 def compare(gold: str, answer: str, seconds: float) -> bool | str:
@@ -36,5 +36,7 @@ def _prepare() -> Callable[[str, str], bool]:
 
     # A broken library fails here, in the open. Later it would pass for a model that is never right.
     if not equivalent(r"\frac{\sqrt{8}}{2}x", r"x\sqrt{2}"):
-        raise ImportError("Math-Verify cannot parse LaTeX: reinstall it with its ANTLR runtime")
+        raise ImportError(
+            "latex2sympy2-extended cannot parse LaTeX: reinstall it with its ANTLR runtime"
+        )
     return equivalent

@@ -1,12 +1,19 @@
-"""Options that take several values at once, which click does not offer."""
+"""The options that several commands share."""
 
 import click
 
 _LISTS = ("--data", "--set")
 
+set_option = click.option(
+    "--set", "assignments", multiple=True, metavar="KEY=VALUE...", help="Override a key."
+)
+encoding_option = click.option(
+    "--encoding", metavar="NAME", help="If not UTF-8, such as utf-16 or cp1252."
+)
+
 
 class ListsCommand(click.Command):
-    """`--data` and `--set` take the values that follow them, in order.
+    """`--data` and `--set` take all the values that follow them, which click does not offer.
 
     Where the command's own argument is still to come, those are the ones with an equals sign.
     """
