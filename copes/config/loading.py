@@ -11,6 +11,7 @@ from typing import Any
 
 import tomli_w
 
+from copes.config.removed import refuse_removed, without_removed
 from copes.config.schema import OWN_TASK_KEYS, Config
 from copes.envs.answer_schema import schema_text
 from copes.errors import UserError
@@ -57,7 +58,9 @@ def read_config(source: Source, overrides: Mapping[str, Any] | None = None) -> C
         _tree_of(source, Path.cwd(), ()), _anchored(_nested(overrides or {}), Path.cwd())
     )
     redacted(tree)  # From here on, no error or log shows them.
-    return validate(Config, _without_unset(tree))
+    tree = _without_unset(tree)
+    refuse_removed(tree)
+    return validate(Config, tree)
 
 
 def check_secrets(config: Config) -> Config:
@@ -152,15 +155,16 @@ def _find(name: str, folder: Path) -> Path:
 
 def _read_toml(path: Path) -> Tree:
     text = read_text(path)
-    is_a_runs = path.with_name("ledger.jsonl").exists() and path.name == "config.toml"
-    if is_a_runs and (not text or (text.startswith(FIRST_LINE) and LAST_LINE not in text)):
+    is_stored = path.with_name("ledger.jsonl").exists() and path.name == "config.toml"
+    if is_stored and (not text or (text.startswith(FIRST_LINE) and LAST_LINE not in text)):
         raise UserError(
             f"{path} is cut short: run the command that began the run, which rewrites it"
         )
     try:
-        return _parse_toml(text)
+        tree = _parse_toml(text)
     except ValueError as error:
         raise UserError(f"{path} is not valid TOML ({error}): fix that line") from None
+    return without_removed(tree) if is_stored else tree
 
 
 def _parse_toml(text: str) -> Tree:

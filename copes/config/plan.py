@@ -179,12 +179,8 @@ def resolve(
     else:
         config = config.with_values("adapter", rank=None)
         dtype = main_dtype(trainable.layout) if trainable.layout else frozen_dtype(config, base)
-    engine_name = choose_engine(config)
-    # An agent may send top_k, on which vLLM's check of drafts fails for the whole batch.
-    # Drafts there know nothing of a grammar either.
-    bars_drafts = engine_name == "vllm" and bool(config.rollout or config.agent.schema)
     engine = EngineSpec(
-        engine=engine_name,
+        engine=choose_engine(config),
         model=config.model,
         trainable=trainable,
         dtype=dtype,
@@ -192,7 +188,7 @@ def resolve(
         device=config.device,
         tensor_parallel=config.tensor_parallel,
         prefix_cache=config.speed.prefix_cache,
-        drafts=config.speed.drafts and not bars_drafts,
+        drafts=config.speed.drafts,
         cut_loops=config.speed.cut_loops,
         vllm=config.vllm,
         slots=_slots(config) if for_training and has_slots(config) else slots,

@@ -66,7 +66,8 @@ class SpeedSettings(Settings):
     prefix_cache: bool = True
     """If true, shared prompts and an episode's earlier turns are computed only once."""
     drafts: bool = True
-    """If true, decoding is speculative, with drafts taken from what earlier members wrote."""
+    """If true, the transformers engine decodes speculatively, with drafts taken from what earlier
+    members wrote."""
     tool_cache: bool = True
     """If true, equal searches and equal deterministic programs are answered from a cache."""
     cut_loops: bool = False

@@ -77,7 +77,7 @@ class EngineSpec:
     tensor_parallel: int = 1
     prefix_cache: bool = True
     drafts: bool = True
-    """Exact speculative decoding from earlier members' outputs."""
+    """Whether the transformers engine decodes speculatively, from earlier members' outputs."""
     cut_loops: bool = False
     vllm: Mapping[str, Any] = field(default_factory=dict)
     """The user's own vLLM engine arguments."""

@@ -46,7 +46,7 @@ def through_first_stop(
 ) -> tuple[int, ...]:
     """Return the tokens up to the first stop string, which is near their end or else `anywhere`.
 
-    A step that accepts a draft can run past a stop string, and vLLM trims only the text.
+    With speculative decoding, a step can run past a stop string, and vLLM trims only the text.
     """
     # A token is at least one byte, so a stop string that began before these ended too early.
     recent = _OVERRUN + max(len(stop.encode()) for stop in stops)

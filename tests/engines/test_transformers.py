@@ -6,9 +6,9 @@ import torch
 
 from copes import CoPES
 from copes.engines import start_engine
-from copes.engines.drafts import echo
 from copes.engines.protocol import LOOP_COPIES, EngineSpec, Finish, Request, SlotSpec
 from copes.engines.transformers import packed
+from copes.engines.transformers.drafts import echo
 from copes.engines.transformers.output import Output, choose_tokens, ends_in_loop
 from copes.errors import UserError
 from copes.weights.checkpoint import Checkpoint

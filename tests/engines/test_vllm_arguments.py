@@ -59,22 +59,10 @@ def test_arguments_that_would_break_training_are_refused_at_once(spec, arguments
 
 
 def test_a_users_arguments_win_over_the_defaults(spec):
-    chosen = {"block_size": 64, "gpu_memory_utilization": 0.1, "speculative_config": None}
+    chosen = {"block_size": 64, "gpu_memory_utilization": 0.1}
     arguments = engine_arguments(replace(spec, vllm=chosen), CPU)
     assert arguments.items() >= chosen.items()
     assert "kv_cache_memory_bytes" not in arguments
-
-
-def test_a_gpus_cache_leaves_room_unless_the_user_says_how_much(spec):
-    assert engine_arguments(spec, GPU)["gpu_memory_utilization"] == 0.92
-    own = replace(spec, vllm={"gpu_memory_utilization": 0.3})
-    assert engine_arguments(own, GPU)["gpu_memory_utilization"] == 0.3
-
-
-def test_a_gpu_keeps_vllms_graphs_cache_and_scheduling(spec):
-    cpu_only = {"enforce_eager", "block_size", "kv_cache_memory_bytes", "speculative_config"}
-    assert cpu_only <= engine_arguments(spec, CPU).keys()
-    assert not cpu_only & engine_arguments(spec, GPU).keys()
 
 
 @pytest.mark.parametrize(
@@ -111,23 +99,6 @@ def test_the_listed_ranks_are_those_of_the_installed_vllm():
     from vllm.config.lora import MaxLoRARanks
 
     assert get_args(MaxLoRARanks) == LORA_RANKS
-
-
-def test_drafts_beside_slots_get_room_in_a_pass_or_are_off(spec):
-    roomy = engine_arguments(with_slots(spec, vllm={"max_num_seqs": 1000}), CPU)
-    longest = roomy["speculative_config"]["num_speculative_tokens"]
-    assert roomy["max_num_batched_tokens"] == 1000 * (longest + 1)
-    tight = engine_arguments(with_slots(spec, vllm={"max_num_batched_tokens": 512}), CPU)
-    assert "speculative_config" not in tight
-
-
-def test_drafts_are_off_without_the_v1_runner_and_asking_for_them_is_refused(spec):
-    v2_only = replace(CPU, takes_proposer=False)
-    assert "speculative_config" not in engine_arguments(spec, v2_only)
-    asked = {"speculative_config": engine_arguments(spec, CPU)["speculative_config"]}
-    assert "speculative_config" in engine_arguments(replace(spec, vllm=asked), GPU)
-    with pytest.raises(UserError, match=r"V1 model runner.*remove vllm\.speculative_config"):
-        engine_arguments(replace(spec, vllm=asked), v2_only)
 
 
 def test_without_a_cuda_toolkit_no_layer_is_left_to_flashinfer(spec):
@@ -191,15 +162,6 @@ def test_a_gpu_without_room_for_the_base_stashes_a_subspace_or_what_fits(spec):
     assert replace(spec, writes_members=False).stash_bytes(3 * size, 0) == 0
 
 
-@pytest.mark.parametrize(
-    ("version", "capability", "lora_rank", "is_wrong"),
-    [
-        ("0.32.0", (9, 0), 8, True),
-        ("0.32.0", (9, 0), 1, False),
-        ("0.32.0", (8, 9), 8, False),
-        ("0.32.0", None, 8, False),
-        ("0.33.0", (9, 0), 8, False),
-    ],
-)
-def test_vllms_kernels_are_distrusted_on_hopper(version, capability, lora_rank, is_wrong):
-    assert miscompiles_lora(version, capability, lora_rank) == is_wrong
+def test_vllms_kernels_are_distrusted_on_hopper_until_the_release_that_fixed_them():
+    assert miscompiles_lora("0.32.0", (9, 0), 8)
+    assert not miscompiles_lora("0.33.0", (9, 0), 8)

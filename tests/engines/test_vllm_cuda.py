@@ -171,9 +171,8 @@ def test_the_4_bit_preset_has_room_for_an_episode_in_each_slot(found, specs):
         assert room > config.speed.member_slots * config.agent.max_tokens
 
 
-def test_a_gpu_takes_the_v2_runner_and_newer_releases_no_proposer(found):
+def test_a_gpu_takes_the_v2_runner(found):
     assert all(found[case]["is_v2"] for case in GPUS)
-    assert found["paper"]["takes_proposer"] == (found["version"] == "0.32.0")
 
 
 @pytest.mark.parametrize("case", GPUS)

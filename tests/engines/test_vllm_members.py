@@ -201,17 +201,6 @@ def test_a_later_turn_reuses_what_the_member_wrote(started, engine):
     check_written_by(started, member, turn, second.tokens)
 
 
-def test_drafts_save_a_members_steps_and_never_pass_for_anothers_tokens(started, engine):
-    slots = SlotAllocator(engine, 2)
-    loras = [slots.load(LoraFactors(each)) for each in started.members[:2]]
-    requests = [Request((7, 7, 9), max_tokens=30, lora=each) for each in loras]
-    runs = [generate(engine, [request]) for request in (requests[0], *requests)]
-    (first, slow), (again, quick), (other, _) = runs
-    assert first == again != other
-    assert (quick < slow / 4) == ("with drafts" in engine.description)
-    check_written_by(started, started.members[1], requests[1], other[0].tokens)
-
-
 def test_an_update_and_a_snapshot_give_the_replayed_checksum(started, engine):
     layout, before = started.spec.layout, engine.checksum()
     engine.apply(started.update)

@@ -48,8 +48,8 @@ def reference(engines_started):
 
 @pytest.fixture(scope="module")
 def plain_engine(spec):
-    """No speed-ups, and an argument of the user's."""
-    plain = replace(spec, prefix_cache=False, drafts=False, vllm={"max_num_seqs": 3})
+    """No prefix cache, and an argument of the user's."""
+    plain = replace(spec, prefix_cache=False, vllm={"max_num_seqs": 3})
     with closing(start_engine(plain)) as engine:
         yield engine
 
@@ -94,8 +94,6 @@ def test_a_stop_string_ends_the_output_at_its_last_token(engine, reference, spec
     expected = outputs(reference, requests)
     assert len(requests) > 4
     assert {finish for _, finish in expected} == {Finish.STOP}
-    # With the whole outputs as drafts, one step runs past the stop string.
-    outputs(engine, REQUESTS)
     assert outputs(engine, requests) == expected
 
 
@@ -124,20 +122,10 @@ def test_a_sample_follows_its_seed_whatever_else_is_in_the_batch(engine):
     assert [outputs(engine, [request])[0] for request in sampled] == together
 
 
-def test_drafts_save_steps_and_change_nothing(engine):
-    if "with drafts" not in engine.description:
-        pytest.skip("drafts are on for the CPU build only")
-    requests = [Request((7, 7, index), max_tokens=30) for index in range(4)]
-    (first, slow), (second, quick) = generate(engine, requests), generate(engine, requests)
-    assert first == second
-    assert quick < slow / 4
-
-
-def test_speed_ups_can_be_turned_off(engine, plain_engine):
+def test_the_prefix_cache_can_be_turned_off(engine, plain_engine):
     generate(plain_engine, REQUESTS[:1])
-    (completion,), steps = generate(plain_engine, REQUESTS[:1])
+    (completion,), _ = generate(plain_engine, REQUESTS[:1])
     assert completion.reused_tokens == 0
-    assert steps >= REQUESTS[0].max_tokens
     assert outputs(plain_engine, REQUESTS) == outputs(engine, REQUESTS)
 
 

@@ -106,7 +106,6 @@ def start(spec):
         slots = slotted(spec, config, model) if spec.slots else {}
         tap = tapped(config, model) if spec.feedback else None
         return {
-            "takes_proposer": build.takes_proposer,
             "is_v2": getattr(config, "use_v2_model_runner", True),
             **placed,
             "methods": sorted({type(each).__name__ for each in methods}),

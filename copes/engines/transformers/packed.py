@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from copes.engines.drafts import DRAFT_ROWS, MAX_DRAFT_TOKENS, Drafts, echo
 from copes.engines.transformers.attention import (
     LAYER_TYPES,
     ROOT,
@@ -16,6 +15,7 @@ from copes.engines.transformers.attention import (
     UnsupportedAttention,
     packed_attention,
 )
+from copes.engines.transformers.drafts import DRAFT_ROWS, MAX_DRAFT_TOKENS, Drafts, echo
 from copes.engines.transformers.output import Output, choose_tokens
 from copes.engines.transformers.slots import BASE, LoraTables, lora_names
 

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import Any
 
-from copes.engines.drafts import MAX_DRAFT_TOKENS
 from copes.engines.protocol import EngineSpec, Lora, SlotSpec
 from copes.engines.tokenizer import tokenizer_folder
 from copes.errors import UserError
@@ -16,9 +15,6 @@ from copes.weights.shape import Shape
 from copes.weights.tensor_file import WIDTHS, byte_size
 from copes.weights.trained import depth_of
 
-PROPOSER_METHOD = "custom_class"
-
-PROPOSER = "copes.engines.vllm.proposer.Proposer"
 GIB = 1 << 30
 
 # Only whole blocks are shared, and the CPU build's own are 128 tokens long.
@@ -37,7 +33,6 @@ DATA_CENTRE_BLACKWELL = range(100, 110)
 SEQUENCES = 256
 LARGE_GPU_SEQUENCES = 1024
 LARGE_GPU_BYTES = 70 * GIB
-CPU_PASS_TOKENS = 4096
 
 LOAD_FORMAT, FROZEN_LOAD_FORMAT = "copes", "copes-frozen"
 # These come with loaders of their own.
@@ -92,8 +87,6 @@ class Build:
     on_cpu: bool
     memory: int
     """The machine's free bytes for the CPU build, and else a GPU's whole size, or 0 if unknown."""
-    takes_proposer: bool = True
-    """Only the V1 model runner takes a custom proposer, and vLLM 0.34 removed both."""
     capability: int = 0
     """The GPU's compute capability, such as 89."""
     has_flashinfer: bool = True
@@ -102,21 +95,17 @@ class Build:
 
 def installed_build() -> Build:
     """Ask vLLM, which this imports."""
-    from vllm import envs
-    from vllm.config.speculative import SpeculativeMethod
     from vllm.platforms import current_platform
     from vllm.utils.flashinfer import has_flashinfer
 
-    v2_forced = getattr(envs, "VLLM_USE_V2_MODEL_RUNNER", None)
-    takes_proposer = PROPOSER_METHOD in get_args(SpeculativeMethod) and not v2_forced
     if current_platform.is_cpu():
-        return Build(True, require("psutil", "vllm").virtual_memory().available, takes_proposer)
+        return Build(True, require("psutil", "vllm").virtual_memory().available)
     try:
         memory = current_platform.get_device_total_memory()
         capability = current_platform.get_device_capability().to_int()
     except Exception:  # With no usable GPU, vLLM's own start-up says what is wrong.
         memory = capability = 0
-    return Build(False, memory, takes_proposer, capability, has_flashinfer())
+    return Build(False, memory, capability, has_flashinfer())
 
 
 def cpu_defaults(spec: EngineSpec, checkpoint: Checkpoint, build: Build) -> dict[str, Any]:
@@ -130,12 +119,6 @@ def cpu_defaults(spec: EngineSpec, checkpoint: Checkpoint, build: Build) -> dict
         wanted = checkpoint.shape.full_cache_bytes(tokens, WIDTHS[spec.dtype])
         share = min(wanted, build.memory // 3) // spec.ranks
         defaults["kv_cache_memory_bytes"] = max(MIN_CPU_CACHE_BYTES, share)
-    # On a GPU a custom proposer costs vLLM's asynchronous scheduling, and with recurrent layers
-    # each drafted token holds a state of its own.
-    attention_only = set(checkpoint.setting("layer_types") or ()) <= {"full_attention"}
-    one_stage = spec.ranks == spec.tensor_parallel
-    if spec.drafts and build.takes_proposer and attention_only and one_stage:
-        defaults |= _draft_defaults(spec)
     return defaults
 
 
@@ -203,19 +186,6 @@ def state_bytes(shape: Shape, bytes_per_value: int) -> int:
     return int(layers * (heads * value * key * WIDTHS["float32"] + convolved * bytes_per_value))
 
 
-def _draft_defaults(spec: EngineSpec) -> dict[str, Any]:
-    proposer = {"method": PROPOSER_METHOD, "model": PROPOSER}
-    defaults = {"speculative_config": proposer | {"num_speculative_tokens": MAX_DRAFT_TOKENS}}
-    if not spec.slots:
-        return defaults
-    # Beside LoRA, vLLM starts only if a pass has room for every sequence's longest draft.
-    sequences = _number(spec, "max_num_seqs", SEQUENCES)
-    needed = sequences * (MAX_DRAFT_TOKENS + 1)
-    tokens = _number(spec, "max_num_batched_tokens", max(needed, CPU_PASS_TOKENS))
-    limits = {"max_num_seqs": sequences, "max_num_batched_tokens": tokens}
-    return defaults | limits if tokens >= needed else {}
-
-
 def _number(spec: EngineSpec, name: str, default: float) -> float:
     """Return the user's value of an argument. vLLM explains one that is no number."""
     value = spec.vllm.get(name)
@@ -276,7 +246,6 @@ def wants_reload(additional_config: Mapping[str, Any]) -> bool:
 
 def engine_arguments(spec: EngineSpec, build: Build) -> dict[str, Any]:
     """Return the keywords of vLLM's `EngineArgs`."""
-    _check_build_takes_proposer(spec, build)
     checkpoint = Checkpoint.open(spec.model)
     defaults: dict[str, Any] = {
         "disable_log_stats": True,
@@ -353,16 +322,6 @@ def _held_bytes(spec: EngineSpec, checkpoint: Checkpoint) -> int:
         factors = sum(map(sum, spec.trainable.matrices.values()))
         held += math.prod(_slot_sizes(spec.slots)) * factors * WIDTHS[spec.dtype]
     return held
-
-
-def _check_build_takes_proposer(spec: EngineSpec, build: Build) -> None:
-    speculation = spec.vllm.get("speculative_config")
-    is_ours = isinstance(speculation, Mapping) and speculation.get("model") == PROPOSER
-    if is_ours and not build.takes_proposer:
-        raise UserError(
-            "drafts need vLLM's V1 model runner, which VLLM_USE_V2_MODEL_RUNNER=1 turns off and "
-            "vLLM 0.34 removed: remove vllm.speculative_config"
-        )
 
 
 def _check_build_has_slots(spec: EngineSpec, checkpoint: Checkpoint, on_cpu: bool) -> None:

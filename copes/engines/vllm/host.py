@@ -11,13 +11,7 @@ from typing import Any, TypeVar
 from copes.engines.probe import TOKENS, distance
 from copes.engines.protocol import BROKEN_LOGITS, Completion, EngineError, EngineSpec, Lora, Request
 from copes.engines.vllm import reading, sharing
-from copes.engines.vllm.arguments import (
-    KERNEL_KEY,
-    PROPOSER,
-    engine_arguments,
-    installed_build,
-    lora_id,
-)
+from copes.engines.vllm.arguments import KERNEL_KEY, engine_arguments, installed_build, lora_id
 from copes.engines.vllm.weights import RankWeights, reload_reason
 from copes.errors import CopesError, UserError, first_line
 from copes.utils.imports import require
@@ -78,15 +72,12 @@ class Host:
                 f"our kernels for the feedback term failed their check ({problem}), so torch "
                 "adds it, which is slower"
             )
-        speculation = self._llm.vllm_config.speculative_config
-        self._drafting = speculation is not None and speculation.model == PROPOSER
         is_v2 = getattr(self._llm.vllm_config, "use_v2_model_runner", True)
         return (
             f"vLLM {vllm.__version__} on {current_platform.device_type} in {spec.dtype}"
             + (f", tensor-parallel {spec.tensor_parallel}" if spec.tensor_parallel > 1 else "")
             + f", {weights}"
             + slots
-            + (", with drafts" if self._drafting else "")
             + (", V2 model runner" if is_v2 else "")
         )
 
@@ -117,10 +108,7 @@ class Host:
         finished = self._requests.step()
         if finished and not all(self._ask("copes_logits_are_finite")):
             raise EngineError(BROKEN_LOGITS)
-        if self._drafting and finished:
-            greedy = [(r.tokens, c.tokens) for _, r, c in finished if r.temperature == 0]
-            self._ask("copes_remember", greedy)
-        return [(key, completion) for key, _, completion in finished]
+        return finished
 
     def abort(self) -> None:
         self._requests.abort()

@@ -76,13 +76,13 @@ class Requests:
         )
         self._unfinished[request_id] = key, request
 
-    def step(self) -> list[tuple[int, Request, Completion]]:
+    def step(self) -> list[tuple[int, Completion]]:
         self._advance()
         outputs, self._outputs = self._outputs, {}
         finished = []
         for request_id, output in outputs.items():
             key, request = self._unfinished.pop(request_id)
-            finished.append((key, request, self._completion(request, output)))
+            finished.append((key, self._completion(request, output)))
         return finished
 
     def abort(self) -> None:

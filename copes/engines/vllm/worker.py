@@ -11,7 +11,6 @@ from copes.engines.vllm.loader import LOADINGS
 from copes.engines.vllm.logits import LogitWatch
 from copes.engines.vllm.lora import LoraSlots
 from copes.engines.vllm.lora_kernel import KernelChoice, hook_into_vllm
-from copes.engines.vllm.proposer import Proposer
 from copes.engines.vllm.reading import PassReader, Rows
 from copes.engines.vllm.sharing import share_tokens
 from copes.engines.vllm.tap import Tap, tap_after_loading
@@ -59,8 +58,6 @@ class Extension:
 
     def copes_finish_start(self) -> None:
         self._copes_logits = LogitWatch(self.model_runner.get_model(), self.device)
-        if isinstance(drafter := getattr(self.model_runner, "drafter", None), Proposer):
-            drafter.runner = self.model_runner
         if self.device.type == "cpu" and self.vllm_config.model_config.enforce_eager:
             # Even then vLLM compiles a few small helpers, which takes a minute and a C++ compiler.
             torch.compiler.set_stance("force_eager")
@@ -118,7 +115,3 @@ class Extension:
         tap: Tap = self.copes_tap
         tap.set_term(Term(*(each.unpack() for each in factors)) if factors else None)
         return tap.changes_cache
-
-    def copes_remember(self, outputs: Sequence[tuple[Sequence[int], Sequence[int]]]) -> None:
-        for prompt, output in outputs:
-            self.model_runner.drafter.drafts.remember(prompt, output)

@@ -1,6 +1,6 @@
 """Earlier members' outputs, offered as guesses at what the next member will write.
 
-An engine checks every guess against the model, so a wrong one costs time and changes nothing.
+The engine checks every guess against the model, so a wrong one costs time and changes nothing.
 """
 
 from collections import OrderedDict
