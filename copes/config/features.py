@@ -1,6 +1,6 @@
 """What each engine can do, and which keys go together.
 
-Every refusal of a combination of method, members and engine comes from the two tables here, before
+Every refusal of a combination of method, members and engine comes from the tables here, before
 a model is fetched. The manual's table of engines and features is generated from the first.
 """
 
@@ -42,22 +42,18 @@ class Conflict:
     is_fatal: bool = True
 
 
-def _is_es(config: Config) -> bool:
-    return config.method == "es"
-
-
 def trains_adapter(config: Config) -> bool:
     """Return whether the config implies an adapter. A quantised base gets one in any case."""
     adapter, strategy, lora_rank = config.adapter, config.strategy, config.adapter.rank
     if lora_rank == "auto":
         lora_rank = strategy.rank
     is_asked_for = bool(lora_rank or adapter.init or config.server.urls)
-    return config.method == "feedback" or (_is_es(config) and is_asked_for)
+    return config.method == "feedback" or (config.has_members and is_asked_for)
 
 
 def has_slots(config: Config) -> bool:
     """Return whether the members share a batch, each in a LoRA slot."""
-    return _is_es(config) and (trains_adapter(config) or config.strategy.rank is not None)
+    return config.has_members and (trains_adapter(config) or config.strategy.rank is not None)
 
 
 def wants_feedback(config: Config) -> bool:
@@ -72,16 +68,12 @@ def is_vllm_wanted(config: Config) -> bool:
     return bool(is_asked_for or config.cluster.address or torch.cuda.is_available())
 
 
-def _is_grpo(config: Config) -> bool:
-    return config.method == "grpo"
-
-
 FEATURES = (
     Feature(
         "dense members",
         "strategy.rank",
         LOCAL,
-        lambda config: _is_es(config) and not has_slots(config),
+        lambda config: config.has_members and not has_slots(config),
     ),
     Feature(
         "low-rank members",
@@ -96,19 +88,19 @@ FEATURES = (
         "token feedback",
         "feedback.enabled",
         LOCAL,
-        lambda config: _is_es(config) and config.feedback.enabled is True,
+        lambda config: config.has_members and config.feedback.enabled is True,
     ),
     Feature(
         "members that act only at forks",
         "strategy.fork_gap",
         ("transformers",),
-        lambda config: _is_es(config) and config.strategy.gap,
+        lambda config: config.has_members and config.strategy.gap,
     ),
     Feature(
         "one reading of the prompt for all members",
         "strategy.perturb_prompt",
         LOCAL,
-        lambda config: _is_es(config) and config.strategy.perturb_prompt is False,
+        lambda config: config.has_members and config.strategy.perturb_prompt is False,
     ),
     Feature(
         "tensor parallelism",
@@ -154,31 +146,28 @@ CONFLICTS = (
         "server with data.target unset and adapter.init set to that run's folder",
     ),
     Conflict(
-        lambda config: config.data.target and not _is_grpo(config) and not wants_feedback(config),
+        lambda config: (
+            config.data.target and config.method != "grpo" and not wants_feedback(config)
+        ),
         "examples are learned by token feedback, into an adapter: unset feedback.enabled and "
         "adapter.rank, or set method=grpo",
     ),
     Conflict(
-        lambda config: _is_es(config) and config.strategy.gap and not has_slots(config),
+        lambda config: config.has_members and config.strategy.gap and not has_slots(config),
         "fork_gap needs low-rank members, since a dense one replaces the base: set strategy.rank=1",
     ),
     Conflict(
         lambda config: (
-            _is_es(config) and config.strategy.perturb_prompt is False and not has_slots(config)
+            config.has_members and config.strategy.perturb_prompt is False and not has_slots(config)
         ),
         "perturb_prompt = false needs low-rank members, since a dense one replaces the base: "
         "set strategy.rank=1",
     ),
     Conflict(
-        lambda config: _is_es(config) and config.strategy.gap and config.strategy.perturb_prompt,
-        "with fork_gap the base reads the prompt: unset perturb_prompt",
-    ),
-    Conflict(
         lambda config: (
-            _is_grpo(config) and (isinstance(config.adapter.rank, int) or config.adapter.init)
+            config.has_members and config.strategy.gap and config.strategy.perturb_prompt
         ),
-        "[adapter] is for ES, and GRPO has adapters of its own: set method=es, or unset it and set "
-        "grpo.lora=true",
+        "with fork_gap the base reads the prompt: unset perturb_prompt",
     ),
     Conflict(
         lambda config: (
@@ -191,11 +180,6 @@ CONFLICTS = (
         is_fatal=False,
     ),
     Conflict(
-        lambda config: _is_grpo(config) and config.feedback.enabled is True,
-        "GRPO has the exact gradient of every layer, so token feedback adds nothing: unset "
-        "feedback.enabled, or set method=es",
-    ),
-    Conflict(
         lambda config: (
             config.method != "feedback"
             and not config.feedback.enabled
@@ -203,10 +187,6 @@ CONFLICTS = (
         ),
         "[feedback] is ignored, since feedback.enabled is false: set it, or unset the other keys",
         is_fatal=False,
-    ),
-    Conflict(
-        lambda config: _is_grpo(config) and config.server.urls,
-        "GRPO needs gradients, which a server does not give: set method=es, or unset server.url",
     ),
     Conflict(
         lambda config: config.server.urls and config.engine == "transformers",
@@ -226,36 +206,55 @@ CONFLICTS = (
         is_fatal=False,
     ),
     Conflict(
-        lambda config: _is_grpo(config) and config.rollout,
+        lambda config: (
+            config.has_members and config.strategy.fork_credit and not config.strategy.gap
+        ),
+        "strategy.fork_credit is ignored, since this run's members do not act at forks: unset it, "
+        "or set engine=transformers and strategy.fork_gap=3",
+        is_fatal=False,
+    ),
+)
+
+GRPO_CONFLICTS = (
+    Conflict(
+        lambda config: isinstance(config.adapter.rank, int) or config.adapter.init,
+        "[adapter] is for ES, and GRPO has adapters of its own: set method=es, or unset it and set "
+        "grpo.lora=true",
+    ),
+    Conflict(
+        lambda config: config.feedback.enabled is True,
+        "GRPO has the exact gradient of every layer, so token feedback adds nothing: unset "
+        "feedback.enabled, or set method=es",
+    ),
+    Conflict(
+        lambda config: config.server.urls,
+        "GRPO needs gradients, which a server does not give: set method=es, or unset server.url",
+    ),
+    Conflict(
+        lambda config: config.rollout,
         "GRPO needs each episode as one sequence of tokens, and a rollout may rewrite its history: "
         "set method=es, or write the task as an environment",
     ),
     Conflict(
-        lambda config: _is_grpo(config) and config.replicas > 1,
+        lambda config: config.replicas > 1,
         "GRPO trains on one device, not on several replicas: set replicas=1",
     ),
     Conflict(
-        lambda config: _is_grpo(config) and config.tensor_parallel > 1,
+        lambda config: config.tensor_parallel > 1,
         "GRPO trains on one device, not on shards: set tensor_parallel=1",
     ),
     Conflict(
-        lambda config: _is_grpo(config) and config.cluster.address is not None,
+        lambda config: config.cluster.address is not None,
         "GRPO trains in this process, not on a cluster: unset cluster.address",
     ),
     Conflict(
-        lambda config: _is_grpo(config) and config.device.partition(":")[2] not in ("", "0"),
+        lambda config: config.device.partition(":")[2] not in ("", "0"),
         "GRPO trains on the first visible GPU: set device=cuda, and choose the GPU with "
         "CUDA_VISIBLE_DEVICES",
     ),
     Conflict(
-        lambda config: _is_grpo(config) and config.revisits,
+        lambda config: config.revisits,
         "revisits is ignored, since GRPO takes fresh problems at each step: unset it",
-        is_fatal=False,
-    ),
-    Conflict(
-        lambda config: _is_es(config) and config.strategy.fork_credit and not config.strategy.gap,
-        "strategy.fork_credit is ignored, since this run's members do not act at forks: unset it, "
-        "or set engine=transformers and strategy.fork_gap=3",
         is_fatal=False,
     ),
 )
@@ -290,7 +289,8 @@ def _suits_transformers(config: Config) -> bool:
 def check_features(config: Config, for_training: bool = True) -> list[str]:
     """Raise UserError for keys that cannot go together, and return a warning for each ignored."""
     warnings = []
-    for conflict in CONFLICTS if for_training else ():
+    conflicts = (*GRPO_CONFLICTS, *CONFLICTS) if config.method == "grpo" else CONFLICTS
+    for conflict in conflicts if for_training else ():
         if conflict.is_broken(config):
             if conflict.is_fatal:
                 raise UserError(conflict.message)

@@ -28,7 +28,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any] | None
 Tree = dict[str, Any]
 
 # Keys whose value may be a path, or `path.py:name`.
-_PLACES = re.compile(
+_PATH_KEYS = re.compile(
     r"model|reward|environment|rollout|agent\.tools|data\.(train|validation)|search\.(index|encoder)"
     r"|agent\.schema|eval\.benchmarks\..+\.data|mcp\..+\.(command|args)|adapter\.init"
     r"|server\.folder"
@@ -55,7 +55,8 @@ def load_config(source: Source, overrides: Mapping[str, Any] | None = None) -> C
 def read_config(source: Source, overrides: Mapping[str, Any] | None = None) -> Config:
     """Do as `load_config`, but accept a run's own config, which lacks its secrets."""
     tree = _merged(
-        _tree_of(source, Path.cwd(), ()), _anchored(_nested(overrides or {}), Path.cwd())
+        _load_tree(source, Path.cwd(), ()),
+        _with_absolute_paths(_nested(overrides or {}), Path.cwd()),
     )
     redacted(tree)  # From here on, no error or log shows them.
     tree = _without_unset(tree)
@@ -82,7 +83,7 @@ def parse_overrides(assignments: Iterable[str]) -> Tree:
         key = key.strip()
         if not equals or not key:
             raise UserError(f"--set {assignment!r} is not key=value: write, say, --set steps=4")
-        tree = _merged(tree, _nested({key: _typed(key, text)}))
+        tree = _merged(tree, _nested({key: _parse_value(key, text)}))
     return tree
 
 
@@ -91,7 +92,7 @@ def on_one_line(assignment: str) -> str:
     key, _, text = assignment.partition("=")
     if " ".join(text.split()) == text:
         return assignment
-    value = json.dumps(_typed(key.strip(), text), ensure_ascii=False, separators=(",", "="))
+    value = json.dumps(_parse_value(key.strip(), text), ensure_ascii=False, separators=(",", "="))
     return f"{key}=" + re.sub(r"\s", lambda space: f"\\u{ord(space[0]):04x}", value)
 
 
@@ -101,7 +102,7 @@ def to_toml(config: Config) -> str:
     return tomli_w.dumps(values, multiline_strings=False)
 
 
-def _typed(key: str, text: str) -> Any:
+def _parse_value(key: str, text: str) -> Any:
     if not text:
         return [] if key in _LIST_KEYS else "" if key == "agent.system" else None
     try:
@@ -121,26 +122,26 @@ def _typed(key: str, text: str) -> Any:
     return {"True": True, "False": False}.get(text, value)
 
 
-def _tree_of(source: Source, folder: Path, extended: tuple[Path, ...]) -> Tree:
+def _load_tree(source: Source, folder: Path, extended: tuple[Path, ...]) -> Tree:
     if not isinstance(source, str | os.PathLike):
         tree = _nested(source or {})
     else:
-        path = _find(os.fspath(source), folder)
+        path = _find_config(os.fspath(source), folder)
         if path in extended:
             raise UserError(f"{path} extends itself: remove one `extends`")
         tree, extended = _nested(_read_toml(path)), (*extended, path)
         # A preset's paths are the user's to provide, where the command is run.
         folder = Path.cwd() if path.parent == PRESETS.resolve() else path.parent
     parent = tree.pop("extends", None)
-    own: Tree = _anchored(tree, folder)
+    own: Tree = _with_absolute_paths(tree, folder)
     if parent is None:
         return own
     if not isinstance(parent, str):
         raise UserError(f"extends = {parent!r} is not text: name one preset or TOML file")
-    return _merged(_tree_of(parent, folder, extended), own)
+    return _merged(_load_tree(parent, folder, extended), own)
 
 
-def _find(name: str, folder: Path) -> Path:
+def _find_config(name: str, folder: Path) -> Path:
     if name in preset_names():
         return (PRESETS / f"{name}.toml").resolve()
     path = folder / os.path.expanduser(name)
@@ -214,19 +215,19 @@ def _without_unset(tree: Mapping[str, Any]) -> Tree:
     }
 
 
-def _anchored(value: Any, folder: Path, key: str = "") -> Any:
+def _with_absolute_paths(value: Any, folder: Path, key: str = "") -> Any:
     """Paths made absolute, so that a run's own config holds from any folder."""
     if key == "agent.schema" and isinstance(value, Mapping):
         return schema_text(value)  # As one value, it replaces another schema and keeps its nulls.
     if isinstance(value, Mapping):
         return {
-            name: _anchored(inner, folder, f"{key}.{name}" if key else name)
+            name: _with_absolute_paths(inner, folder, f"{key}.{name}" if key else name)
             for name, inner in value.items()
         }
-    if not _PLACES.fullmatch(key):
+    if not _PATH_KEYS.fullmatch(key):
         return value
     if isinstance(value, list | tuple):
-        return [_anchored(item, folder, key) for item in value]
+        return [_with_absolute_paths(item, folder, key) for item in value]
     if not isinstance(value, str | os.PathLike):
         return value
     place, suffix = os.fspath(value), ""

@@ -4,6 +4,7 @@ Training, the dry run and evaluation all start from the plan, so none can descri
 """
 
 import logging
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from copes.config.environment import NO_FUNCTIONS, Functions, environment_spec
@@ -15,16 +16,20 @@ from copes.config.features import (
     trains_adapter,
 )
 from copes.config.feedback import settle_feedback, without_feedback
-from copes.config.inherited import continued, with_inherited_rank
 from copes.config.schema import Config
-from copes.config.stored import StoredPlan
-from copes.config.trainable import frozen_dtype, new_trainable, with_implied_adapter
-from copes.engines.protocol import EngineSpec, FeedbackSpec, SlotSpec
+from copes.config.trainable import (
+    continued_adapter,
+    frozen_dtype,
+    new_trainable,
+    with_implied_adapter,
+    with_inherited_rank,
+)
+from copes.engines.protocol import EngineSpec, FeedbackSpec, Fingerprint, SlotSpec
 from copes.errors import UserError
+from copes.kernels import noise_format
 from copes.strategy.settings import StrategySettings
 from copes.weights.adapter import Adapter
 from copes.weights.checkpoint import Checkpoint
-from copes.weights.layout import main_dtype
 from copes.weights.trainable import Trainable
 from copes.weights.trained import depth_of
 from copes.workers.replica import ReplicaSpec
@@ -36,6 +41,16 @@ SLOTS_AT_FORKS = 1024
 AUTO_FORK_GAP = 3.0
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class StoredPlan:
+    """What a run's folder holds of its plan, beside the settings that it resolved."""
+
+    trainable: Trainable
+    has_feedback: bool
+    fingerprint: Fingerprint | None
+    """What the base has to compute, where its weights cannot show that it is the run's."""
 
 
 @dataclass(frozen=True)
@@ -66,10 +81,21 @@ class RunPlan:
         strategy = self.config.strategy
         return strategy.model_copy(update={"rank": None}) if self.adapter else strategy
 
+    @property
+    def noise_format(self) -> int:
+        return noise_format(self.strategy.rank if self.config.has_members else None)
+
+    @property
+    def revisits(self) -> int | None:
+        """The steps for which a problem may stay in the batch. GRPO always takes fresh ones."""
+        return None if self.config.method == "grpo" else self.config.revisits
+
     def with_member_slots(self, count: int) -> "RunPlan":
         return self._with_config(self.config.with_values("speed", member_slots=count))
 
-    def within(self, sharing_obstacle: str | None, reading_obstacle: str | None) -> "RunPlan":
+    def without_unsupported(
+        self, sharing_obstacle: str | None, reading_obstacle: str | None
+    ) -> "RunPlan":
         """Return the plan that an engine with these obstacles can run. Only a new run gives way."""
         plan, slots = self, self.engine.slots
         if sharing_obstacle and slots and slots.shares_prompt:
@@ -99,34 +125,39 @@ class RunPlan:
         environment = environment_spec(self.config, self.base, functions, self.adapter)
         return ReplicaSpec(self.engine, environment, self.config.failures)
 
-    def describe_learning(self) -> list[str]:
-        """Return the start-up lines on what trains, where that is more than dense members."""
-        return [*self._describe_feedback(), *self._describe_members()]
+    def describe_trainable(self) -> str:
+        """Return what trains, in words for the start-up lines."""
+        size = sum(spec.size for spec in self.engine.trainable.state_layout)
+        if self.config.method == "grpo":  # The pool's own line counts GRPO's parameters.
+            return "LoRA adapters by GRPO" if self.config.grpo.lora else "the weights by GRPO"
+        if self.adapter is None:
+            return f"{size:,} of the model's own parameters"
+        base = f" over a quantised model ({self.base.quantisation})" * bool(self.base.quantisation)
+        return f"a LoRA adapter of {size:,} parameters{base}"
 
-    def _describe_feedback(self) -> list[str]:
-        if (feedback := self.engine.feedback) is None:
-            return []
-        module = feedback.projection.module
-        return [
-            f"token feedback trains {module.rpartition('.')[2]} of layer {depth_of(module)} at "
-            f"rank {feedback.rank}, from episodes sampled at {self.config.feedback.temperature:g}"
-        ]
-
-    def _describe_members(self) -> list[str]:
-        if (slots := self.engine.slots) is None or not has_slots(self.config):
-            return []
-        trained = f"the matrices, with members of rank {slots.lora_rank}"
-        if self.adapter:
-            trained = (
-                f"a LoRA adapter of rank {slots.lora_rank} on {_describe_layers(self.adapter)}"
+    def describe_rules(self) -> Iterator[str]:
+        """Yield a start-up line for token feedback and one for evolution, if the run has them."""
+        config = self.config
+        if feedback := self.engine.feedback:
+            yield (
+                f"token feedback trains {_describe_layers([feedback.projection.module])} at rank "
+                f"{feedback.rank} on every token that the model writes, sampled at temperature "
+                f"{config.feedback.temperature:g}"
             )
-        at_once = "" if self.engine.server else f", {self.member_slots} at a time"
-        reader = "share the prompt" if slots.shares_prompt else "each read the prompt"
-        forks = f", and choose within {slots.fork_gap} logits of the best token"
-        return [
-            f"evolution trains {trained}: {self.config.strategy.population} members a step"
-            f"{at_once}, which {reader}{forks if slots.fork_gap else ''}"
-        ]
+        if not config.has_members:
+            return
+        trained, population = "the weights", config.strategy.population
+        if adapter := self.adapter:
+            modules = [each.module for each in adapter.layers if each.module not in adapter.frozen]
+            trained = f"{_describe_layers(modules)} at rank {adapter.lora_rank}"
+        elif config.strategy.rank:
+            trained = f"the weight matrices with noise of rank {config.strategy.rank}"
+        line = f"evolution trains {trained}, by comparing {population:,} perturbed models in a step"
+        if 0 < self.member_slots < population and not self.engine.server:
+            line += f", {self.member_slots} at a time"
+        if gap := config.strategy.gap:
+            line += f", which choose within {gap} logits of the best token"
+        yield line
 
     def _with_config(self, config: Config) -> "RunPlan":
         return replace(self, config=config, engine=replace(self.engine, slots=_slots(config)))
@@ -156,7 +187,7 @@ def resolve(
         log.warning("%s", warning)
     trainable: Trainable
     if inherited:
-        trainable = continued(inherited, config, base, projection)
+        trainable = continued_adapter(inherited, config, base, projection)
     else:
         trainable = stored.trainable if stored else new_trainable(config, base, for_training)
     slots, feedback, is_sharing_optional = None, None, False
@@ -178,7 +209,7 @@ def resolve(
         )
     else:
         config = config.with_values("adapter", rank=None)
-        dtype = main_dtype(trainable.layout) if trainable.layout else frozen_dtype(config, base)
+        dtype = trainable.dtype if trainable.layout else frozen_dtype(config, base)
     engine = EngineSpec(
         engine=choose_engine(config),
         model=config.model,
@@ -194,7 +225,7 @@ def resolve(
         slots=_slots(config) if for_training and has_slots(config) else slots,
         server=config.server if config.server.urls else None,
         fingerprint=stored.fingerprint if stored else None,
-        writes_members=for_training and config.method == "es" and not has_slots(config),
+        writes_members=for_training and config.has_members and not has_slots(config),
         feedback=feedback,
     )
     return RunPlan(config, base, engine, is_sharing_optional, stored is None, obstacle)
@@ -222,16 +253,11 @@ def _slots(config: Config) -> SlotSpec | None:
     )
 
 
-def _describe_layers(adapter: Adapter) -> str:
-    modules = [layer.module for layer in adapter.layers if layer.module not in adapter.frozen]
-    kinds = dict.fromkeys(module.rpartition(".")[2] for module in modules)
-    depths = sorted({depth_of(module) or 0 for module in modules})
-    where = (
-        f"layer {depths[0]}"
-        if len(depths) == 1
-        else f"{len(depths)} layers ({depths[0]} to {depths[-1]})"
-    )
-    return f"{', '.join(kinds)} of {where}"
+def _describe_layers(modules: Sequence[str]) -> str:
+    kinds = ", ".join(dict.fromkeys(module.rpartition(".")[2] for module in modules))
+    depths = [depth_of(module) or 0 for module in modules]
+    first, last = min(depths), max(depths)
+    return f"{kinds} of layer {first}" if first == last else f"{kinds} of layers {first} to {last}"
 
 
 def _best_fork_gap(config: Config, base: Checkpoint) -> float | None:

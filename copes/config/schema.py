@@ -156,6 +156,11 @@ class Config(Settings):
         return bool(self.judge.rubric) or any(getattr(self, key) for key in OWN_TASK_KEYS)
 
     @property
+    def has_members(self) -> bool:
+        """Whether the run learns by evolution, with or without token feedback."""
+        return self.method == "es"
+
+    @property
     def seed(self) -> int:
         return self.grpo.seed if self.method == "grpo" else self.strategy.seed
 
@@ -164,9 +169,7 @@ class Config(Settings):
         if self.method == "grpo":
             return self.grpo.group
         usual = FEEDBACK_SIZES["strategy.group_size"]
-        return self.strategy.group_size or (
-            self.strategy.population if self.method == "es" else usual
-        )
+        return self.strategy.group_size or (self.strategy.population if self.has_members else usual)
 
     @property
     def lacks_reward(self) -> bool:
@@ -186,7 +189,7 @@ class Config(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _with_the_tasks_defaults(cls, given: Any) -> Any:
+    def _with_task_defaults(cls, given: Any) -> Any:
         if not isinstance(given, Mapping):
             return given
         judge = given.get("judge")
@@ -219,7 +222,7 @@ class Config(Settings):
         return config
 
     @model_validator(mode="after")
-    def _check_parts_agree(self) -> Self:
+    def _check_consistent(self) -> Self:
         if self.lacks_reward and not self.data.target:
             raise ValueError("a custom task needs a reward: set reward=file.py:name, or [judge]")
         if self.reading == WHOLE_ROWS and self.task != "custom":
@@ -247,7 +250,7 @@ class Config(Settings):
                 "one for each" + ", with the judge's last" * bool(self.judge.rubric)
             )
         groups = self.strategy.groups
-        if self.method == "es" and self.batch_size % groups:
+        if self.has_members and self.batch_size % groups:
             raise ValueError(
                 f"batch_size {self.batch_size} cannot be dealt evenly among {groups} groups "
                 f"(population {self.strategy.population}, group_size {self.strategy.group_size}): "

@@ -1,59 +1,11 @@
 """Inference engines behind one protocol. No library is imported until an engine starts."""
 
-from copes.engines.protocol import EngineSpec, LocalEngine, LoraEngine
-from copes.errors import UserError
+from typing import TYPE_CHECKING
 
+from copes.utils.imports import lazy_names
 
-def start_engine(spec: EngineSpec) -> LoraEngine:
-    """Return an engine that has shown that its logits follow its weights and its slots."""
-    if spec.engine == "server":
-        from copes.engines.server.engine import ServerEngine
+if TYPE_CHECKING:
+    from copes.engines.startup import start_engine, start_local_engine
 
-        return ServerEngine(spec)  # It makes its checks of each server, and again after a failure.
-    return start_local_engine(spec)
-
-
-def start_local_engine(spec: EngineSpec) -> LocalEngine:
-    from copes.engines.decoding_check import check_decoding
-    from copes.engines.preflight import check_engine
-    from copes.engines.probe import probe, probe_slots
-    from copes.engines.reading_check import check_reading
-
-    check_engine(spec)
-    engine: LocalEngine
-    if spec.engine == "vllm":
-        from copes.engines.vllm.engine import VllmEngine
-
-        engine = started = VllmEngine(spec)
-        has_graphs = started.has_graphs
-    else:
-        from copes.engines.transformers.engine import TransformersEngine
-
-        engine, has_graphs = TransformersEngine(spec), False
-    try:
-        if spec.layout:
-            probe(engine)
-        elif spec.slots or spec.feedback:
-            _take_fingerprint(engine, spec)
-        if spec.slots:
-            probe_slots(engine, spec)
-        if has_graphs:
-            check_decoding(engine, spec)
-        if spec.feedback and engine.reading_obstacle is None:
-            check_reading(engine, spec)
-    except BaseException:
-        engine.close()
-        raise
-    return engine
-
-
-def _take_fingerprint(engine: LocalEngine, spec: EngineSpec) -> None:
-    from copes.engines.fingerprint import Fingerprint, fingerprint_tokens
-    from copes.engines.tokenizer import load_tokenizer
-
-    tokens = fingerprint_tokens(spec, load_tokenizer(spec.model))
-    engine.fingerprint = Fingerprint.of(tokens, engine.logprobs(tokens))
-    if spec.fingerprint and (gap := spec.fingerprint.mismatch(engine.fingerprint)):
-        raise UserError(
-            f"{spec.model} is not the base that the run began with ({gap}): name the original"
-        )
+__all__ = ["start_engine", "start_local_engine"]
+__getattr__ = lazy_names(__name__, dict.fromkeys(__all__, "startup"))

@@ -1,21 +1,16 @@
-"""What a base computes for a fixed text, by which it is known where its weights cannot be read."""
+"""The fixed text by which a base is recognised, and on which an engine is checked."""
 
-import statistics
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
-from copes.engines.probe import check_finite
-from copes.engines.protocol import EngineSpec
+from copes.engines.protocol import Engine, EngineSpec, Fingerprint
+from copes.engines.tokenizer import load_tokenizer
+from copes.errors import UserError
 
 TEXT = (
     "The harbour lay quiet that morning. Mara counted 17 boats, took 3 crates of lemons to the "
     "market, and asked: what is the capital of Peru?\ndef add(a, b):\n    return a + b"
 )
 MAX_TOKENS = 64
-# The mean difference in log-probability that hardware and dtype may make. docs/server.md has the
-# measurements on either side of it.
-TOLERANCE = 0.12
 
 
 def fingerprint_tokens(spec: EngineSpec, tokenizer: Any) -> tuple[int, ...]:
@@ -24,23 +19,12 @@ def fingerprint_tokens(spec: EngineSpec, tokenizer: Any) -> tuple[int, ...]:
     return tuple(tokenizer.encode(TEXT)[: max(min(MAX_TOKENS, spec.context_length - 1), 2)])
 
 
-@dataclass(frozen=True)
-class Fingerprint:
-    tokens: tuple[int, ...]
-    logprobs: tuple[float, ...]
-    """The log-probability of each token except the first."""
-
-    @classmethod
-    def of(cls, tokens: Sequence[int], logprobs: Sequence[float]) -> Self:
-        check_finite(logprobs)
-        return cls(tuple(tokens), tuple(round(each, 2) for each in logprobs))
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> Self:
-        return cls(tuple(record["tokens"]), tuple(record["logprobs"]))
-
-    def mismatch(self, other: "Fingerprint") -> str | None:
-        """Return how far off the other is, in words, if rounding cannot explain that."""
-        pairs = zip(self.logprobs, other.logprobs, strict=True)
-        gap = statistics.fmean(abs(ours - theirs) for ours, theirs in pairs)
-        return f"its log-probabilities are off by {gap:.2g} on average" if gap > TOLERANCE else None
+def take_fingerprint(engine: Engine, spec: EngineSpec) -> Fingerprint:
+    """Return the base's fingerprint, and refuse a base that does not have the one in `spec`."""
+    tokens = fingerprint_tokens(spec, load_tokenizer(spec.model))
+    found = Fingerprint.of(tokens, engine.logprobs(tokens))
+    if spec.fingerprint and (gap := spec.fingerprint.mismatch(found)):
+        raise UserError(
+            f"{spec.model} is not the base that the run began with ({gap}): name the original"
+        )
+    return found

@@ -1,10 +1,10 @@
 """The start-up check that an engine's outputs follow the weights that the trainer writes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from copes.engines.protocol import EngineError, EngineSpec, LoraEngine, WeightEngine
+from copes.engines.protocol import EngineError, LoraEngine, SlotSpec, WeightEngine, check_finite
 from copes.engines.slots import SlotAllocator
 from copes.errors import UserError
 from copes.strategy import Member
@@ -15,7 +15,7 @@ TOKENS = tuple(range(1, 17))
 # Large enough that no dtype rounds it away, whatever the run's own sigma.
 MEMBER = Member(step=0, index=0, seed=1, subspace=0, subspaces=1, partition_seed=0, scale=0.02)
 # Some GPU kernels sum in no fixed order, so restored logits need only be this much nearer.
-LEFT_OVER = 0.01
+MAX_RESTORE_ERROR = 0.01
 # One matrix alone has to show through the rounding of all the later layers.
 SCALE_FOR_ONE_TENSOR = 0.25
 # The second token is the first whose attention has a choice, and the third is what it predicts.
@@ -37,18 +37,17 @@ def probe(engine: WeightEngine) -> None:
             f"a perturbation does not move the logits ({engine.description}): "
             "widen include and exclude, or use the other engine"
         )
-    if left == math.inf or left > LEFT_OVER * moved:
+    if left == math.inf or left > MAX_RESTORE_ERROR * moved:
         raise EngineError(
             f"restoring the weights leaves the log-probabilities off by {left:.3g} "
             f"({engine.description}): use the other engine"
         )
 
 
-def probe_slots(engine: LoraEngine, spec: EngineSpec) -> None:
+def probe_slots(engine: LoraEngine, spec: SlotSpec, matrices: Iterable[str]) -> None:
     """Raise unless factors for each trained matrix, alone in a slot, move the logits."""
-    assert spec.slots is not None
-    slots, tensors = SlotAllocator(engine, spec.slots.count), list(spec.trainable.matrices)
-    member = replace(MEMBER, rank=spec.slots.lora_rank, scale=SCALE_FOR_ONE_TENSOR)
+    slots, tensors = SlotAllocator(engine, spec.count), list(matrices)
+    member = replace(MEMBER, rank=spec.lora_rank, scale=SCALE_FOR_ONE_TENSOR)
     for length in (MIN_PROBE_TOKENS, len(TOKENS)):  # Few tensors need the longer, costlier try.
         tokens = TOKENS[: min(length, engine.context_length - 1)]
         subsets = [(), (), *([name] for name in tensors)]
@@ -79,11 +78,3 @@ def distance(first: list[float], second: list[float]) -> float:
 def mean_gap(first: Sequence[float], second: Sequence[float]) -> float:
     gaps = [abs(one - other) for one, other in zip(first, second, strict=True)]
     return sum(gaps) / max(len(gaps), 1)
-
-
-def check_finite(logprobs: Sequence[float]) -> None:
-    if not all(map(math.isfinite, logprobs)):
-        raise EngineError(
-            "the model's logits are not finite before any training: "
-            "check the checkpoint, or use bfloat16 or float32 as the dtype"
-        )

@@ -1,5 +1,7 @@
 """What the trainer needs of an inference engine, and what an engine is started with."""
 
+import math
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -17,7 +19,6 @@ from copes.weights.trainable import Trainable
 if TYPE_CHECKING:
     import torch
 
-    from copes.engines.fingerprint import Fingerprint
     from copes.engines.server.settings import ServerSettings
     from copes.weights.lora import LoraFactors
     from copes.weights.reading import Passage, Reading, Term
@@ -32,6 +33,35 @@ MAX_LOOP_PERIOD = 256
 MAX_RESIDENT_SHARE = 0.25
 # Where it does not fit, the GPU keeps one subspace's share of it. This is that of the paper's four.
 MAX_STASHED_SHARE = 0.25
+# The mean difference in log-probability that hardware and dtype may make. docs/server.md has the
+# measurements on either side of it.
+MAX_FINGERPRINT_GAP = 0.12
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """What a base computes for a fixed text, by which it is known if its weights cannot be read."""
+
+    tokens: tuple[int, ...]
+    logprobs: tuple[float, ...]
+    """The log-probability of each token except the first."""
+
+    @classmethod
+    def of(cls, tokens: Sequence[int], logprobs: Sequence[float]) -> Self:
+        check_finite(logprobs)
+        return cls(tuple(tokens), tuple(round(each, 2) for each in logprobs))
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        return cls(tuple(record["tokens"]), tuple(record["logprobs"]))
+
+    def mismatch(self, other: "Fingerprint") -> str | None:
+        """Return how far off the other is, in words, if rounding cannot explain that."""
+        pairs = zip(self.logprobs, other.logprobs, strict=True)
+        gap = statistics.fmean(abs(ours - theirs) for ours, theirs in pairs)
+        if gap > MAX_FINGERPRINT_GAP:
+            return f"its log-probabilities are off by {gap:.2g} on average"
+        return None
 
 
 @dataclass(frozen=True)
@@ -83,7 +113,7 @@ class EngineSpec:
     """The user's own vLLM engine arguments."""
     slots: SlotSpec | None = None
     server: "ServerSettings | None" = None
-    fingerprint: "Fingerprint | None" = None
+    fingerprint: Fingerprint | None = None
     """What the base has to compute, where its weights cannot show that it is the run's."""
     writes_members: bool = False
     """Whether dense members will be written into the weights, which a resident base speeds up."""
@@ -137,6 +167,14 @@ BROKEN_LOGITS = (
     "the model's logits are NaN or infinite, so it has no answer to score: check its weights, use "
     "bfloat16 or float32 if the dtype is float16, or lower a strategy.sigma that you have set"
 )
+
+
+def check_finite(logprobs: Sequence[float]) -> None:
+    if not all(map(math.isfinite, logprobs)):
+        raise EngineError(
+            "the model's logits are not finite before any training: "
+            "check the checkpoint, or use bfloat16 or float32 as the dtype"
+        )
 
 
 class Finish(StrEnum):
@@ -254,7 +292,7 @@ class LoraEngine(Engine, Protocol):
     """The reason why the engine cannot honour a request's `shared_tokens`, if any."""
     reading_obstacle: str | None
     """The reason why it is no `ReadingEngine`, or None if it can read and take a term."""
-    fingerprint: "Fingerprint | None"
+    fingerprint: Fingerprint | None
     """The base's, taken at start-up if an adapter is to run on it."""
 
     def load_lora(self, lora: Lora, factors: "LoraFactors") -> None:

@@ -8,7 +8,6 @@ from typing import Any
 
 from copes.engines.protocol import EngineSpec
 from copes.errors import UserError
-from copes.weights.adapter import Adapter
 from copes.weights.checkpoint import folder_of
 from copes.weights.tokenizer import load_tokenizer as load_tokenizer
 from copes.weights.tokenizer import with_files
@@ -19,8 +18,7 @@ _OVERRUN = 128
 
 def tokenizer_folder(spec: EngineSpec) -> str:
     """Return the model, or a folder like it with the tokenizer of the run's starting adapter."""
-    files = spec.trainable.tokenizer_files if isinstance(spec.trainable, Adapter) else ()
-    return with_files(spec.model, files)
+    return with_files(spec.model, spec.trainable.tokenizer_files)
 
 
 def end_tokens(model: str, tokenizer: Any) -> tuple[int, ...]:

@@ -92,10 +92,8 @@ class AdapterPolicy(TermPolicy):
         base = {spec.name: adapter.first_value(None, spec.name) for spec in adapter.layout}
         placements, downs = [], {}
         for layer in adapter.layers:
-            (down, up), (left, right) = (
-                adapter.factors(layer, base.__getitem__),
-                views[layer.module],
-            )
+            down, up = adapter.factors(layer, base.__getitem__)
+            left, right = views[layer.module]
             left.copy_(up.T)
             downs[layer.module] = right.copy_(down * adapter.scaling)
             if (name := factor_name(layer.module, "B")) in base:

@@ -134,7 +134,7 @@ class Scheduler:
     def step(self) -> None:
         """Run one pass of the engine, or else wait for a tool or a grader."""
         if self._is_idle:
-            self._take_up_postponed()
+            self._retry_postponed()
         next_retry = self._paused.run(blocking=False)
         self._admit()
         if self._generating:
@@ -207,11 +207,11 @@ class Scheduler:
         """Send the episode to the engine for its next turn or, if it has ended, to the grader."""
         job, error = self._jobs[episode.job], future.exception()
         if isinstance(error, CopesError):
-            self._leave_engine(episode)
+            self._release_engine(episode)
             self._recover(episode, error)
             return
         if (request := future.result()) is None:
-            self._leave_engine(episode)
+            self._release_engine(episode)
             self._start_grading(episode)
             return
         # The prompt's last token gives the first of the answer, so it is the member's.
@@ -227,7 +227,7 @@ class Scheduler:
         self._generating[key], episode.max_tokens = episode, request.max_tokens
         self._engine.submit(key, request)
 
-    def _leave_engine(self, episode: _OpenEpisode) -> None:
+    def _release_engine(self, episode: _OpenEpisode) -> None:
         if self._end_episode:
             self._end_episode(episode.number)
         self._policy.release(self._jobs[episode.job].member)
@@ -251,27 +251,31 @@ class Scheduler:
             if self._controls.can_check(code):
                 checked = self._controls.check(code)
                 self._await(
-                    episode, checked, lambda it, done: self._go_on(it, error, done.result())
+                    episode,
+                    checked,
+                    lambda it, done: self._retry_or_give_up(it, error, done.result()),
                 )
                 return
             episode.tries.lacked_control = True
-        self._go_on(episode, error, control_worked=False)
+        self._retry_or_give_up(episode, error, control_worked=False)
 
-    def _go_on(self, episode: _OpenEpisode, error: CopesError, control_worked: bool) -> None:
+    def _retry_or_give_up(
+        self, episode: _OpenEpisode, error: CopesError, control_worked: bool
+    ) -> None:
         outcome = episode.tries.after_failure(error, control_worked, self._failures)
         if outcome is GivenUp.FORFEITED:
-            self._end_with(episode, self._result(episode, Grade.forfeited(str(error))))
+            self._finish_in_thread(episode, self._result(episode, Grade.forfeited(str(error))))
         elif outcome is GivenUp.UNSCORED:
-            self._end_with(episode, Episode.failed(error))
+            self._finish_in_thread(episode, Episode.failed(error))
         elif outcome is GivenUp.POSTPONED:
             self._postponed.append((episode, error))
             self._in_thread(episode, self._close, self._after_grading)
         elif isinstance(error, GraderError):
             self._paused.enter(outcome, 0, self._start_grading, (episode,))
         else:
-            self._in_thread(episode, self._close, partial(self._wait_again, outcome))
+            self._in_thread(episode, self._close, partial(self._requeue, outcome))
 
-    def _take_up_postponed(self) -> None:
+    def _retry_postponed(self) -> None:
         postponed, self._postponed = self._postponed, []
         for episode, error in postponed:
             if error.fault and self._controls.can_check(error.fault.code):
@@ -279,12 +283,12 @@ class Scheduler:
                 self._waiting.append((episode.job, episode.position, episode.tries))
             else:
                 self._open.add(episode)
-                self._end_with(episode, Episode.failed(error))
+                self._finish_in_thread(episode, Episode.failed(error))
 
-    def _end_with(self, episode: _OpenEpisode, result: Episode) -> None:
+    def _finish_in_thread(self, episode: _OpenEpisode, result: Episode) -> None:
         self._in_thread(episode, partial(self._finish, result=result), self._after_grading)
 
-    def _wait_again(self, pause: float, episode: _OpenEpisode, closed: Future[None]) -> None:
+    def _requeue(self, pause: float, episode: _OpenEpisode, closed: Future[None]) -> None:
         closed.result()
         self._open.remove(episode)
         # At the back: its member may have to wait for one whose episodes are further ahead.

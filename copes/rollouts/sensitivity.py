@@ -24,8 +24,10 @@ MAX_LOGPROB = -1e-5
 def unit_sigma(policy: Policy, texts: Sequence[Sequence[int]]) -> float:
     """Return the sigma at which a member typically moves the log-odds of these tokens by 1."""
     # Where the model is certain of every token, the texts read backwards still have some in doubt.
-    in_doubt = _in_doubt(policy, texts) or _in_doubt(policy, [text[::-1] for text in texts])
-    if not in_doubt:
+    uncertain = _uncertain_tokens(policy, texts) or _uncertain_tokens(
+        policy, [text[::-1] for text in texts]
+    )
+    if not uncertain:
         raise UserError(
             "the model is certain of every token it was probed on: give strategy.sigma a number"
         )
@@ -34,7 +36,7 @@ def unit_sigma(policy: Policy, texts: Sequence[Sequence[int]]) -> float:
         changes = []
         for seed in range(members):
             member = Member(0, seed, seed, 0, 1, 0, scale, policy.member_rank)
-            text, before = in_doubt[seed % len(in_doubt)]
+            text, before = uncertain[seed % len(uncertain)]
             after = policy.logprobs(text, member)
             changes += [abs(_log_odds(after[place]) - odds) for place, odds in before.items()]
         change = statistics.median(each if math.isfinite(each) else math.inf for each in changes)
@@ -45,7 +47,7 @@ def unit_sigma(policy: Policy, texts: Sequence[Sequence[int]]) -> float:
     return float(f"{scale / MEASURED_CHANGE:.3g}")
 
 
-def _in_doubt(
+def _uncertain_tokens(
     policy: Policy, texts: Sequence[Sequence[int]]
 ) -> list[tuple[Sequence[int], dict[int, float]]]:
     """Return each text with its tokens' log-odds by position, leaving out those at the clamp.

@@ -2,11 +2,16 @@
 
 import itertools
 import json
+import os
+import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
+from copes.config.plan import RunPlan
 from copes.config.schema import Config
+from copes.config.trainable import read_init
 from copes.data.splitting import NO_ROWS, UsedRows, fingerprint
 from copes.errors import UserError
 from copes.runs.folder import Run, is_run
@@ -117,3 +122,46 @@ def starting_model(run: Run) -> str:
     """Return what to call the model at a run's step 0."""
     adapter = run.ledger.header.adapter
     return "the starting adapter" if adapter and adapter["initial"] else "the base"
+
+
+def check_init(run: Run, plan: RunPlan, ancestry: Ancestry) -> None:
+    """Refuse another `adapter.init`. The run has a copy of its own, so that one may be gone."""
+    began, source = plan.engine.trainable.initial_checksum, plan.config.adapter.init
+    if parent := parent_run(plan.config):  # It may have trained further since.
+        is_same = parent.ledger.anchor(0) == ancestry.parent
+    elif source is not None and os.path.isdir(source):
+        is_same = read_init(plan.config, plan.base).initial_checksum == began
+    else:
+        is_same = bool(began)
+    if not is_same:
+        raise UserError(
+            f"{run.folder} did not begin from the adapter in {source}: "
+            "set adapter.init back, or give a new --out"
+        )
+
+
+def how_to_continue(run: Run, config: Config, command: Sequence[str]) -> str:
+    """Return the end of a sentence on how to go on from a run whose data has changed.
+
+    `command` is the user's without `--out`, or empty in Python.
+    """
+    out = _unused_path(run.folder if run.folder.name not in ("", "..") else run.folder.resolve())
+    # In there, an export shows which rows it has been trained on.
+    export = None if run.ledger.header.adapter else _unused_path(run.folder / "export")
+    keys: dict[str, object] = (
+        {"model": str(export)} if export else {"adapter.init": str(run.folder)}
+    )
+    if config.data.validation is None and trained_on(run) is None:
+        keys["data.validation_size"] = 0
+    if not command:
+        first = f"call copes.export({str(run.folder)!r}, {str(export)!r}), and " if export else ""
+        return f"{first}call copes.train with out={str(out)!r}, **{keys!r}"
+    assignments = (f"{key}={value}" for key, value in keys.items())
+    train = [*command, *["--set"] * ("--set" not in command), *assignments, "--out", str(out)]
+    commands = [["copes", "export", str(run.folder), str(export)], train] if export else [train]
+    return f"run: {' && '.join(map(shlex.join, commands))}"
+
+
+def _unused_path(path: Path) -> Path:
+    numbered = (path.with_name(f"{path.name}-{number}") for number in itertools.count(2))
+    return next(each for each in itertools.chain([path], numbered) if not each.exists())

@@ -10,9 +10,8 @@ from typing import Any, Literal, Self
 import torch
 
 from copes.config.loading import FIRST_LINE, LAST_LINE, read_config, to_toml
-from copes.config.plan import RunPlan, open_base, resolve
+from copes.config.plan import RunPlan, StoredPlan, open_base, resolve
 from copes.config.schema import Config
-from copes.config.stored import StoredPlan
 from copes.data.digest import plain_value
 from copes.data.example import Example
 from copes.errors import UserError
@@ -61,6 +60,11 @@ def _stem(step: int) -> str:
     return EXAMPLES if step == AFTER_EXAMPLES else f"{step:06}"
 
 
+def _example_from(stored: Record) -> Example:
+    answers, history = tuple(stored["answers"]), tuple(map(tuple, stored["history"]))
+    return Example(**stored | {"answers": answers, "history": history})
+
+
 def is_run(folder: Path) -> bool:
     return (folder / LEDGER).exists()
 
@@ -90,10 +94,10 @@ class Run:
         return cls(folder, Ledger.open(folder / LEDGER))
 
     @classmethod
-    def create(cls, folder: Path, header: Header, adapter: Adapter | None = None) -> Self:
-        if adapter:  # Before the ledger, which promises that it is there.
+    def create(cls, folder: Path, header: Header, trainable: Trainable | None = None) -> Self:
+        if trainable:  # Before the ledger, which promises that its first values are there.
             with writing(folder / INITIAL_ADAPTER):
-                adapter.save_initial(folder / INITIAL_ADAPTER)
+                trainable.save_initial(folder / INITIAL_ADAPTER)
         return cls(folder, Ledger.create(folder / LEDGER, header))
 
     def config(self, **overrides: object) -> Config:
@@ -110,8 +114,7 @@ class Run:
             changed = self.ledger.steps[step - 1].changed
         changes = json.dumps(changed, sort_keys=True) if changed else ""
         anchor = self.ledger.anchor(step - 1) + changes
-        has_members = self.ledger.header.settings["method"] == "es"
-        earlier = migrations.summed_episodes(self.folder, anchor) if has_members else ()
+        earlier = migrations.summed_episodes(self.folder, anchor, self.ledger.header.settings)
         return Journal(self.folder / EPISODES, anchor, earlier)
 
     def validation_journal(self, seed: int, problems: int, again: int | None = None) -> Journal:
@@ -170,9 +173,7 @@ class Run:
         snapshot = self.snapshots.path(start) if start else None
         history = History(updates, snapshot, start, self.ledger.checksums.get(step))
         for update in history.route()[1]:
-            if update.tensors and not self._is_sound(
-                update.tensors, update.step + 1 or AFTER_EXAMPLES
-            ):
+            if update.tensors and not self._is_intact(update.tensors, update.step):
                 kept = [0, *(each.step for each in self.ledger.steps if _has_its_file(each))]
                 others = ", ".join(str(each) for each in kept if each != step)
                 raise UserError(
@@ -181,19 +182,22 @@ class Run:
                 )
         return history
 
-    def _is_sound(self, file: TensorFile, step: int) -> bool:
+    def _is_intact(self, file: TensorFile, from_step: int) -> bool:
         try:
             found = checksum_of(read_safetensors(file.path))
         except (UserError, OSError):
             return False
         # A file without a checksum of its own holds all the trained tensors.
+        step = from_step + 1 or AFTER_EXAMPLES
         return found == (file.checksum or self.ledger.checksums.get(step, found))
 
     def prune(self, keep: int) -> None:
         """Remove all but the latest `keep` snapshots, and the optimiser's earlier states."""
-        # GRPO's steps cannot be replayed, so its best one has to stay.
-        best = self.metrics.best() if self.ledger.header.settings["method"] == "grpo" else None
-        self.snapshots.prune(keep, spare=best["step"] if best else None)
+        # The best step's snapshot stays if it is that step's update, which no seed can make again.
+        best = (self.metrics.best() or {}).get("step", 0)
+        file = self.ledger.steps[best - 1].update.tensors if best > 0 else None
+        is_update = file is not None and file.path == self.snapshots.path(best)
+        self.snapshots.prune(keep, spare=best if is_update else None)
         for path in (self.folder / OPTIMISER).glob("*step-*.safetensors*"):
             if path != self.optimiser_path(self.ledger.last_step):
                 path.unlink()
@@ -230,7 +234,7 @@ class Run:
         """Write the last step's weights, given the live ones. They have to match the ledger."""
         step = self.ledger.last_step
         if self.snapshots.latest(up_to=step) == step:
-            return  # It is GRPO's update.
+            return  # The step's update was itself a snapshot.
         updates = tuple(record.update for record in self.ledger.steps)
         history = History(updates, checksum=self.ledger.checksums[step])
         self.snapshots.write(step, Checked(self.ledger.header.layout, history, tensor_for))
@@ -276,16 +280,7 @@ class Run:
             (stored,) = map(json.loads, read_lines(path))
             if stored["data"] != self.ledger.header.data:
                 return None  # An earlier start left it, which measured nothing.
-            return tuple(
-                Example(
-                    **each
-                    | {
-                        "answers": tuple(each["answers"]),
-                        "history": tuple(map(tuple, each["history"])),
-                    }
-                )
-                for each in stored["problems"]
-            )
+            return tuple(map(_example_from, stored["problems"]))
         except (ValueError, KeyError, TypeError, RecursionError):
             raise UserError(
                 f"{path} is damaged: run the training script again, which rewrites it"

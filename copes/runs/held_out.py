@@ -43,13 +43,13 @@ def settle_validation(
 
     A resumed run keeps as many validation problems as it began with, or is refused.
     """
-    began = _validated(resumed) if resumed else None
-    if problems.validation and _draws_its_problems(problems, spec):
+    began = _validation_size(resumed) if resumed else None
+    if problems.validation and _is_generated_from_seeds(problems, spec):
         with (
             EnvironmentFactory(spec, starts_tools=False) as environments,
             progress.waiting("drawing the validation problems"),
         ):
-            problems = _avoiding_validation(problems, environments, seed, began)
+            problems = _exclude_validation_openings(problems, environments, seed, began)
         problems = replace(problems, validation=problems.validation[:began])
     if resumed and began not in (None, len(problems.validation)):
         raise UserError(
@@ -60,14 +60,14 @@ def settle_validation(
     return problems
 
 
-def _validated(run: Run) -> int | None:
+def _validation_size(run: Run) -> int | None:
     """Return the number of problems in the run's first validation, if it has had one."""
     validations = (row["validation"] for row in run.metrics.rows if "validation" in row)
     first: Record = next(validations, {})
     return len(first["scores"]) if "scores" in first else first.get("episodes")
 
 
-def _draws_its_problems(problems: Problems, spec: EnvironmentSpec) -> bool:
+def _is_generated_from_seeds(problems: Problems, spec: EnvironmentSpec) -> bool:
     """Tell whether the seed makes each problem, so that different rows hold nothing out."""
     if spec.user_class is None and spec.rollout is None:
         return False
@@ -80,7 +80,7 @@ def _draws_its_problems(problems: Problems, spec: EnvironmentSpec) -> bool:
     return inspect.signature(reset).parameters.keys() - {"self", "options"} == {"seed"}
 
 
-def _avoiding_validation(
+def _exclude_validation_openings(
     problems: Problems, environments: EnvironmentFactory, seed: int, began: int | None
 ) -> Problems:
     validation = problems.validation
@@ -93,7 +93,7 @@ def _avoiding_validation(
         openings += threads.map(draws.opening, range(ALIKE_DRAWS, max(len(validation), MIN_DRAWS)))
     finally:
         threads.shutdown()
-    distinct, count = len(set(openings) - {None}), _affordable(openings, len(validation))
+    distinct, count = len(set(openings) - {None}), _max_held_out(openings, len(validation))
     if count < len(validation) or distinct < MIN_DISTINCT:
         seen: dict[str | None, int] = {}
         pairs = ((seen.setdefault(each, n), n) for n, each in enumerate(openings) if each)
@@ -161,7 +161,7 @@ class _Draws:
             yield episode, episode.reset().result(), example.row.get("seed", seed % 2**32)
 
 
-def _affordable(openings: Sequence[str | None], wanted: int) -> int:
+def _max_held_out(openings: Sequence[str | None], wanted: int) -> int:
     """Return how many of the first draws can be held out within `MAX_HELD_SHARE` of all draws."""
     totals, held = Counter(openings), Counter[str]()
     hits = 0  # The draws whose opening is also that of another draw among those held out.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from copes import __version__
-from copes.engines.fingerprint import Fingerprint
+from copes.engines.protocol import Fingerprint
 from copes.errors import UserError
 from copes.kernels import NOISE_FORMAT
 from copes.runs import migrations
@@ -186,9 +186,7 @@ class Ledger:
         self.checksums[AFTER_EXAMPLES], self._lessons_hash = line["checksum"], line["hash"]
 
     def append_checksum(self, checksum: str) -> None:
-        """Record the checksum on its own line, since the step's is written before the weights
-        exist.
-        """
+        """Record the checksum on a line of its own, since a step's line precedes its weights."""
         if self.last_step not in self.checksums:
             self._chain.append({"after_step": self.last_step, "checksum": checksum})
             self.checksums[self.last_step] = checksum

@@ -17,7 +17,6 @@ class Metrics:
         self._path = path
         self.rows: list[Record] = []
         self._size = 0
-        self._last_line = 0
         lines, end = read_lines(path), 0
         for number, line in enumerate(lines, 1):
             row, end = parse(line), end + len(line)
@@ -26,7 +25,7 @@ class Metrics:
                     log.warning("skipped line %d of %s, which is damaged", number, path)
             elif row["step"] <= last_step:
                 self.rows.append(row)
-                self._last_line, self._size = number, end
+                self._size = end
 
     @property
     def last_step(self) -> int:
@@ -51,18 +50,12 @@ class Metrics:
         """Replace all the rows, whole or not at all."""
         text = "".join(json.dumps(row, allow_nan=False) + "\n" for row in rows)
         replace_file(self._path, text)
-        self.rows, self._size, self._last_line = list(rows), len(text.encode()), len(rows)
+        self.rows, self._size = list(rows), len(text.encode())
 
     def write(self, row: Mapping[str, Any]) -> None:
         """Add a step's row, or replace the last row with a fuller one of the same step."""
-        line = json.dumps(row, allow_nan=False) + "\n"
         if row["step"] == self.last_step:
-            earlier = b"".join(read_lines(self._path)[: self._last_line - 1])
-            text = earlier.decode(errors="replace") + line
-            replace_file(self._path, text)
-            self._size = len(text.encode())
-            self.rows.pop()
+            self.rewrite([*self.rows[:-1], dict(row)])
         else:
-            self._size = write_at(self._path, self._size, line)
-            self._last_line += 1
-        self.rows.append(dict(row))
+            self._size = write_at(self._path, self._size, json.dumps(row, allow_nan=False) + "\n")
+            self.rows.append(dict(row))

@@ -115,8 +115,10 @@ def journal_line(line: Record) -> Record:
     return {"episode": _episode(line), "seconds": line["seconds"]} if "tally" in line else line
 
 
-def summed_episodes(folder: Path, anchor: str) -> list[Record]:
+def summed_episodes(folder: Path, anchor: str, settings: Mapping[str, Any]) -> list[Record]:
     """Return journal lines for the members of which the first release kept only the sums."""
+    if settings["method"] != "es":
+        return []
     members = Chain(folder / "members.jsonl", anchor).read()[0]
     # Later releases wrote that file too, without this key, and kept the episodes beside it.
     return [

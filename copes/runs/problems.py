@@ -80,33 +80,37 @@ def load_problems(
         raise UserError("data.train is not set: give it in the TOML or with --set data.train=FILE")
     train = read_examples(source, config.reading, data, config.agent.prompt)
     validation, size = read_validation(config, validation_rows, used.trained), data.validation_size
-    apart: Sides | None
+    disjoint: Sides | None
     if validation is None:
         size = min(len(train) // 10, MAX_DEFAULT_VALIDATION) if size is None else size
         if used.trained and not used.trained.isdisjoint(map(fingerprint, train)):
-            apart = as_given = _split_unseen(train, size, data.split_seed, used)
+            disjoint = as_given = _split_unseen(train, size, data.split_seed, used)
         else:
             as_given = split(train, size, data.split_seed, lambda each: each.key or identity(each))
-            apart = _split_apart(train, size, data.split_seed) if train[0].key else as_given
+            disjoint = (
+                _split_keeping_copies_together(train, size, data.split_seed)
+                if train[0].key
+                else as_given
+            )
     else:
-        as_given, apart = (train, validation), _take_apart(train, validation)
-    if apart and apart != as_given and began and began == data_digest(*as_given):
+        as_given, disjoint = (train, validation), _remove_overlap(train, validation)
+    if disjoint and disjoint != as_given and began and began == data_digest(*as_given):
         if shared := len(as_given[1]) - len(_without(as_given[1], as_given[0])):
             log.warning(
                 "this run began with %d validation problems that it also trains on, which flatters "
                 "its scores: a new run holds them out",
                 shared,
             )
-        apart = as_given
-    elif apart and validation is not None:
-        _report_taken_out(len(train) - len(apart[0]), len(train))
-    train, validation = apart or as_given
+        disjoint = as_given
+    elif disjoint and validation is not None:
+        _report_overlap(len(train) - len(disjoint[0]), len(train))
+    train, validation = disjoint or as_given
     if config.batch_size > len(train) and "batch_size" not in config.auto_sizes:
         log.warning("there are only %d training problems, so each batch has them all", len(train))
     seed = config.seed
     batch_size = min(config.batch_size, len(train))
     digest = data_digest(train, validation)
-    return Problems(tuple(train), tuple(validation), batch_size, seed, digest, apart is None)
+    return Problems(tuple(train), tuple(validation), batch_size, seed, digest, disjoint is None)
 
 
 def read_validation(
@@ -154,7 +158,7 @@ def _split_unseen(rows: list[Example], size: float, seed: int, used: UsedRows) -
     return train, validation
 
 
-def _split_apart(rows: list[Example], size: float, seed: int) -> Sides | None:
+def _split_keeping_copies_together(rows: list[Example], size: float, seed: int) -> Sides | None:
     """Split whole rows with their copies on one side, or return None if they are only settings."""
     copies, count = Counter(map(identity, rows)), validation_count(size, len(rows))
     if not count or min(copies.values()) <= count:
@@ -166,7 +170,7 @@ def _split_apart(rows: list[Example], size: float, seed: int) -> Sides | None:
     return train, subset(validation, count, seed)
 
 
-def _take_apart(train: list[Example], validation: list[Example]) -> Sides | None:
+def _remove_overlap(train: list[Example], validation: list[Example]) -> Sides | None:
     """Take validation's problems out of training, or return None if the rows are only settings."""
     rest = _without(train, validation)
     if not rest and train[0].key and len(set(map(identity, train))) < min(len(train), MIN_DISTINCT):
@@ -179,7 +183,7 @@ def _without(examples: list[Example], others: list[Example]) -> list[Example]:
     return [each for each in examples if identity(each) not in taken]
 
 
-def _report_taken_out(count: int, total: int) -> None:
+def _report_overlap(count: int, total: int) -> None:
     if count == total:
         raise UserError(
             "every training problem is also a validation problem: name other validation data, or "

@@ -22,7 +22,7 @@ class Snapshots:
     def __init__(self, folder: Path, ledger: Ledger) -> None:
         self._folder = folder
         self._ledger = ledger
-        self._sound: dict[int, bool] = {}
+        self._intact: dict[int, bool] = {}
 
     def path(self, step: int) -> Path:
         return self._folder / f"step-{step:06}.safetensors"
@@ -33,7 +33,9 @@ class Snapshots:
 
     def latest(self, up_to: int) -> int:
         """Return the last step whose snapshot matches the ledger, or else 0 for the base."""
-        usable = (step for step in reversed(self.steps()) if step <= up_to and self._is_sound(step))
+        usable = (
+            step for step in reversed(self.steps()) if step <= up_to and self._is_intact(step)
+        )
         return next(usable, 0)
 
     def checksum(self, step: int) -> str:
@@ -42,27 +44,27 @@ class Snapshots:
     def write(self, step: int, tensor_for: Callable[[str], torch.Tensor]) -> None:
         with writing(self.path(step)):
             self._folder.mkdir(exist_ok=True)
-            for left_by_a_crash in self._folder.glob(".*.partial"):
-                left_by_a_crash.unlink()
+            for stale in self._folder.glob(".*.partial"):
+                stale.unlink()
             write_safetensors(self.path(step), self._ledger.header.layout, tensor_for)
-        self._sound[step] = True
+        self._intact[step] = True
 
     def prune(self, keep: int, spare: int | None = None) -> None:
         """Remove all but the latest `keep`, and the step `spare`."""
         for step in [each for each in self.steps() if each <= self._ledger.last_step][:-keep]:
             if step != spare:
                 self.path(step).unlink(missing_ok=True)
-                self._sound.pop(step, None)
+                self._intact.pop(step, None)
 
-    def _is_sound(self, step: int) -> bool:
+    def _is_intact(self, step: int) -> bool:
         if step not in self._ledger.checksums:
             return False
-        if step not in self._sound:
+        if step not in self._intact:
             try:
                 found = self.checksum(step)
             except (UserError, OSError):
                 found = None
-            self._sound[step] = found == self._ledger.checksums[step]
-            if not self._sound[step]:
+            self._intact[step] = found == self._ledger.checksums[step]
+            if not self._intact[step]:
                 log.warning("%s does not match the ledger, and is not used", self.path(step))
-        return self._sound[step]
+        return self._intact[step]

@@ -173,8 +173,8 @@ def _lower_bound(differences: Values, problems: int | Values, tail: float) -> Va
 def _problems_needed(gains: Values, tail: float) -> int | None:
     """Return about how many problems like these would show their mean to be above zero."""
     sizes = np.ceil((len(gains) + 1) * 1.05 ** np.arange(400))
-    luck = NormalDist().inv_cdf(POWER) * gains.std() / np.sqrt(sizes)
-    enough = sizes[_lower_bound(gains, sizes, tail) > luck]
+    margin = NormalDist().inv_cdf(POWER) * gains.std() / np.sqrt(sizes)
+    enough = sizes[_lower_bound(gains, sizes, tail) > margin]
     return max(int(float(f"{enough[0]:.2g}")), len(gains) + 1) if len(enough) else None
 
 
@@ -250,7 +250,7 @@ def verdict(rows: Sequence[Record], step: int | None = None, start: str = "the b
             f"There is no verdict, since the run lacks {start}'s score on each of several "
             "problems: compare two evaluations with copes eval --against."
         )
-    text += "".join(_what_examples_did(rows, shown))
+    text += "".join(_describe_examples(rows, shown))
     for row in with_examples(rows):
         if row["step"] in (0, shown) and (said := caveats_of_row(row)):
             text += f" {step_name(row['step']).capitalize()} has {', and '.join(said)}."
@@ -266,7 +266,7 @@ def verdict(rows: Sequence[Record], step: int | None = None, start: str = "the b
     return text
 
 
-def _what_examples_did(rows: Sequence[Record], shown: int) -> Iterator[str]:
+def _describe_examples(rows: Sequence[Record], shown: int) -> Iterator[str]:
     """Yield the sentences that tell the examples' part in a gain from the rewards'."""
     by_step = {row["step"]: row for row in validated(rows)}
     if (row := by_step.get(AFTER_EXAMPLES)) is None:

@@ -81,7 +81,7 @@ class Budget:
     def is_spent(self) -> bool:
         # One step is always begun. If it is cut off, its episodes are kept for the next start.
         if self.steps_left() and self._run.ledger.last_step > self._first_step:
-            needed = STEP_MARGIN * _step_and_validation(self._run.metrics.rows)
+            needed = STEP_MARGIN * _seconds_for_step_and_validation(self._run.metrics.rows)
             self._is_out_of_time = self._deadline.seconds_left() < needed
         return self.steps_left() == 0
 
@@ -103,6 +103,6 @@ class Budget:
         return sum("validation_score" in row for row in later) >= patience
 
 
-def _step_and_validation(rows: Sequence[Record]) -> float:
+def _seconds_for_step_and_validation(rows: Sequence[Record]) -> float:
     validations = (row["validation"]["seconds"] for row in reversed(rows) if "validation" in row)
     return float(max(row["seconds"] for row in rows[-RECENT_STEPS:]) + next(validations, 0))

@@ -22,7 +22,7 @@ from copes.runs.folder import is_run
 from copes.tools.python import isolation_status
 from copes.training.advice import looping_risk
 from copes.training.estimate import time_estimate
-from copes.training.launch import describe, describe_learning, start_replicas
+from copes.training.launch import start_replicas
 from copes.training.preparation import RunContext, TrainRequest, prepare, run_to_resume
 from copes.training.trackers import check_trackers
 from copes.utils.concurrency import sigterm_as_interrupt
@@ -31,19 +31,19 @@ from copes.workers.rollouts import run_jobs
 if TYPE_CHECKING:
     from copes.rewards.judge.client import Judge
 
-GOLDS_TRIED = 16
+CHECKED_GOLD_ANSWERS = 16
 # For a judge that reports no usage.
 CHARACTERS_PER_TOKEN = 4
 ANSWER_TOKENS_PER_EPISODE = 40
 
 
 def print_dry_run(request: TrainRequest, folder: Path | None) -> None:
-    with closing(_report(request, folder)) as pieces:
+    with closing(_dry_run_lines(request, folder)) as pieces:
         for piece in pieces:
             print(piece, flush=True)
 
 
-def _report(request: TrainRequest, folder: Path | None) -> Generator[str, None, None]:
+def _dry_run_lines(request: TrainRequest, folder: Path | None) -> Generator[str, None, None]:
     """Yield a line of the dry run as each check passes."""
     with sigterm_as_interrupt():
         config = request.config
@@ -52,7 +52,7 @@ def _report(request: TrainRequest, folder: Path | None) -> Generator[str, None, 
         context = prepare(request, resume_from)
         resuming = f"; {folder} would be resumed" if folder and is_run(folder) else ""
         yield f"config   valid{resuming}"
-        yield f"data     {describe(context)}"
+        yield f"data     {context.describe_data()}"
         yield f"memory   {context.memory}"
         if estimate := time_estimate(context.plan):
             yield f"time     {estimate}"
@@ -60,20 +60,20 @@ def _report(request: TrainRequest, folder: Path | None) -> Generator[str, None, 
             yield f"loops    {risk}"
         example = context.problems.batch(1)[0]
         with EnvironmentFactory(context.spec.environment) as environment:
-            yield from _try_tools(environment, example)
+            yield from _check_tools(environment, example)
             if context.spec.environment.task in ("math", "qa"):
-                yield _try_golds(environment, context)
+                yield _check_gold_answers(environment, context)
         pool = start_replicas(context, None, replicas=1)
         with closing(pool):
             yield f"engine   {pool.description}"
-            for line in describe_learning(context.on(pool)):
+            for line in context.on(pool).describe_learning():
                 yield f"method   {line}"
             # A relative reward needs a second episode to compare the first with.
             places = (Place(0), Place(0, 1))[: 1 + pool.groups.is_relative([example])]
             job = Job((example,) * len(places), transcripts=1, places=places)
             result = run_jobs(pool, [job], "playing an episode", max_failed_share=0)[0]
             if pool.groups.judge:
-                yield from _try_judge(pool.groups.judge, result, context)
+                yield from _check_judge(pool.groups.judge, result, context)
         yield render_episode(
             example, result.transcript or (), str(result.stop), result.grade, result.turns
         )
@@ -91,7 +91,7 @@ def _render_example(example: Example, spec: EnvironmentSpec) -> str:
     return "\n".join(lines)
 
 
-def _try_tools(environment: EnvironmentFactory, example: Example) -> Iterator[str]:
+def _check_tools(environment: EnvironmentFactory, example: Example) -> Iterator[str]:
     methods = environment.user_class.tools if environment.user_class else {}
     for name, tool in (environment.agent.tools | methods).items():
         if name == "python" and "python" in environment.agent.settings.tools:
@@ -108,9 +108,9 @@ def _try_tools(environment: EnvironmentFactory, example: Example) -> Iterator[st
             yield f"tool     {name}({', '.join(tool.parameters.get('properties', ()))})"
 
 
-def _try_golds(environment: EnvironmentFactory, context: RunContext) -> str:
+def _check_gold_answers(environment: EnvironmentFactory, context: RunContext) -> str:
     assert environment.task is not None
-    examples = [each for each in context.problems.train if each.answers][:GOLDS_TRIED]
+    examples = [each for each in context.problems.train if each.answers][:CHECKED_GOLD_ANSWERS]
     right = sum(
         environment.task.grade(
             each, [f"<answer>\\boxed{{{each.answers[0]}}}</answer>"], False
@@ -122,7 +122,7 @@ def _try_golds(environment: EnvironmentFactory, context: RunContext) -> str:
     return f"grader   {right} of the first {len(examples)} gold answers score 1{fix}"
 
 
-def _try_judge(judge: "Judge", episode: Episode, context: RunContext) -> Iterator[str]:
+def _check_judge(judge: "Judge", episode: Episode, context: RunContext) -> Iterator[str]:
     """Have the episode compared with an empty answer, and scale that request up to the run."""
     config, usage = context.config, Counter[str]()
     assert episode.messages and episode.alone and episode.alone.evidence

@@ -78,12 +78,10 @@ def _train(context: RunContext, resume_from: Run | None, folder: Path, deadline:
         pool = start_replicas(context, resume_from, context.config.replicas)
     with closing(pool):
         context = context.on(pool)
-        log.info("%s", describe(context))
-        log.info("%s", pool.description)
-        for line in describe_learning(context):
+        for line in (context.describe_data(), pool.description, *context.describe_learning()):
             log.info("%s", line)
         # Only now, so that a model that does not start leaves no folder behind.
-        run = resume_from or Run.create(folder, context.header(pool), context.plan.adapter)
+        run = resume_from or Run.create(folder, context.header(pool), context.plan.engine.trainable)
         run.save_code(context.scoring.name)
         _save_settings(run, context)
         with Trackers(context.config, run) as trackers:
@@ -124,28 +122,3 @@ def make_rule(context: RunContext, run: Run, pool: Pool) -> Rule:
     evolution = Evolution(context, run.ledger, pool)
     has_feedback = context.config.feedback.enabled
     return WithFeedback(evolution, Feedback(context, run, pool)) if has_feedback else evolution
-
-
-def describe_learning(context: RunContext) -> list[str]:
-    """Return the start-up lines on how the run learns."""
-    has_only_examples = context.config.data.target and context.config.step_limit == 0
-    lines = [] if has_only_examples else context.plan.describe_learning()
-    if examples := context.examples:
-        how = "exact gradients" if context.config.method == "grpo" else "token feedback"
-        held_out = f"{len(examples.held_out):,} of them decide when to stop"
-        lines.insert(0, f"{len(examples):,} examples are learned by {how}, and {held_out}")
-    return lines
-
-
-def describe(context: RunContext) -> str:
-    parameters = sum(spec.size for spec in context.plan.engine.trainable.state_layout)
-    is_adapted = context.config.method == "grpo" and context.config.grpo.lora
-    role = "under the adapters" if is_adapted else "train"
-    if context.plan.adapter:
-        method = context.plan.base.quantisation
-        role = "train in an adapter" + (f", over a quantised base ({method})" if method else "")
-    return (
-        f"{context.config.model}: {parameters:,} parameters {role}; context "
-        f"{context.spec.engine.context_length:,}; {len(context.problems.train):,} training and "
-        f"{len(context.problems.validation):,} validation problems"
-    )

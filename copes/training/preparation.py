@@ -1,7 +1,7 @@
 """All that can be read and checked before an engine starts, the quickest first."""
 
 import logging
-import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -10,17 +10,14 @@ from copes.config.features import check_features
 from copes.config.plan import RunPlan, open_base, resolve
 from copes.config.schema import Config
 from copes.config.sizes import FEEDBACK_SIZES
-from copes.config.stored import restore_resolved_settings
-from copes.config.trainable import read_init
 from copes.data.splitting import UsedRows
 from copes.engines.preflight import check_gpus
 from copes.envs.factory import PromptLengths
 from copes.errors import UserError
-from copes.kernels import noise_format
 from copes.memory import memory_report, with_fitting_slots
 from copes.rewards.custom import check_reward
 from copes.runs import identity
-from copes.runs.ancestry import Ancestry, inherited_adapter, parent_run
+from copes.runs.ancestry import Ancestry, check_init, how_to_continue, inherited_adapter
 from copes.runs.folder import Run, check_unused, is_run
 from copes.runs.held_out import settle_validation
 from copes.runs.ledger import Header
@@ -28,7 +25,6 @@ from copes.runs.problems import Problems, Rows, load_problems, within_context
 from copes.runs.scoring import ScoringCode
 from copes.runs.storage import Record
 from copes.tools.search.indexes import index_folder
-from copes.training.continuation import how_to_continue
 from copes.training.examples.selection import Examples, select_examples
 from copes.training.serving import describe_agent
 from copes.utils.imports import require
@@ -70,18 +66,41 @@ class RunContext:
 
     def on(self, pool: Pool) -> "RunContext":
         """Return the context without what a new run's engine has turned out not to support."""
-        return replace(self, plan=self.plan.within(pool.sharing_obstacle, pool.reading_obstacle))
+        plan = self.plan.without_unsupported(pool.sharing_obstacle, pool.reading_obstacle)
+        return replace(self, plan=plan)
+
+    def describe_data(self) -> str:
+        """Return the start-up line on the model and its problems."""
+        train, validation = len(self.problems.train), len(self.problems.validation)
+        return (
+            f"{self.config.model}, with a context of {self.spec.engine.context_length:,} tokens; "
+            f"{train:,} training{f' and {validation:,} validation' if validation else ''} problems"
+        )
+
+    def describe_learning(self) -> Iterator[str]:
+        """Yield the start-up lines on what trains, and how."""
+        config, line = self.config, f"training {self.plan.describe_trainable()}"
+        each, problems = config.episodes_per_problem, self.problems.batch_size
+        has_steps = config.step_limit != 0 or not config.data.target
+        yield f"{line}, with {each * problems:,} episodes a step" if has_steps else line
+        if examples := self.examples:
+            yield (
+                f"the model first learns {len(examples):,} examples, of which "
+                f"{len(examples.held_out):,} are held out to decide when to stop"
+            )
+        if has_steps:
+            yield from self.plan.describe_rules()
 
     def header(self, pool: Pool) -> Header:
         """Return the plan as a new run's ledger stores it."""
         plan, config = self.plan, self.config
         return Header(
-            noise_format(plan.strategy.rank if config.method == "es" else None),
+            plan.noise_format,
             plan.base.digest() if plan.base.stored else "",
             self.problems.digest,
             identity.fixed_settings(config),
             plan.engine.trainable.state_layout,
-            plan.adapter.record() if plan.adapter else None,
+            plan.engine.trainable.record(),
             pool.fingerprint,
             feedback_obstacle=plan.feedback_obstacle,
         )
@@ -109,14 +128,14 @@ def prepare(request: TrainRequest, resume_from: Run | None) -> RunContext:
         began = resume_from.ledger.header
         if ancestry.parent and config.adapter.init:  # A feedback term may have raised the rank.
             config = config.with_values("adapter", rank=None)
-        config = restore_resolved_settings(config, began.settings, bool(began.feedback_obstacle))
+        config = identity.restore_resolved_settings(config, began)
         settings, has_target = identity.fixed_settings(config), bool(config.data.target)
         identity.check_settings(resume_from.folder, began, settings, has_target)
     problems = _problems(config, request, resume_from, ancestry.rows)
     plan = with_fitting_slots(resume_from.plan(config) if resume_from else _new_plan(config))
     config, spec = plan.config, plan.replica_spec(request.functions)
     if resume_from and config.adapter.init:
-        _check_init(resume_from, plan, ancestry)
+        check_init(resume_from, plan, ancestry)
     scoring = ScoringCode.of(spec.environment)
     lengths = PromptLengths(spec.environment)
     problems = within_context(problems, lengths)
@@ -159,22 +178,6 @@ def _problems(
     )
 
 
-def _check_init(run: Run, plan: RunPlan, ancestry: Ancestry) -> None:
-    """Refuse another `adapter.init`. The run has a copy of its own, so that one may be gone."""
-    began, source = plan.adapter and plan.adapter.initial_checksum, plan.config.adapter.init
-    if parent := parent_run(plan.config):  # It may have trained further since.
-        is_same = parent.ledger.anchor(0) == ancestry.parent
-    elif source is not None and os.path.isdir(source):
-        is_same = read_init(plan.config, plan.base).initial_checksum == began
-    else:
-        is_same = bool(began)
-    if not is_same:
-        raise UserError(
-            f"{run.folder} did not begin from the adapter in {source}: "
-            "set adapter.init back, or give a new --out"
-        )
-
-
 def _check_search(config: Config) -> None:
     """Refuse a missing index now. A replica would notice only after the model was fetched."""
     is_elsewhere = config.search.url or (config.cluster.address and config.search.index)
@@ -185,7 +188,7 @@ def _check_search(config: Config) -> None:
 def _with_fewer_groups(plan: RunPlan, problems: Problems) -> tuple[RunPlan, Problems]:
     """Put `auto`'s members in larger groups, if there are too few problems to give each one."""
     config = plan.config
-    is_auto = config.method == "es" and config.auto_sizes >= FEEDBACK_SIZES.keys()
+    is_auto = config.has_members and config.auto_sizes >= FEEDBACK_SIZES.keys()
     if not is_auto or problems.batch_size >= config.strategy.groups:
         return plan, problems
     groups = 1 << problems.batch_size.bit_length() - 1  # The population is a power of two.
@@ -196,7 +199,7 @@ def _with_fewer_groups(plan: RunPlan, problems: Problems) -> tuple[RunPlan, Prob
 
 def _check_groups(config: Config, problems: Problems) -> None:
     if (
-        config.method == "es"
+        config.has_members
         and config.step_limit != 0
         and problems.batch_size < config.strategy.groups
     ):

@@ -22,7 +22,6 @@ from copes.runs.validations import AFTER_EXAMPLES, best_of, is_win_rate, step_na
 from copes.training import measures
 from copes.training.advice import Diagnostics
 from copes.training.budget import Budget, Deadline
-from copes.training.measures import episode_measures
 from copes.training.preparation import RunContext
 from copes.training.step_line import step_lines
 from copes.training.trackers import Trackers
@@ -74,7 +73,7 @@ def validate(
             "seconds": journal.elapsed(),
             "reward_mean": statistics.fmean(rewards),
             "reward_std": statistics.pstdev(rewards),
-            **episode_measures(tally),
+            **measures.episode_measures(tally),
             "code": run.code(),
             "copes": __version__,
             "scores": scores,
@@ -122,7 +121,7 @@ class Recorder:
         row = self._row(self._run.ledger.last_step, seconds)
         if episodes:
             row["time"] = measures.time_split(tally, seconds, pool.size)
-            row |= episode_measures(tally)
+            row |= measures.episode_measures(tally)
             row["informative"] = len(informative_problems(episodes)) / len(by_problem(episodes))
         self._finish(pool, row | dict(rule_measures))
 
@@ -144,7 +143,7 @@ class Recorder:
     def record_examples(self, pool: Pool) -> None:
         """Add what the examples did to step 0's row, if the pool holds that model and it is due."""
         run, config = self._run, self._config
-        if run.ledger.steps or not _lacks_examples(run, bool(self._examples)):
+        if run.ledger.steps or not _lacks_example_metrics(run, bool(self._examples)):
             return
         lessons, first = run.ledger.lessons, run.metrics.rows[0]
         checked, seconds = lessons[:-1] or lessons, sum(each.seconds for each in lessons)
@@ -196,7 +195,7 @@ class Recorder:
         self._diagnostics.review(metrics.rows)
 
 
-def _lacks_examples(run: Run, is_validated: bool) -> bool:
+def _lacks_example_metrics(run: Run, is_validated: bool) -> bool:
     """Return whether step 0's row has yet to say what the examples did."""
     measured = run.metrics.rows[0].get("examples")
     return not measured or (is_validated and "validation_score" not in measured)
@@ -212,7 +211,7 @@ def is_complete(context: RunContext, run: Run) -> bool:
         and not (
             context.config.data.target
             and not last
-            and _lacks_examples(run, bool(context.problems.validation))
+            and _lacks_example_metrics(run, bool(context.problems.validation))
         )
         and (not context.problems.validation or "validation_score" in run.metrics.rows[-1])
     )

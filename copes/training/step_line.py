@@ -10,7 +10,7 @@ from copes.runs.validations import is_win_rate
 RECENT_STEPS = 8
 MAX_METRICS = 3
 
-_TROUBLES = {
+_FAILURE_LABELS = {
     "retries": "tried again",
     "forfeited": "counted as the worst",
     "failed": "failed and unscored",
@@ -53,7 +53,7 @@ def _details(history: Sequence[Record], shown: str, has_tools: bool) -> Iterator
     """Yield what is worth saying of the last measures, beside their mean reward or score."""
     measures = history[-1]
 
-    def says_more(name: str) -> bool:
+    def differs_from_mean(name: str) -> bool:
         pairs = (
             (each["metrics"][name], each[f"{shown}_mean"])
             for each in history
@@ -61,7 +61,7 @@ def _details(history: Sequence[Record], shown: str, has_tools: bool) -> Iterator
         )
         return any(not math.isclose(*pair, abs_tol=1e-9) for pair in pairs)
 
-    for name in list(filter(says_more, measures.get("metrics", ())))[:MAX_METRICS]:
+    for name in list(filter(differs_from_mean, measures.get("metrics", ())))[:MAX_METRICS]:
         value = measures["metrics"][name]
         yield f"{name} {value:.3f}" if abs(value) < 10 else f"{name} {value:,.1f}"
     if has_tools and "tool_use" in measures:
@@ -70,7 +70,7 @@ def _details(history: Sequence[Record], shown: str, has_tools: bool) -> Iterator
         tokens = usage.get("prompt_tokens", 0) + usage.get("completion_tokens", 0)
         requests = f"{usage['requests']:,} judge request{'s' * (usage['requests'] > 1)}"
         yield requests + (f" ({tokens:,} tokens)" if tokens else "")
-    for key, label in _TROUBLES.items():
+    for key, label in _FAILURE_LABELS.items():
         if count := measures.get(key):
             yield f"{count:,} episode{'s' * (count > 1)} {label}"
 
@@ -83,7 +83,7 @@ def duration(seconds: float) -> str:
 
 def _time_left(rows: Sequence[Record], steps_left: int, validate_every: int) -> float:
     step = rows[-1]["step"]
-    a_step = statistics.fmean(row["seconds"] for row in rows[-RECENT_STEPS:] if row["step"])
+    step_seconds = statistics.fmean(row["seconds"] for row in rows[-RECENT_STEPS:] if row["step"])
     timed = (row["validation"]["seconds"] for row in reversed(rows) if "validation" in row)
     validations = math.ceil((step + steps_left) / validate_every) - step // validate_every
-    return float(a_step * steps_left + next(timed, 0) * validations)
+    return float(step_seconds * steps_left + next(timed, 0) * validations)

@@ -29,7 +29,7 @@ class Trainer:
         self._pool = pool
         self._rule = rule
         self._recorder = recorder
-        self._revisits = None if context.config.method == "grpo" else context.config.revisits
+        self._revisits = context.plan.revisits
         self._curriculum = Curriculum(context.problems, run.ledger, self._revisits)
 
     def train(self) -> None:
@@ -77,5 +77,6 @@ class Trainer:
         tally = tally_of(episodes)
         tally.update({name: each * self._pool.size for name, each in seconds.items()})
         measures: dict[str, Any] = self._rule.measures(step)
-        measures |= {"update_kept": applied.kept} if config.method == "es" else {}
+        if outcome.update.directions:
+            measures["update_kept"] = applied.kept
         self._recorder.record(self._pool, journal.elapsed(), episodes, tally, measures)

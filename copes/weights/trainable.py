@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.export import Files, write_checkpoint
-from copes.weights.layout import Layout
+from copes.weights.layout import Layout, main_dtype
+from copes.weights.tokenizer import TokenizerFiles
 from copes.weights.trained import read_base
 
 if TYPE_CHECKING:
@@ -35,6 +36,24 @@ class Trainable(Protocol):
     def matrices(self) -> Shapes:
         """The matrices to which an engine's LoRA slots add a term."""
 
+    @property
+    def dtype(self) -> str:
+        """The dtype in which the model computes."""
+
+    @property
+    def tokenizer_files(self) -> TokenizerFiles:
+        """The tokenizer and the chat template, where they are not the base's."""
+
+    @property
+    def initial_checksum(self) -> str | None:
+        """The checksum of the first values, or None if the base and the seed decide them."""
+
+    def record(self) -> Mapping[str, Any] | None:
+        """Return what a ledger's header has to hold beside the layout, if anything."""
+
+    def save_initial(self, path: Path) -> None:
+        """Write the first values, unless the base and the seed decide them."""
+
     def first_value(self, base: Checkpoint | None, name: str) -> torch.Tensor:
         """Return a new CPU tensor with the values that `name` has before any update.
 
@@ -56,6 +75,12 @@ class ModelWeights:
     """Some or all of the model's own tensors, under the checkpoint's names."""
 
     layout: Layout
+    tokenizer_files: TokenizerFiles = ()
+    initial_checksum: None = None
+
+    @property
+    def dtype(self) -> str:
+        return main_dtype(self.layout)
 
     @property
     def state_layout(self) -> Layout:
@@ -68,6 +93,12 @@ class ModelWeights:
     @property
     def matrices(self) -> Shapes:
         return {spec.name: spec.shape for spec in self.layout if len(spec.shape) == 2}
+
+    def record(self) -> None:
+        return None
+
+    def save_initial(self, path: Path) -> None:
+        """Write nothing, since the first values are the base's."""
 
     def first_value(self, base: Checkpoint | None, name: str) -> torch.Tensor:
         assert base is not None

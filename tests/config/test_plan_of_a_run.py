@@ -61,9 +61,27 @@ def test_a_run_at_forks_can_be_evaluated_on_an_engine_without_them():
 def test_the_dry_run_describes_the_members_that_the_run_has(tiny_model, tmp_path, capsys):
     keys = {"strategy.rank": 1, "strategy.fork_gap": "auto", "steps": 0}
     hashed_task.train(tiny_model(), tmp_path, keys | {"dry_run": True})
-    (members,) = (
-        line for line in capsys.readouterr().out.splitlines() if line.startswith("method")
-    )
+    output = capsys.readouterr().out.splitlines()
+    lines = [line.removeprefix("method   ") for line in output if line.startswith("method")]
     hashed_task.train(tiny_model(), tmp_path, keys)
-    assert "within 3.0 logits" in members
-    assert members.removeprefix("method   ") in capsys.readouterr().err.splitlines()
+    assert "within 3.0 logits" in lines[-1]
+    assert set(lines) <= set(capsys.readouterr().err.splitlines())
+
+
+@pytest.mark.parametrize(
+    ("keys", "said", "unsaid"),
+    [
+        ({}, ["of the model's own parameters, with 8 episodes a step"], ["adapter", "at a time"]),
+        (
+            {"adapter.rank": 1, "speed.member_slots": 2, "data.validation_size": 0},
+            ["training a LoRA adapter", "4 perturbed models in a step, 2 at a time"],
+            ["validation problems", "token feedback"],
+        ),
+        ({"method": "feedback"}, ["token feedback trains"], ["evolution"]),
+    ],
+)
+def test_the_start_up_lines_say_only_what_applies(tiny_model, tmp_path, capsys, keys, said, unsaid):
+    hashed_task.train(tiny_model("llama"), tmp_path, keys | {"steps": 0})
+    lines = capsys.readouterr().err
+    assert [each for each in said if each not in lines] == []
+    assert [each for each in (*unsaid, "ledger") if each in lines] == []

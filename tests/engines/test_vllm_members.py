@@ -221,7 +221,7 @@ def test_the_probe_names_a_tensor_whose_slots_the_model_passes_by(started, engin
     engine.on_workers(engines.bypass_lora, layer, True)
     try:
         with pytest.raises(UserError, match=f"factors for {name} do not move"):
-            probe_slots(engine, started.spec)
+            probe_slots(engine, started.spec.slots, started.spec.trainable.matrices)
     finally:
         engine.on_workers(engines.bypass_lora, layer, False)
 

@@ -87,6 +87,7 @@ def check_broken_sharing(host, spec, fault):
     from vllm.v1.core import kv_cache_utils
 
     from copes.engines.vllm import sharing
+    from copes.engines.vllm.sharing_check import check_sharing
 
     with pytest.MonkeyPatch.context() as patch:
         if fault == "tokens":
@@ -94,9 +95,7 @@ def check_broken_sharing(host, spec, fault):
         if fault == "blocks":
             patch.setattr(kv_cache_utils, "generate_block_hash_extra_keys", lambda *_: (None, 0))
         block = host._llm.vllm_config.cache_config.block_size
-        return sharing.check_sharing(
-            spec, block, host._requests, host.write_slots, host._drop_cache
-        )
+        return check_sharing(spec, block, host._requests, host.write_slots, host._drop_cache)
 
 
 # The rest runs inside vLLM's workers.

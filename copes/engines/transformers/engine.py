@@ -6,8 +6,7 @@ from typing import Any
 
 import torch
 
-from copes.engines.fingerprint import Fingerprint
-from copes.engines.protocol import Completion, EngineError, EngineSpec, Lora, Request
+from copes.engines.protocol import Completion, EngineError, EngineSpec, Fingerprint, Lora, Request
 from copes.engines.tokenizer import load_tokenizer, tokenizer_folder
 from copes.engines.transformers.forks import ForkedBatch
 from copes.engines.transformers.grammar import Grammars
@@ -73,11 +72,12 @@ class TransformersEngine:
         ]
         self.max_running = max(batch.max_running for batch in self._batches)
         self.description = (
-            f"transformers on {self.model.device} in {describe_dtype(self.model, spec.dtype)}, "
-            + ("weights written in place" if self._weights else "weights frozen")
-            + (" from a base on the GPU" if self._weights and self._weights.is_resident else "")
-            + ("" if packed else "; this architecture has no prefix cache or drafts here")
+            f"transformers on {self.model.device} in {describe_dtype(self.model, spec.dtype)}"
         )
+        if self._weights and self._weights.is_resident:
+            self.description += ", with a copy of the base weights on the GPU"
+        if not packed:
+            self.description += "; this architecture has no prefix cache or drafts here"
 
     @property
     def weights(self) -> Weights:

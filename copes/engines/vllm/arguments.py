@@ -53,7 +53,7 @@ RESERVED_KEY, RESIDENT_KEY, STASH_KEY = "copes_reserved_bytes", "copes_resident"
 FEEDBACK_KEY = "copes_feedback"
 HOPPER = (9, 0)
 
-_OWNED = {
+_RESERVED_ARGUMENTS = {
     "model": "set model instead",
     "tokenizer": "put the tokenizer beside the model",
     "dtype": "set dtype instead",
@@ -64,12 +64,12 @@ _OWNED = {
     "worker_extension_cls": "the trainer's extension writes the weights, so remove it",
     "skip_tokenizer_init": "stop strings need the tokenizer, so remove it",
 }
-_OWNED_UNLESS_FROZEN = {
+_RESERVED_FOR_WEIGHTS = {
     "quantization": "a quantised model's weights cannot be trained, so set adapter.rank=1",
     "quantization_config": "a quantised model's weights cannot be trained, so set adapter.rank=1",
     "load_format": "the trainer's loader traces the weights, so remove it",
 }
-_OWNED_BY_SLOTS = {
+_RESERVED_FOR_SLOTS = {
     "enable_lora": "members in slots turn it on, so remove it",
     "max_loras": "set speed.member_slots instead",
     "max_cpu_loras": "set speed.member_slots instead",
@@ -134,7 +134,7 @@ def gpu_defaults(spec: EngineSpec, shape: Shape, held: int, build: Build) -> dic
         defaults["moe_backend"] = "triton"
     if total and (state := state_bytes(shape, WIDTHS[spec.dtype])):
         # vLLM does not start with more sequences than its cache has blocks for their states.
-        cache = _number(spec, "kv_cache_memory_bytes", _free_bytes(spec, held, build))
+        cache = _user_value(spec, "kv_cache_memory_bytes", _free_bytes(spec, held, build))
         # A sequence holds two states while it crosses into a new block.
         fitting = max(MIN_GPU_SEQUENCES, int(cache * spec.ranks / (2 * state)))
         most = LARGE_GPU_SEQUENCES if total >= LARGE_GPU_BYTES else SEQUENCES
@@ -144,13 +144,15 @@ def gpu_defaults(spec: EngineSpec, shape: Shape, held: int, build: Build) -> dic
 
 def _free_bytes(spec: EngineSpec, held: int, build: Build) -> float:
     """Return an estimate of what each GPU has for a cache, when all hold `held` bytes together."""
-    usable = _number(spec, "gpu_memory_utilization", GPU_SHARE) * build.memory - GPU_RESERVE_BYTES
+    usable = (
+        _user_value(spec, "gpu_memory_utilization", GPU_SHARE) * build.memory - GPU_RESERVE_BYTES
+    )
     return usable - held / spec.ranks
 
 
 def _reservation(spec: EngineSpec, shape: Shape, held: int, build: Build) -> dict[str, int]:
     """Return the keys that set GPU memory aside for updates, and for what fits of the base."""
-    free = _free_bytes(spec, held, build) - _number(spec, "kv_cache_memory_bytes", 0)
+    free = _free_bytes(spec, held, build) - _user_value(spec, "kv_cache_memory_bytes", 0)
     width = WIDTHS[spec.dtype]
     context = shape.full_cache_bytes(spec.context_length, width)
     if state := state_bytes(shape, width):  # Most of such a model's layers cache no keys.
@@ -186,7 +188,7 @@ def state_bytes(shape: Shape, bytes_per_value: int) -> int:
     return int(layers * (heads * value * key * WIDTHS["float32"] + convolved * bytes_per_value))
 
 
-def _number(spec: EngineSpec, name: str, default: float) -> float:
+def _user_value(spec: EngineSpec, name: str, default: float) -> float:
     """Return the user's value of an argument. vLLM explains one that is no number."""
     value = spec.vllm.get(name)
     return value if isinstance(value, int | float) else default
@@ -194,10 +196,11 @@ def _number(spec: EngineSpec, name: str, default: float) -> float:
 
 def check_user_arguments(spec: EngineSpec) -> None:
     """Refuse what can be refused without importing vLLM."""
-    arguments, owned = spec.vllm, _OWNED | (_OWNED_UNLESS_FROZEN if spec.layout else {})
+    arguments = spec.vllm
+    reserved = _RESERVED_ARGUMENTS | (_RESERVED_FOR_WEIGHTS if spec.layout else {})
     for name in arguments:
-        if name in owned:
-            raise UserError(f"vllm.{name} cannot be set: {owned[name]}")
+        if name in reserved:
+            raise UserError(f"vllm.{name} cannot be set: {reserved[name]}")
     additional = arguments.get("additional_config", {})
     for key, choices in (WEIGHT_SYNC_KEY, WEIGHT_SYNC_MODES), (KERNEL_KEY, KERNELS):
         if not isinstance(additional, Mapping) or additional.get(key, "auto") not in choices:
@@ -205,9 +208,11 @@ def check_user_arguments(spec: EngineSpec) -> None:
                 f"vllm.additional_config is {additional!r}: "
                 f"use a table in which {key}, if set, is {' or '.join(choices)}"
             )
+    if spec.slots:
+        _check_slots(spec.slots, arguments)
 
 
-def check_slots(slots: SlotSpec, arguments: Mapping[str, Any]) -> None:
+def _check_slots(slots: SlotSpec, arguments: Mapping[str, Any]) -> None:
     """Refuse slots that no build of vLLM has, and the arguments that would change ours."""
     if slots.lora_rank > LORA_RANKS[-1]:
         raise UserError(
@@ -215,8 +220,8 @@ def check_slots(slots: SlotSpec, arguments: Mapping[str, Any]) -> None:
             f"set strategy.rank to {LORA_RANKS[-1]} or less, or engine=transformers"
         )
     for name in arguments:
-        if name in _OWNED_BY_SLOTS:
-            fix = _OWNED_BY_SLOTS[name]
+        if name in _RESERVED_FOR_SLOTS:
+            fix = _RESERVED_FOR_SLOTS[name]
             raise UserError(f"vllm.{name} cannot be set with an adapter or strategy.rank: {fix}")
 
 

@@ -21,9 +21,16 @@ from typing import Any, TypeVar
 
 import torch
 
-from copes.engines.fingerprint import Fingerprint
-from copes.engines.protocol import Completion, EngineError, EngineSpec, FeedbackSpec, Lora, Request
-from copes.engines.vllm.arguments import check_slots, check_user_arguments
+from copes.engines.protocol import (
+    Completion,
+    EngineError,
+    EngineSpec,
+    FeedbackSpec,
+    Fingerprint,
+    Lora,
+    Request,
+)
+from copes.engines.vllm.arguments import check_user_arguments
 from copes.engines.vllm.host import Host
 from copes.engines.vllm.reading import assemble
 from copes.engines.vllm.weights import RankWeights
@@ -143,8 +150,6 @@ class VllmEngine:
 
     def __init__(self, spec: EngineSpec, timeout: float = TIMEOUT) -> None:
         check_user_arguments(spec)
-        if spec.slots:
-            check_slots(spec.slots, spec.vllm)
         if find_spec("vllm") is None:
             require("vllm", "vllm")
         spec = replace(spec, model=str(Checkpoint.open(spec.model).folder), vllm=dict(spec.vllm))
@@ -154,18 +159,19 @@ class VllmEngine:
         self._unwritten: dict[int, tuple[Lora, LoraFactors]] = {}
         self._host = HostProcess(timeout, spec.ranks)
         try:
-            self.description = self._host.call(Host.start, spec)
-            for warning in self._host.call(Host.warnings):
-                log.warning("%s", warning)
-            self.sharing_obstacle = self._host.call(Host.sharing_obstacle)
-            self.reading_obstacle = self._host.call(Host.open_reading) if spec.feedback else None
-            # The start-up check may yet set an obstacle, and must still be able to clear its term.
-            self._feedback = None if self.reading_obstacle else spec.feedback
-            self.max_running = self._host.call(Host.max_running)
-            self.has_graphs = self._host.call(Host.has_graphs)
+            started = self._host.call(Host.start, spec)
         except BaseException:
             self.close()
             raise
+        for warning in started.warnings:
+            log.warning("%s", warning)
+        self.description = started.description
+        self.max_running = started.max_running
+        self.has_graphs = started.has_graphs
+        self.sharing_obstacle = started.sharing_obstacle
+        self.reading_obstacle = started.reading_obstacle
+        # The start-up check may yet set an obstacle, and must still be able to clear its term.
+        self._feedback = None if self.reading_obstacle else spec.feedback
 
     def submit(self, key: int, request: Request) -> None:
         self._submitted.append((key, request))

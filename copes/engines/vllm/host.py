@@ -6,12 +6,13 @@ import os
 import traceback
 from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from copes.engines.probe import TOKENS, distance
 from copes.engines.protocol import BROKEN_LOGITS, Completion, EngineError, EngineSpec, Lora, Request
 from copes.engines.vllm import reading, sharing
 from copes.engines.vllm.arguments import KERNEL_KEY, engine_arguments, installed_build, lora_id
+from copes.engines.vllm.sharing_check import check_sharing
 from copes.engines.vllm.weights import RankWeights, reload_reason
 from copes.errors import CopesError, UserError, first_line
 from copes.utils.imports import require
@@ -28,13 +29,24 @@ RELOAD_TOLERANCE = 0.05
 _Result = TypeVar("_Result")
 
 
+class Started(NamedTuple):
+    """What the trainer has to know of an engine that has started."""
+
+    description: str
+    warnings: list[str]
+    """The trainer logs these, since this process's own log is not shown."""
+    max_running: int
+    has_graphs: bool
+    sharing_obstacle: str | None
+    reading_obstacle: str | None
+
+
 class Host:
     def __init__(self) -> None:
         self._llm: Any = None
         self._warnings: list[str] = []
 
-    def start(self, spec: EngineSpec) -> str:
-        """Start vLLM, and return the engine's description."""
+    def start(self, spec: EngineSpec) -> Started:
         vllm = require("vllm", "vllm")
         from vllm.platforms import current_platform
         from vllm.usage.usage_lib import UsageContext
@@ -52,47 +64,44 @@ class Host:
             )
         except Exception as error:  # vLLM raises every kind.
             raise UserError(
-                f"vLLM cannot start with {spec.model} ({_gist(error)}): {_fix(spec)}, or use "
-                "engine=transformers; COPES_DEBUG=1 shows vLLM's log"
+                f"vLLM cannot start with {spec.model} ({_error_summary(error)}): "
+                f"{_startup_advice(spec)}, or use engine=transformers; COPES_DEBUG=1 shows "
+                "vLLM's log"
             ) from error
         self._requests = Requests(self._llm, spec.cut_loops)
         # Some layers copy their weights in their first pass, which the scan has to see.
         self.logprobs(list(TOKENS[: spec.context_length - 1]))
-        self._ask("copes_finish_start")
+        self._rpc("copes_finish_start")
         weights = self._take_weights(spec) if spec.layout else "weights frozen"
         self._sharing_obstacle: str | None = "it was not started for that"
         slots = ""
         if spec.slots:
             slots = f", {spec.slots.count} LoRA slots on {self._lora_kernel()}"
-            self._ask("copes_open_slots", spec.trainable, spec.slots.lora_rank)
+            self._rpc("copes_open_slots", spec.trainable, spec.slots.lora_rank)
             if spec.slots.shares_prompt:
                 self._sharing_obstacle = self._share_prompts(spec)
-        if problem := next(filter(None, self._ask("copes_term_problem")), None):
+        if problem := next(filter(None, self._rpc("copes_term_problem")), None):
             self._warnings.append(
                 f"our kernels for the feedback term failed their check ({problem}), so torch "
                 "adds it, which is slower"
             )
-        is_v2 = getattr(self._llm.vllm_config, "use_v2_model_runner", True)
-        return (
+        config = self._llm.vllm_config
+        is_v2 = getattr(config, "use_v2_model_runner", True)
+        description = (
             f"vLLM {vllm.__version__} on {current_platform.device_type} in {spec.dtype}"
             + (f", tensor-parallel {spec.tensor_parallel}" if spec.tensor_parallel > 1 else "")
             + f", {weights}"
             + slots
             + (", V2 model runner" if is_v2 else "")
         )
-
-    def warnings(self) -> list[str]:
-        """Return what the trainer should log, since this process's own log is not shown."""
-        return self._warnings
-
-    def sharing_obstacle(self) -> str | None:
-        return self._sharing_obstacle
-
-    def max_running(self) -> int:
-        return int(self._llm.vllm_config.scheduler_config.max_num_seqs)
-
-    def has_graphs(self) -> bool:
-        return not self._llm.vllm_config.model_config.enforce_eager
+        return Started(
+            description,
+            self._warnings,
+            int(config.scheduler_config.max_num_seqs),
+            not config.model_config.enforce_eager,
+            self._sharing_obstacle,
+            self._open_reading() if spec.feedback else None,
+        )
 
     def step(
         self, loaded: Sequence[tuple[Lora, LoraFactors]], submitted: Sequence[tuple[int, Request]]
@@ -100,13 +109,13 @@ class Host:
         """Write the `loaded` factors into their slots, queue the requests, and run one pass."""
         self.write_slots(loaded)
         if self._requests.are_finished:
-            self._ask("copes_forget_logits")  # They were a probe's, or an aborted request's.
+            self._rpc("copes_forget_logits")  # They were a probe's, or an aborted request's.
         for key, request in submitted:
             if request.shared_tokens and self._sharing_obstacle:
                 raise EngineError(f"vLLM cannot share a prompt here: {self._sharing_obstacle}")
             self._requests.add(key, request)
         finished = self._requests.step()
-        if finished and not all(self._ask("copes_logits_are_finite")):
+        if finished and not all(self._rpc("copes_logits_are_finite")):
             raise EngineError(BROKEN_LOGITS)
         return finished
 
@@ -121,11 +130,11 @@ class Host:
 
     def write_slots(self, loaded: Sequence[tuple[Lora, LoraFactors]]) -> None:
         if loaded:
-            self._ask("copes_write_slots", [(lora_id(lora), factors) for lora, factors in loaded])
+            self._rpc("copes_write_slots", [(lora_id(lora), factors) for lora, factors in loaded])
 
-    def open_reading(self) -> str | None:
+    def _open_reading(self) -> str | None:
         """Get ready to read passages. Return why they cannot be read, or None."""
-        obstacle = next(filter(None, self._ask("copes_open_reading")), None)
+        obstacle = next(filter(None, self._rpc("copes_open_reading")), None)
         return obstacle or reading.limit_cache_hits()
 
     def queue_passages(self, passages: Sequence[Passage], lora: Lora | None) -> None:
@@ -144,11 +153,11 @@ class Host:
         if self._requests.are_finished:
             return None
         self._requests.step()
-        rows: list[reading.Rows] = self._ask("copes_take_rows")[0]
+        rows: list[reading.Rows] = self._rpc("copes_take_rows")[0]
         return rows
 
     def set_term(self, factors: Sequence[PackedTensor]) -> None:
-        if any(self._ask("copes_set_term", factors)):
+        if any(self._rpc("copes_set_term", factors)):
             self._drop_cache()
 
     def change(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
@@ -157,7 +166,7 @@ class Host:
 
     def on_weights(self, method: Callable[..., _Result], *arguments: Any) -> list[_Result]:
         """Return what a method of `RankWeights` gives on each rank."""
-        answers = self._ask("copes_weights", method, arguments)
+        answers = self._rpc("copes_weights", method, arguments)
         for _, error in answers:
             if error is not None:
                 raise error
@@ -165,7 +174,7 @@ class Host:
 
     def on_workers(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
         self._drop_cache()
-        return self._ask(function, *arguments)
+        return self._rpc(function, *arguments)
 
     def shut_down(self) -> None:
         if self._llm is not None:
@@ -173,8 +182,8 @@ class Host:
 
     def _take_weights(self, spec: EngineSpec) -> str:
         """Find the way by which weights reach vLLM, and return it in words."""
-        reason = reload_reason(spec, self._ask("copes_scan", spec.layout))
-        is_resident = all(self._ask("copes_adopt", reason is None))
+        reason = reload_reason(spec, self._rpc("copes_scan", spec.layout))
+        is_resident = all(self._rpc("copes_adopt", reason is None))
         if reason:
             self._check_reload(spec, reason)
         self.change(RankWeights.restore)
@@ -183,7 +192,7 @@ class Host:
 
     def _lora_kernel(self) -> str:
         """Return in words which kernel adds the members' terms, and refuse a wrong one."""
-        choices = self._ask("copes_kernel")
+        choices = self._rpc("copes_kernel")
         problem = next((choice.problem for choice in choices if choice.problem), None)
         if fault := next((choice.fault for choice in choices if choice.fault), None):
             cause = f"ours cannot be used ({problem})" if problem else f"{KERNEL_KEY} asks for them"
@@ -199,12 +208,10 @@ class Host:
 
     def _share_prompts(self, spec: EngineSpec) -> str | None:
         """Let members share a prompt's cache. Return why they cannot, or None."""
-        if obstacle := sharing.share_blocks() or next(filter(None, self._ask("copes_share")), None):
+        if obstacle := sharing.share_blocks() or next(filter(None, self._rpc("copes_share")), None):
             return obstacle
         block = self._llm.vllm_config.cache_config.block_size
-        return sharing.check_sharing(
-            spec, block, self._requests, self.write_slots, self._drop_cache
-        )
+        return check_sharing(spec, block, self._requests, self.write_slots, self._drop_cache)
 
     def _check_reload(self, spec: EngineSpec, reason: str) -> None:
         """Refuse a reload that changes the weights. The probe misses a constant change."""
@@ -228,7 +235,7 @@ class Host:
                 "finish or abort every request first"
             )
 
-    def _ask(self, method: str | Callable[..., Any], *arguments: Any) -> list[Any]:
+    def _rpc(self, method: str | Callable[..., Any], *arguments: Any) -> list[Any]:
         return list(self._llm.collective_rpc(method, args=arguments))
 
 
@@ -241,13 +248,13 @@ def _check_names(spec: EngineSpec, engine_args: Any) -> None:
             raise UserError(f"vllm.{name} is not an argument of the installed vLLM: {fix}")
 
 
-def _fix(spec: EngineSpec) -> str:
+def _startup_advice(spec: EngineSpec) -> str:
     if method := Checkpoint.open(spec.model).quantisation:
         return f"check that it serves this quantisation ({method}) with --enable-lora here"
     return "fix the vllm arguments"
 
 
-def _gist(error: Exception) -> str:
+def _error_summary(error: Exception) -> str:
     # vLLM checks its arguments with pydantic, whose first line only counts the faults.
     if isinstance(error, ValueError) and hasattr(error, "errors"):
         fault = error.errors()[0]
@@ -267,7 +274,7 @@ def main(channel: int) -> None:
             result = method(host, *arguments)
         except Exception as error:
             traceback.print_exc()
-            cause = f"{method.__name__} ({_gist(error)})"
+            cause = f"{method.__name__} ({_error_summary(error)})"
             failure = f"vLLM failed in {cause}: COPES_DEBUG=1 shows vLLM's log"
             result = error if isinstance(error, CopesError) else EngineError(failure)
         connection.send(result)

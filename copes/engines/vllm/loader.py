@@ -6,7 +6,6 @@ for every member costs more than a packed product saves.
 
 from contextlib import ExitStack
 from copy import copy
-from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -25,10 +24,9 @@ from copes.engines.vllm.arguments import (
     wants_reload,
 )
 from copes.engines.vllm.lora import allow_lora_on_any_model, prepare_for_adapter, prepare_for_lora
-from copes.engines.vllm.weights import Derivations
+from copes.engines.vllm.weights import Derivations, Loading
 from copes.errors import first_line
 from copes.weights.checkpoint import Checkpoint
-from copes.weights.lora import LayerPlacement
 from copes.weights.tracing import Trace
 
 # For so few rows BLAS spends its time repacking the right-hand matrix, so the weight goes left.
@@ -68,20 +66,6 @@ def keep_unpacked(model: Any, linear_layers: bool) -> None:
         # Convolutions borrow the linear method, but their kernels expect what it does to them.
         if replacement and layer.weight.ndim == 2:
             layer.quant_method = replacement()
-
-
-@dataclass(frozen=True)
-class Loading:
-    """What was seen while a model was loaded."""
-
-    trace: Trace
-    derivations: Derivations
-    failure: str | None
-    """The reason why the trace is incomplete, if it is."""
-    adapters: dict[str, LayerPlacement]
-    """Where each layer holds the trained matrices. It is empty if there are no LoRA slots."""
-    reserved: list[torch.Tensor] = field(default_factory=list)
-    """GPU memory that vLLM counts among the weights, until the trainer's own tensors take it."""
 
 
 LOADINGS: WeakKeyDictionary[Any, Loading] = WeakKeyDictionary()

@@ -3,7 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from copes.strategy import Member, Update
 from copes.weights import Weights
 from copes.weights.checkpoint import Checkpoint
 from copes.weights.layout import Layout
+from copes.weights.lora import LayerPlacement
 from copes.weights.shared_base import Ranks, share_base
 from copes.weights.tensor_file import PackedTensor, read_safetensors
 from copes.weights.tracing import (
@@ -69,6 +70,20 @@ class Derivations(TorchDispatchMode):
             for storage in {*map(storage_of, _dense(result))} - {*map(storage_of, inputs)}:
                 self._sources[storage] |= names
         return result
+
+
+@dataclass(frozen=True)
+class Loading:
+    """What was seen while a model was loaded."""
+
+    trace: Trace
+    derivations: Derivations
+    failure: str | None
+    """The reason why the trace is incomplete, if it is."""
+    adapters: dict[str, LayerPlacement]
+    """Where each layer holds the trained matrices. It is empty if there are no LoRA slots."""
+    reserved: list[torch.Tensor] = field(default_factory=list)
+    """GPU memory that vLLM counts among the weights, until the trainer's own tensors take it."""
 
 
 def copied_names(model: torch.nn.Module, placements: Iterable[Placement]) -> set[str]:
@@ -147,13 +162,11 @@ def reload_reason(spec: EngineSpec, ranks: Sequence[WeightCoverage]) -> str | No
 class PlacementScan:
     """Where this rank holds the trained tensors, now that vLLM has finished with them."""
 
-    def __init__(self, worker: Any, layout: Layout) -> None:
-        from copes.engines.vllm.loader import LOADINGS  # The trainer imports this file, not vLLM.
-
+    def __init__(self, worker: Any, layout: Layout, loading: Loading) -> None:
         self.checkpoint = Checkpoint.open(worker.model_config.model)
         self.layout = layout
-        model = worker.get_model()
-        self._loading = LOADINGS[model]
+        self._model = model = worker.get_model()
+        self._loading = loading
         self._forced = wants_reload(worker.vllm_config.additional_config)
         self._trained = {spec.name for spec in layout}
         self._duplicates = tied_duplicates(self.checkpoint)
@@ -163,7 +176,10 @@ class PlacementScan:
 
     def coverage(self) -> WeightCoverage:
         loaded = self._trained if self._loading.failure else self._loading.trace.read
-        return WeightCoverage(frozenset(loaded), elements_held(self.placements), self._obstacle())
+        # A reload renews what was derived while loading.
+        copied = copied_names(self._model, self.placements) - self._loading.derivations.lasting()
+        held = elements_held(self.placements)
+        return WeightCoverage(frozenset(loaded), held, self._obstacle(), frozenset(copied))
 
     def _obstacle(self) -> str | None:
         if self._forced:
@@ -242,9 +258,7 @@ class RankWeights:
         return shared or read_base(self._checkpoint, layout)
 
     def _change_base(self, change: Callable[[], Any]) -> Any:
-        """Change the base. If it is shared, one rank does so, and the others then rewrite their
-        shards.
-        """
+        """Change the base. One rank changes a shared one, and the others rewrite their shards."""
         if self._sharing is None:
             return change()
         result = self._sharing.first_does(change)

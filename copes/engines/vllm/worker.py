@@ -1,7 +1,6 @@
 """The methods that vLLM adds to each of its workers. Importing this installs our hooks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -18,7 +17,6 @@ from copes.engines.vllm.weights import (
     PlacementScan,
     RankWeights,
     WeightCoverage,
-    copied_names,
     finish_writes,
 )
 from copes.errors import CopesError
@@ -42,12 +40,8 @@ class Extension:
     copes_tap: Any
 
     def copes_scan(self, layout: Layout) -> WeightCoverage:
-        self._copes_scan = PlacementScan(self, layout)
-        model = self.model_runner.get_model()
-        # A reload renews what was derived while loading.
-        renewed = LOADINGS[model].derivations.lasting()
-        copied = copied_names(model, self._copes_scan.placements) - renewed
-        return replace(self._copes_scan.coverage(), copied=frozenset(copied))
+        self._copes_scan = PlacementScan(self, layout, LOADINGS[self.model_runner.get_model()])
+        return self._copes_scan.coverage()
 
     def copes_adopt(self, in_place: bool) -> bool:
         """Take the weights over, and return whether the GPU holds a copy of the base."""
