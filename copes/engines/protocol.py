@@ -33,7 +33,7 @@ MAX_LOOP_PERIOD = 256
 MAX_RESIDENT_SHARE = 0.25
 # Where it does not fit, the GPU keeps one subspace's share of it. This is that of the paper's four.
 MAX_STASHED_SHARE = 0.25
-# The mean difference in log-probability that hardware and dtype may make. docs/server.md has the
+# The mean difference in log-probability that hardware and dtype may make. docs/engines.md has the
 # measurements on either side of it.
 MAX_FINGERPRINT_GAP = 0.12
 

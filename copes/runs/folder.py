@@ -61,8 +61,11 @@ def _stem(step: int) -> str:
 
 
 def _example_from(stored: Record) -> Example:
-    answers, history = tuple(stored["answers"]), tuple(map(tuple, stored["history"]))
-    return Example(**stored | {"answers": answers, "history": history})
+    tuples: Record = {
+        "answers": tuple(stored["answers"]),
+        "history": tuple(map(tuple, stored["history"])),
+    }
+    return Example(**{**stored, **tuples})
 
 
 def is_run(folder: Path) -> bool:

@@ -2,7 +2,7 @@
 
 Sizes are multiples of the unit sigma, at which a member moves the model's log-odds by 1. A problem
 is informative if members' rewards differ on it. The sizes were set with SmolLM2-135M on word
-problems, and `benchmarks/no_tuning` checks them on other tasks.
+problems.
 """
 
 import math

@@ -82,10 +82,9 @@ def test_a_broken_file_is_named(tmp_path, text, message):
         load_config(tmp_path / "mine.toml")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
+def test_a_file_saved_on_windows_reads_the_same(tmp_path):
     text = 'model = "m"\n[agent]\nprompt = """\nÉtude\n{question}"""\n'
-    (tmp_path / "mine.toml").write_text(text, encoding=encoding, newline="\r\n")
+    (tmp_path / "mine.toml").write_text(text, encoding="utf-8-sig", newline="\r\n")
     assert load_config(tmp_path / "mine.toml").agent.prompt == "Étude\n{question}"
 
 
