@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from copes.chat.template import ChatTemplate
+from copes.utils.textfiles import without_surrogates
 
 # Unicode's noncharacters, which are set aside for a program's own use.
 _SEAM = "\ufdd0\ufdd1"
@@ -31,8 +32,7 @@ class Codec:
 
     def quote(self, text: str) -> str:
         """Put a seam into each control token's name; `encode` lets no token span a seam."""
-        text = text.encode(errors="replace").decode()
-        return self._control_start.sub(rf"\g<0>{_SEAM}", text)
+        return self._control_start.sub(rf"\g<0>{_SEAM}", without_surrogates(text))
 
     def encode(self, text: str) -> list[int]:
         """Return a text's tokens or, if it is long and cannot fit, enough to fill the context.

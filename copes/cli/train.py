@@ -68,7 +68,7 @@ def play_command(
         cells = None
     if not isinstance(cells, dict):
         raise click.UsageError('--row is not a JSON object: write, say, \'{"question": "Why?"}\'')
-    from copes.data import from_rows
+    from copes.data import read_examples
     from copes.envs.protocol import Turn
     from copes.rewards.protocol import Grade
     from copes.runs.problems import load_problems
@@ -79,7 +79,7 @@ def play_command(
     if row is None:
         example = load_problems(config).train[0]
     else:
-        (example,) = from_rows([cells], config.reading, config.data, config.agent.prompt)
+        (example,) = read_examples([cells], config.reading, config.data, config.agent.prompt)
     played = play_example(TrainRequest(config), example, turns, _ask_for_action)
     if as_json:
         click.echo(json.dumps(vars(played)))

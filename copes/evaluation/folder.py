@@ -262,8 +262,8 @@ class Evaluation:
         episodes = episodes_in(lines_of(self.generations(name)))
         by_place = {place: as_opponent(each) for place, each in episodes if "messages" in each}
         opponents = defaultdict(list)
-        for problem, sample in sorted(by_place):
-            opponents[problem].append(by_place[problem, sample])
+        for place in sorted(by_place):
+            opponents[place.problem].append(by_place[place])
         return dict(opponents)
 
     def add(self, benchmark: Benchmark) -> None:

@@ -60,12 +60,13 @@ def text_chunks(
             while chunk:
                 if found := _NOT_TEXT.search(chunk):
                     line += chunk.count("\n", 0, found.start())
-                    raise _not_text(f"{path} line {line}", encoding)
+                    what = "a NUL character" if found[0] == "\0" else "an invalid byte"
+                    raise _not_text(f"{path} line {line}", encoding, what)
                 yield chunk
                 line += chunk.count("\n")
                 chunk = file.read(_CHUNK_CHARACTERS)
     except UnicodeError:  # UTF-16 and UTF-32 have faults that no surrogate can stand for.
-        raise _not_text(str(path), encoding) from None
+        raise _not_text(str(path), encoding, "invalid bytes") from None
     except LookupError:
         raise UserError(f"unknown encoding {encoding!r}: use a name such as cp1252") from None
     except FileNotFoundError:
@@ -81,10 +82,10 @@ def text_chunks(
         raise UserError(f"cannot read {path}: {error.strerror or first_line(error)}") from None
 
 
-def _not_text(place: str, encoding: str) -> EncodingError:
+def _not_text(place: str, encoding: str, what: str) -> EncodingError:
     return EncodingError(
-        f"{place} is not {encoding.upper()} text: if the file is compressed, unpack it, and "
-        "otherwise save it as plain text in UTF-8"
+        f"{place} is not {encoding.upper()} text, since it has {what}: if the file is compressed, "
+        "unpack it, and otherwise save it as plain text in UTF-8"
     )
 
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from copes.data import ReadOptions, from_rows, json_files, read_examples
+from copes.data import ReadOptions, json_files, read_examples
 from copes.errors import UserError
 
 ROWS = [
@@ -171,7 +171,7 @@ def test_unusable_rows_are_counted_and_placed(read, warnings_logged, content, li
 
 
 def test_every_unusable_row_is_placed_however_many(warnings_logged):
-    from_rows([ROWS[0], *[{"question": "q"}] * 50], "qa")
+    read_examples([ROWS[0], *[{"question": "q"}] * 50], "qa")
     assert "row 51" in warnings_logged()[-2]
 
 
@@ -209,4 +209,4 @@ def test_a_possible_decimal_comma_is_refused_where_it_would_be_graded_as_a_list(
 
 def test_the_row_limit_holds_for_rows_from_python():
     with pytest.raises(UserError, match="row 1 has a row over the limit"):
-        from_rows([{"question": "x" * 2**24, "answer": "1"}], "qa")
+        read_examples([{"question": "x" * 2**24, "answer": "1"}], "qa")

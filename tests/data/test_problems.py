@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import feather
 
-from copes.data import ReadOptions, from_rows, read_examples, split
+from copes.data import ReadOptions, read_examples, split
 from copes.errors import UserError
 from copes.rewards.custom import RewardTask
 
@@ -31,7 +31,7 @@ HISTORY = tuple((turn["role"], turn["content"]) for turn in CHAT[:-1])
 
 
 def one(row, task="math", prompt="{question}", **options):
-    (example,) = from_rows([row], task, ReadOptions(**options), prompt)
+    (example,) = read_examples([row], task, ReadOptions(**options), prompt)
     return example
 
 
@@ -137,7 +137,7 @@ def test_no_warning_advises_showing_a_gold(warnings_logged):
 
 def test_a_prompt_may_place_every_part_itself():
     rows = [{"nums": [n, 3], "target": 3 * n} for n in range(4)] + [{"nums": [1], "note": "Easy."}]
-    examples = from_rows(rows, "custom", prompt="Make {target} of {nums}. {note}")
+    examples = read_examples(rows, "custom", prompt="Make {target} of {nums}. {note}")
     assert examples[2].fields == {"nums": "[2, 3]", "target": "6", "note": ""}
     assert [len(part) for part in split(examples, 2, 0)] == [3, 2]
     placed = one({"Body": "Story.", **PLAIN}, prompt="{question} ({body})")
@@ -196,7 +196,7 @@ def test_choices_are_shown_and_the_gold_is_the_choice(row):
 )
 def test_the_whole_file_decides_how_a_gold_names_its_choice(golds, labels, warnings_logged):
     rows = [{"question": "?", "choices": ["1", "2", "4"], "answer": gold} for gold in golds]
-    found = from_rows(rows, "math")
+    found = read_examples(rows, "math")
     assert [label in each.answers for label, each in zip(labels, found, strict=True)] == [True] * 2
     assert [message for message in warnings_logged() if "choice_gold" in message] == []
 
@@ -216,7 +216,7 @@ def test_odd_choices_never_make_a_wrong_reply_right(warnings_logged):
     assert one({"question": "a + b + c?", "a": 1, "b": 2, "c": 3, "answer": 6}).answers == ("6",)
     assert one({"question": ASKED, "choices": PRIMES, "answer": 0}).question == ASKED
     rows = [{"question": "?", "choices": PRIMES, "answer": gold} for gold in (0, 1, 7, -1)]
-    assert len(from_rows(rows, "qa")) == 2
+    assert len(read_examples(rows, "qa")) == 2
     assert "row 3 is left out: its answer 7 is none of its 3 choices" in warnings_logged()
 
 
@@ -267,7 +267,7 @@ def test_what_is_no_problem_in_a_table_is_left_out_and_damage_is_named(tmp_path,
 def test_what_a_chat_cannot_show_is_named(warnings_logged):
     picture = [{"role": "user", "content": [{"type": "image"}, {"type": "text", "text": "What?"}]}]
     rows = [{"messages": chat, "answer": 1} for chat in (picture, CHAT[:3])]
-    assert [each.question for each in from_rows(rows, "qa")] == ["It's 5."]
+    assert [each.question for each in read_examples(rows, "qa")] == ["It's 5."]
     assert "part of type 'image'" in warnings_logged()[0]
     assert "after the user's last are not shown" in warnings_logged()[-1]
 
@@ -295,7 +295,7 @@ def test_a_question_that_only_looks_like_a_chat_stays_as_typed(text):
     ],
 )
 def test_a_placeholder_is_no_gold(task, question, gold, is_kept, warnings_logged):
-    assert len(from_rows([PLAIN, {"question": question, "answer": gold}], task)) == 1 + is_kept
+    assert len(read_examples([PLAIN, {"question": question, "answer": gold}], task)) == 1 + is_kept
     assert any("is a placeholder" in message for message in warnings_logged()) != is_kept
 
 
@@ -318,7 +318,7 @@ def test_a_custom_task_keeps_its_spaces_and_its_alternatives(tmp_path):
 
 def test_one_question_about_different_stories_is_not_one_problem():
     chats = [[{"role": "user", "content": f"I have {n}."}, *CHAT[2:]] for n in range(9)]
-    examples = from_rows([{"messages": chat, "answer": 1} for chat in chats], "math")
+    examples = read_examples([{"messages": chat, "answer": 1} for chat in chats], "math")
     assert [len(part) for part in split(examples, 3, 0)] == [6, 3]
 
 

@@ -104,7 +104,7 @@ def test_generations_agree_but_for_nine_wrong_labels(shared_data):
 @pytest.mark.slow
 def test_the_manual_gives_the_counts_of_the_benchmark(shared_data):
     checks = runpy.run_path(ROOT / "benchmarks/grader.py")["checks"]
-    manual = (ROOT / "docs/grading.md").read_text("utf-8")
+    manual = (ROOT / "docs/benchmarks.md").read_text("utf-8")
     with closing(MathTask()) as task:
         for name, pairs, label in checks(shared_data):
             accepted = [line for line, pair in enumerate(pairs, 1) if task.is_correct(*pair)]
