@@ -1,17 +1,47 @@
-"""Failures, typed by whose they are."""
+"""The package's errors, and the record of a user's function from which retries are decided."""
 
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass, field
+from typing import Self
 
 from copes.redaction import scrubbed
 
-if TYPE_CHECKING:
-    from copes.utils.user_code import Fault
+
+@dataclass(eq=False)
+class CodeRecord:
+    """The successes and failures of one of the user's functions in this process."""
+
+    successes: int = 0
+    lost_episodes: int = 0
+    lasting_faults: set[str] = field(default_factory=set)
+    """The `Fault.place` of each fault that outlasted all its tries."""
+    passing_faults: set[str] = field(default_factory=set)
+    """The places at which a further try has cured a fault."""
+    caused_faults: set[str] = field(default_factory=set)
+    """The places at which an episode was shown to cause its own fault."""
+    reported: set[tuple[str, str]] = field(default_factory=set)
+
+    @property
+    def has_worked(self) -> bool:
+        return self.successes > 0
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One failure of a user's function."""
+
+    code: CodeRecord
+    place: str = "timeout"
+    """The exception's type and the line that raised it, which identify a fault that recurs."""
+
+    @property
+    def is_timeout(self) -> bool:
+        return self.place == "timeout"
 
 
 class CopesError(Exception):
     """Something that the trainer depends on broke. The command line exits with status 1."""
 
-    fault: "Fault | None" = None
+    fault: Fault | None = None
     """Set if a user's own code raised or overran, so that another try may work."""
 
     def __init__(self, *parts: object) -> None:

@@ -28,7 +28,7 @@ from copes.envs.spec import EnvironmentSpec
 Runs = list[tuple[Role, list[int]]]
 
 # After plain text that ends so, a model begins its first word with a space.
-_WANTS_A_SPACE = re.compile(r"[A-Za-z0-9:.?!,]\Z")
+_ENDS_BEFORE_SPACE = re.compile(r"[A-Za-z0-9:.?!,]\Z")
 _QUESTION = "\ufdd3"
 
 
@@ -57,7 +57,7 @@ class Demonstrations:
         """
         opening, turns = split_chat(json.loads(example.target))
         if self._spec.rollout:
-            runs = list(self._call_by_call(example, opening, turns))
+            runs = list(self._rollout_runs(example, opening, turns))
         else:
             runs = self._play(example, self._begin(example, opening), turns)
         if not any(role == "model" and tokens for role, tokens in runs):
@@ -70,7 +70,7 @@ class Demonstrations:
     def _begin(self, example: Example, opening: Sequence[Message]) -> Conversation:
         agent = self._environments.agent
         if opening:  # It holds what the environment showed.
-            example = _asked_as_in(opening, example, agent)
+            example = _example_from_chat(opening, example, agent)
         elif self._spec.user_class:
             with closing(self._environments.open(example, GREEDY, seed=0)) as environment:
                 environment.reset().result()
@@ -83,11 +83,11 @@ class Demonstrations:
     def _play(self, example: Example, log: Conversation, messages: Sequence[Message]) -> Runs:
         agent = self._environments.agent.for_example(example)
         learned: list[bool] = []
-        goes_on = bool(example.parts.opening)  # The model's turn has been begun for it.
+        continues_turn = bool(example.parts.opening)  # The model's turn has been begun for it.
         for message, replies in _exchanges(one_call_each(messages, agent.dialect)):
             if learned and agent.settings.return_direct:
                 break
-            completion = _completion(agent, log.request(), message, goes_on)
+            completion = _completion(agent, log.request(), message, continues_turn)
             learned.append(is_learned(message))
             texts = [each["content"] for each in replies]
             if isinstance(log, GymEpisode):
@@ -102,14 +102,14 @@ class Demonstrations:
             if said := agent.codec.quote(paragraphs(*texts[len(results) :])):
                 plain = f"\n\nUser: {said}\n\nAssistant:"
                 log.append_reply(agent.template.reply("user", [said]) if agent.template else plain)
-            goes_on = agent.dialect.name == "tags" and len(results) == len(replies)
+            continues_turn = agent.dialect.name == "tags" and len(results) == len(replies)
         flags = iter(learned)
         return [
             ("tool" if role == "model" and not next(flags) else role, tokens)
             for role, tokens in log.contexts()
         ]
 
-    def _call_by_call(
+    def _rollout_runs(
         self, example: Example, opening: Sequence[Message], turns: Sequence[Message]
     ) -> Iterator[tuple[Role, list[int]]]:
         """Yield a sequence for each turn, since a rollout's calls are each rendered anew."""
@@ -125,13 +125,13 @@ class Demonstrations:
                 prompt = agent.conversation(history)
                 room = agent.context_length - len(prompt)
                 request = Request(tuple(prompt), room, agent.stop, agent.end_tokens)
-                goes_on = agent.dialect.name == "tags" and history[-1]["role"] == "tool"
+                continues_turn = agent.dialect.name == "tags" and history[-1]["role"] == "tool"
                 yield "prompt", prompt
-                yield "model", list(_completion(agent, request, message, goes_on).tokens)
+                yield "model", list(_completion(agent, request, message, continues_turn).tokens)
             history.append(message)
 
 
-def _asked_as_in(opening: Sequence[Message], example: Example, agent: Agent) -> Example:
+def _example_from_chat(opening: Sequence[Message], example: Example, agent: Agent) -> Example:
     """Return the problem that a chat opens with. A saved chat has `agent.prompt` filled in."""
     frame = agent.messages(replace(example, question=_QUESTION))[-1]["content"]
     before, _, after = frame.partition(_QUESTION)
@@ -149,12 +149,14 @@ def _exchanges(messages: Sequence[Message]) -> Iterator[tuple[Message, Sequence[
         yield messages[start], messages[start + 1 : stop]
 
 
-def _completion(agent: Agent, request: Request, message: Message, goes_on: bool) -> Completion:
+def _completion(
+    agent: Agent, request: Request, message: Message, continues_turn: bool
+) -> Completion:
     """Return what an engine would give for the request, had the model written the message."""
     prompt_end = agent.prompt_end(request.tokens)
-    text, ending = as_written(message, agent, prompt_end, goes_on)
+    text, ending = as_written(message, agent, prompt_end, continues_turn)
     is_plain = not agent.template and not request.grammar
-    if is_plain and not goes_on and _WANTS_A_SPACE.search(prompt_end):
+    if is_plain and not continues_turn and _ENDS_BEFORE_SPACE.search(prompt_end):
         text = text if text[:1].isspace() else f" {text}"
     if is_plain and agent.own_stop:
         ending = agent.own_stop[0]

@@ -7,9 +7,10 @@ An episode does no waiting of its own. Whoever drives it alternates `request`,
 import copy
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from copes.chat.grammar import as_constrained
 from copes.chat.messages import Message, assistant_message
@@ -21,8 +22,10 @@ from copes.envs.protocol import GREEDY, EpisodeLog, Observation, Sampling, Stop,
 from copes.envs.settings import DEFAULT_CALL_LIMIT
 from copes.rewards.custom import RewardTask, with_partial_credit
 from copes.rewards.protocol import Grade, Task
-from copes.tools.protocol import InvalidCall, Tool, ToolError, value_for_rewards
+from copes.tools.protocol import InvalidCall, ToolError, ToolResult
 from copes.utils.seeds import derive_seed
+
+ToolCall = Callable[[Mapping[str, Any]], ToolResult]
 
 
 class Conversation(EpisodeLog):
@@ -32,7 +35,7 @@ class Conversation(EpisodeLog):
         example: Example,
         sampling: Sampling = GREEDY,
         seed: int = 0,
-        own_tools: Mapping[str, Tool] | None = None,
+        own_tools: Mapping[str, ToolCall] | None = None,
     ) -> None:
         """`own_tools` serve this episode alone, and have no call limit unless one is set."""
         super().__init__(agent.codec)
@@ -197,27 +200,26 @@ class Conversation(EpisodeLog):
         """Return what the model is shown, and what a reward in TRL's form is, if that differs."""
         if isinstance(call, Malformed):
             return self._refuse(call.problem), None
-        tools = {**self._agent.tools, **self._own_tools}
-        tool = tools.get(call.tool)
-        if tool is None:
+        tools = {**{name: each.call for name, each in self._agent.tools.items()}, **self._own_tools}
+        if call.tool not in tools:
             return self._refuse(f"the tools are {', '.join(tools)}"), None
-        usual = math.inf if tool.name in self._own_tools else DEFAULT_CALL_LIMIT
-        if self.calls[tool.name] >= self._agent.settings.call_limits.get(tool.name, usual):
+        usual = math.inf if call.tool in self._own_tools else DEFAULT_CALL_LIMIT
+        if self.calls[call.tool] >= self._agent.settings.call_limits.get(call.tool, usual):
             self.stop = Stop.TOOL_LIMIT
             return "", None
         try:
-            result = tool.call(call.arguments)
+            result = tools[call.tool](call.arguments)
         except InvalidCall as error:
             as_in_trl = str({"error": str(error)}) if error.is_exception else None
             return self._refuse(str(error)), as_in_trl
         except ToolError as error:
             question = f"the question was {self._example.question!r:.200}"
             raise error.reworded(f"{error} ({question})") from error.__cause__
-        self.calls[tool.name] += 1
+        self.calls[call.tool] += 1
         output = result.output.rstrip("\n")
         if result.ok and self._agent.settings.return_direct:
             self.returned = output
-        return output, value_for_rewards(result)
+        return output, result.value
 
     def _refuse(self, problem: str) -> str:
         self.invalid_calls += 1
@@ -238,42 +240,35 @@ class Conversation(EpisodeLog):
             self.stop = Stop.TOKEN_LIMIT
 
 
+@dataclass(eq=False)
 class ToolUse:
-    log: Conversation
+    """An episode with no environment of the user's: a conversation, graded by the task."""
 
-    def __init__(
-        self,
-        agent: Agent,
-        task: Task | None,
-        threads: Executor,
-        example: Example,
-        sampling: Sampling,
-        seed: int,
-    ) -> None:
-        self._agent = agent
-        self._task = task
-        self._threads = threads
-        self._example = example
-        self._sampling = sampling
-        self._seed = seed
+    agent: Agent
+    task: Task | None
+    threads: Executor
+    example: Example
+    sampling: Sampling
+    seed: int
+    log: Conversation = field(init=False)
 
     def reset(self) -> Future[Observation]:
-        self.log = Conversation(self._agent, self._example, self._sampling, self._seed)
+        self.log = Conversation(self.agent, self.example, self.sampling, self.seed)
         return ready(self.log.observation())
 
     def step(self, completion: Completion) -> Future[Observation]:
         self.log.add_completion(completion)
-        return ready(None) if self.log.stop else self._threads.submit(self.log.act)
+        return ready(None) if self.log.stop else self.threads.submit(self.log.act)
 
     def grade(self) -> Grade:
-        assert self._task is not None
+        assert self.task is not None
         outputs, used_tool = self.log.outputs, bool(self.log.calls)
         if self.log.returned is not None:
             outputs = [*outputs, rf"<answer>\boxed{{{self.log.returned}}}</answer>"]
-        elif self.log.answer is not None and not isinstance(self._task, RewardTask):
+        elif self.log.answer is not None and not isinstance(self.task, RewardTask):
             outputs = [self.log.answer]  # Our graders would take the calls for a part of it.
-        grade = self._task.grade(self._example, outputs, used_tool, self.log)
-        return with_partial_credit(grade, self._agent.settings.partial_credit, outputs, used_tool)
+        grade = self.task.grade(self.example, outputs, used_tool, self.log)
+        return with_partial_credit(grade, self.agent.settings.partial_credit, outputs, used_tool)
 
     def close(self) -> None:
         """Do nothing, since the tools and the grader outlive the episode."""

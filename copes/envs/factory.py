@@ -18,8 +18,7 @@ from copes.envs.openings import Redrawn
 from copes.envs.protocol import Environment, Sampling
 from copes.envs.settings import SHOWN_ERRORS
 from copes.envs.spec import EnvironmentSpec
-from copes.envs.stateful import Instances, StatefulEnvironment
-from copes.envs.user_class import UserClass
+from copes.envs.stateful import StatefulEnvironment, UserClass
 from copes.errors import UserError
 from copes.rewards.custom import RewardTask
 from copes.rewards.generators import GeneratedTask
@@ -104,9 +103,9 @@ class EnvironmentFactory:
             return self._open_rollout(example, sampling, seed, reset_seed)
         parts = (self.agent, self.task, self.threads, example, sampling, seed)
         if self._games:
-            return GymEnvironment(self._games, reset_seed, *parts)
+            return GymEnvironment(*parts, self._games, reset_seed)
         if self.user_class:
-            return StatefulEnvironment(self.user_class, self._instances, reset_seed, *parts)
+            return StatefulEnvironment(*parts, self.user_class, reset_seed)
         return ToolUse(*parts)
 
     def _open_class(self, spec: EnvironmentSpec, opened: ExitStack) -> list[ToolSchema]:
@@ -114,7 +113,7 @@ class EnvironmentFactory:
         if spec.user_class is None:
             return []
         if spec.has_gym_form:
-            games = Games(spec.user_class, spec.function_timeout, spec.python.allow_unisolated)
+            games = Games(spec.user_class, spec.function_timeout, spec.python)
             self._games = opened.enter_context(closing(games))
             return []
         errors = SHOWN_ERRORS if spec.agent.shown_errors is None else spec.agent.shown_errors
@@ -127,7 +126,6 @@ class EnvironmentFactory:
                 "add a get_reward method, or set reward"
             )
         self.user_class = user_class
-        self._instances = opened.enter_context(closing(Instances(spec.function_timeout)))
         return list(user_class.tools.values())
 
     @property
@@ -178,8 +176,8 @@ def _start_rollouts(
     # Here, since the client and the server take a second to import.
     from copes.envs.rollout.environment import RolloutEnvironment, Rollouts
 
-    rollouts = Rollouts(spec.rollout, agent, spec.model, spec.function_timeout)
-    rollouts.is_judged = spec.task != "custom"
+    is_judged = spec.task != "custom"
+    rollouts = Rollouts(spec.rollout, agent, spec.model, spec.function_timeout, is_judged)
     return partial(RolloutEnvironment, opened.enter_context(closing(rollouts)))
 
 

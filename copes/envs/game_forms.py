@@ -1,24 +1,24 @@
 """Recognises a game, and reads what it returns in Gymnasium's form or in Gym's older one."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, suppress
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from copes.envs.libraries import LibraryGame, library_of
-from copes.envs.user_class import class_of, needs_nothing, reset_arguments
-from copes.errors import CopesError
+from copes.envs.user_class import class_of, needs_no_arguments, reset_arguments
 from copes.rewards.forms import A_NUMBER, in_range
-from copes.utils.concurrency import DaemonExecutor
-from copes.utils.user_code import Caller, Function
+from copes.utils.user_code import Function
 
 STEP_RETURNS = (
     "(observation, reward, terminated, truncated, info) or (observation, reward, done, info), "
     f"with text and {A_NUMBER}"
 )
+IF_STEP_IS_A_TOOL = "if step is a tool in TRL's form, annotate it with -> str"
+
+_TOOL_RETURNS = re.compile(r"'?(str|int|float|bool|dict)\b")
 
 
 class Step(NamedTuple):
@@ -29,7 +29,11 @@ class Step(NamedTuple):
 
 
 def has_gym_form(factory: Function, has_reward: bool, timeout: float | None) -> bool:
-    """Tell Gymnasium's form from TRL's, in which a method called `step` is just another tool."""
+    """Return whether a class is a game, and not in TRL's form, where `step` is just another tool.
+
+    It is a game if it has `reset` and a `step` that takes one action, unless it has another reward
+    and `step` is annotated to return a string, a number or a dict.
+    """
     if isinstance(factory, LibraryGame):
         return True
     kind: Any = class_of(factory, timeout)
@@ -40,32 +44,11 @@ def has_gym_form(factory: Function, has_reward: bool, timeout: float | None) -> 
     if not has_reward and not hasattr(kind, "get_reward"):
         return True  # In TRL's form, nothing would grade it.
     signature = inspect.signature(kind.step)
-    returns = signature.return_annotation
-    if (is_tuple := "tuple" in str(returns).lower()) or returns in (str, "str"):
-        return is_tuple
     try:
-        return _returns_as_a_game(factory, timeout)
-    except CopesError:
-        # Its `reset` may need a row, or its `step` a valid action. TRL's tools have type hints.
-        action = signature.parameters.get("action")
-        return action is not None and action.annotation is signature.empty
-
-
-def _returns_as_a_game(factory: Function, timeout: float | None) -> bool:
-    """Try one instance: in TRL's form `reset` never returns a pair, nor a tool a game's step."""
-    thread = DaemonExecutor(1)
-    with closing(Caller(timeout)) as caller:
-        call = partial(caller.call, name="the environment", thread=thread)
-        try:
-            game = call(factory)
-            try:
-                shown = call(bound_reset(game, "", {}, 0))
-                return isinstance(shown, tuple) or bool(read_step(call(partial(game.step, ""))))
-            finally:
-                with suppress(CopesError):
-                    call(lambda: game.close())
-        finally:
-            thread.shutdown()
+        signature.bind("self", "action")
+    except TypeError:
+        return False
+    return not _TOOL_RETURNS.match(inspect.formatannotation(signature.return_annotation))
 
 
 def bound_reset(game: Any, name: str, row: dict[str, Any], seed: int) -> Callable[[], Any]:
@@ -112,7 +95,7 @@ def has_final_reward(game: Any) -> bool:
     method = getattr(game, "get_reward", None)
     code = getattr(inspect.unwrap(game.step), "__code__", None)
     is_helper = code is not None and "get_reward" in code.co_names
-    return callable(method) and needs_nothing(method) and not is_helper
+    return callable(method) and needs_no_arguments(method) and not is_helper
 
 
 def _length(value: Any) -> int | None:

@@ -1,18 +1,38 @@
-"""GEM's environments in Gymnasium's form, with one data set and one grader for all episodes."""
+"""GEM's environments in Gymnasium's form, with whatever runs the model's text confined."""
 
 import copy
+import importlib
 import signal
+import tempfile
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from types import ModuleType
 from typing import Any
 
 from copes.data.generators import PREFIX
 from copes.rewards.generators import PROCESSOR_SECONDS, GeneratedTask
+from copes.tools.sandbox.client import PythonSandbox, confine_this_process
+from copes.tools.settings import PythonSettings
 from copes.utils.process import FunctionProcess, ProcessEnded
 
 # These load a data set as they are made, and a seeded `reset` only picks one of its rows.
 _DATA_SET_MODULES = ("gem.envs.math_env:", "gem.envs.qa_env:", "gem.envs.code_env:")
+# The sandbox gives a program no input, and would mix its standard error into the answer. A
+# traceback leaves out this wrapper, since GEM's Python tool shows it to the model.
+_WITH_INPUT = """\
+import os, sys, traceback
+with open("input", "w") as file:
+    file.write({stdin!r})
+os.dup2(os.open("input", os.O_RDONLY), 0)
+sys.stdin, sys.stderr = open(0), open(os.devnull, "w")
+try:
+    exec({code!r}, {{"__name__": "__main__"}})
+except Exception as error:
+    sys.stdout.flush()
+    traceback.print_exception(error, error, error.__traceback__.tb_next, file=sys.__stderr__)
+    os._exit(1)
+"""
+_MAX_OUTPUT = 2**24
 
 _originals: dict[str, Any] = {}
 
@@ -30,23 +50,33 @@ def make_gem(gem: ModuleType, name: str) -> Any:
 class GemGraders:
     """The processes in which answers are graded. Each starts when it is first needed."""
 
-    def __init__(self, allow_unisolated: bool) -> None:
-        self._generated = GeneratedTask(PREFIX, allow_unisolated)
-        self._math = FunctionProcess(_within_time, quiet=True)
+    def __init__(self, python: PythonSettings) -> None:
+        self._python = python
+        self._generated = GeneratedTask(PREFIX, python.allow_unisolated)
+        self._scratch = tempfile.TemporaryDirectory()
+        check = partial(_check_math, self._scratch.name, python.allow_unisolated)
+        self._math = FunctionProcess(check, quiet=True)
 
     def attach(self, env: Any) -> None:
         """Have an unwrapped environment grade in these processes, if it is of a kind that must."""
         kinds = {kind.__name__ for kind in type(env).__mro__ if kind.__module__.startswith("gem.")}
+        # GEM's code games and its Python tool start every program through this one function. It is
+        # never restored, since an abandoned episode may still call it after the run has ended.
+        runner = importlib.import_module("gem.utils.sandbox")
+        vars(runner)["subprocess_run"] = partial(_run_in_sandbox, self._python)
+        if "CodeEnv" in kinds or ("MathEnv" in kinds and not env.use_mp):
+            _sandbox(self._python)  # It refuses a machine that cannot confine a process.
         if "ReasoningGymEnv" in kinds and env.reward_fn == env.ds.score_answer:
             # Its scorers may pass the model's answer to `eval`, or raise on a malformed one.
             env.reward_fn = partial(self._generated.score, f"{PREFIX}{env.name}")
         if "MathEnv" in kinds and not env.use_mp:
-            # Its own time limit is a signal, which only a process's main thread can set.
+            # It passes the answer to SymPy's `eval`, and its time limit needs a main thread.
             env._local_step = partial(self._grade_math, env)
 
     def close(self) -> None:
         self._generated.close()
         self._math.close()
+        self._scratch.cleanup()
 
     def _grade_math(self, env: Any, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         try:
@@ -58,7 +88,32 @@ class GemGraders:
         return "", float(is_correct), True, True, {"correct": is_correct}
 
 
-def _within_time(function: Callable[..., Any], *arguments: Any) -> Any:
+@cache
+def _sandbox(python: PythonSettings) -> PythonSandbox:
+    return PythonSandbox(**python.model_dump() | {"max_output": _MAX_OUTPUT})
+
+
+def _run_in_sandbox(
+    python: PythonSettings, code: str, command: object, kind: object, stdin: str | None = None
+) -> tuple[bool, str, str]:
+    """Stand in for GEM's `subprocess_run`, which returns success, the output and the errors."""
+    result = _sandbox(python).run(_WITH_INPUT.format(code=code, stdin=stdin or ""))
+    return (True, result.output, "") if result.ok else (False, "", result.output)
+
+
+@cache
+def _confine_once(scratch: str, allow_unisolated: bool) -> None:
+    try:
+        confine_this_process(scratch)
+    except OSError:
+        if not allow_unisolated:
+            raise
+
+
+def _check_math(
+    scratch: str, allow_unisolated: bool, function: Callable[..., Any], *arguments: Any
+) -> Any:
+    _confine_once(scratch, allow_unisolated)
     # Processor time, so that a busy machine does not change a reward. The signal is fatal.
     signal.setitimer(signal.ITIMER_PROF, PROCESSOR_SECONDS)
     try:

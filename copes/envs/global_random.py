@@ -8,7 +8,7 @@ import random
 import threading
 import time
 import types
-from collections.abc import Callable, Coroutine, Generator, Iterator
+from collections.abc import Coroutine, Generator, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,44 +16,17 @@ import numpy as np
 
 State = tuple[Any, Any]
 
-# Calls that swap the state have to take turns. An environment whose calls have waited this long in
-# all, and for this long each, without a single draw, is let run side by side.
-MAX_SECONDS_IN_VAIN = 1.0
+# Calls that swap the state have to take turns. Once an environment's slow calls have taken this
+# long in all without a single draw, they run concurrently.
+MAX_SERIALISED_SECONDS = 1.0
 SLOW_CALL_SECONDS = 0.005
 
 _lock = threading.Lock()
 log = logging.getLogger(__name__)
 
 
-class SeededResets:
-    """Seeds the `reset` of a class in TRL's form, unless the first one draws nothing."""
-
-    def __init__(self) -> None:
-        self._draws: bool | None = None
-
-    def call(self, function: Callable[[], Any], seed: int) -> Any:
-        if self._may_draw():
-            with _lock:
-                if self._may_draw():
-                    return self._seeded(function, seed)
-        return function()
-
-    def _may_draw(self) -> bool:
-        return self._draws is not False
-
-    def _seeded(self, function: Callable[[], Any], seed: int) -> Any:
-        outer = _swap(seeded := _seeded_state(seed))
-        try:
-            value = function()
-            # A call that raised may not have come to its draws, and so shows nothing.
-            self._draws = self._draws or _differ(seeded, _state())
-            return value
-        finally:
-            _swap(outer)
-
-
 class DrawWatch:
-    """Knows whether the episodes of an environment in Gymnasium's form have to take turns."""
+    """Knows whether the calls of a user's environment have to take turns."""
 
     def __init__(self, name: str, is_local: bool) -> None:
         self._name, self._is_local = name, is_local
@@ -64,7 +37,7 @@ class DrawWatch:
     def note_turn(self, has_drawn: bool, seconds: float) -> None:
         self._has_drawn |= has_drawn
         self._seconds += seconds if seconds > SLOW_CALL_SECONDS else 0
-        self.takes_turns = self._has_drawn or self._seconds < MAX_SECONDS_IN_VAIN
+        self.takes_turns = self._has_drawn or self._seconds < MAX_SERIALISED_SECONDS
 
     def note_unseeded_draw(self) -> None:
         if self._is_local and not self._has_drawn:
@@ -78,7 +51,7 @@ class DrawWatch:
 
 
 class EpisodeRandom:
-    """The state of one episode in Gymnasium's form, which is swapped in for each of its calls."""
+    """The state of one episode, which is swapped in for a call of its environment."""
 
     def __init__(self, watch: DrawWatch, seed: int) -> None:
         self._watch, self._seed = watch, seed
@@ -104,7 +77,7 @@ class EpisodeRandom:
             watch.note_unseeded_draw()
 
 
-class OwnRandom:
+class AgentRandom:
     """Swaps the states of `random` and `numpy.random` whenever an agent's coroutine runs.
 
     That cannot cover the tasks and threads that an agent starts, so it warns if they draw.

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor, Future
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,9 +14,17 @@ from copes.data.example import Example
 from copes.engines.protocol import Completion, Finish, Request
 from copes.envs.agent import Agent
 from copes.envs.episode import Conversation
-from copes.envs.game_forms import STEP_RETURNS, bound_reset, has_final_reward, read_reset, read_step
+from copes.envs.game_forms import (
+    IF_STEP_IS_A_TOOL,
+    STEP_RETURNS,
+    bound_reset,
+    has_final_reward,
+    read_reset,
+    read_step,
+)
 from copes.envs.gem import GemGraders
-from copes.envs.global_random import DrawWatch, EpisodeRandom
+from copes.envs.global_random import EpisodeRandom
+from copes.envs.instances import InstanceEnvironment, Instances, add_grades, with_observation
 from copes.envs.libraries import as_gymnasium
 from copes.envs.protocol import (
     Busy,
@@ -26,18 +34,18 @@ from copes.envs.protocol import (
     Sampling,
     Stop,
     Turn,
-    grade_of,
 )
 from copes.envs.settings import DEFAULT_MAX_TURNS
-from copes.envs.stateful import InstanceEnvironment, Instances, added, with_observation
 from copes.envs.user_class import class_of
 from copes.errors import UserError
-from copes.rewards.protocol import Grade, Task
+from copes.rewards.protocol import Grade
+from copes.tools.protocol import ToolError
+from copes.tools.settings import PythonSettings
 from copes.utils.concurrency import DaemonExecutor
 from copes.utils.progress import warn_once
-from copes.utils.user_code import DEFAULT_TIMEOUT, Function
+from copes.utils.user_code import Function
 
-# How long the first episode in line waits before it asks a full server again.
+# How long the first episode in the queue waits before it asks a full server again.
 BUSY_SECONDS = 0.02
 # The turns that are remembered to tell whether an environment follows its seed.
 REMEMBERED_TURNS = 20_000
@@ -123,22 +131,19 @@ class GymEpisode(Conversation):
         return budget - self._written if budget else self._agent.context_length
 
 
-class Games:
-    """What all episodes of one environment share."""
+class Games(Instances):
+    """What all episodes of one game share."""
 
-    def __init__(self, factory: Function, timeout: float | None, allow_unisolated: bool) -> None:
-        self.factory = factory
-        self.name = getattr(factory, "__name__", None) or class_of(factory, timeout).__name__
-        self.instances = Instances(timeout)
-        self.draws = DrawWatch(self.name, is_local=getattr(factory, "is_local", True))
-        self.line = DaemonExecutor(1)
+    def __init__(self, factory: Function, timeout: float | None, python: PythonSettings) -> None:
+        name = getattr(factory, "__name__", None) or class_of(factory, timeout).__name__
+        super().__init__(factory, name, timeout)
+        self.queue = DaemonExecutor(1)
         """Episodes that a full server turned away try again here, one at a time."""
-        self.patience = timeout or DEFAULT_TIMEOUT
         self.last_answer = time.monotonic()
-        self.graders = GemGraders(allow_unisolated)
+        self.graders = GemGraders(python)
         self._outcomes: dict[int, int] = {}
 
-    def note(self, history: Hashable, outcome: Hashable) -> int:
+    def check_deterministic(self, history: Hashable, outcome: Hashable) -> int:
         """Warn if the same seed and actions once had another outcome. Return a hash of both."""
         if len(self._outcomes) >= REMEMBERED_TURNS:
             self._outcomes = {}
@@ -153,129 +158,106 @@ class Games:
 
     def close(self) -> None:
         self.graders.close()
-        self.instances.close()
-        self.line.shutdown()
+        super().close()
+        self.queue.shutdown()
 
 
+@dataclass(eq=False)
 class GymEnvironment(InstanceEnvironment):
-    log: GymEpisode
+    instances: Games
+    log: GymEpisode = field(init=False)
 
-    def __init__(
-        self,
-        games: Games,
-        reset_seed: int,
-        agent: Agent,
-        task: Task | None,
-        threads: Executor,
-        example: Example,
-        sampling: Sampling,
-        seed: int,
-    ) -> None:
-        super().__init__(agent, task, threads, example, sampling, seed)
-        self._games, self._instances, self._name = games, games.instances, games.name
-        given = example.row.get("seed")
-        self._reset_seed = given if type(given) is int else reset_seed % 2**32  # NumPy's limit.
-        self._random = EpisodeRandom(games.draws, self._reset_seed % 2**32)
-        self._thread, _ = games.instances.take()
-        self._game: Any = None
-        self._where = f"with the seed {self._reset_seed}"
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = self.example.row.get("seed")
+        self.reset_seed = given if type(given) is int else self.reset_seed % 2**32  # NumPy's limit.
+        self._random = EpisodeRandom(self.instances.draws, self.reset_seed % 2**32)
+        self._where = f"with the seed {self.reset_seed}"
         self._is_truncated = False
         self._history = 0
 
     def reset(self) -> Future[Observation]:
         started: Future[Observation] = Future()
 
-        def attempt(is_in_line: bool) -> None:
+        def attempt(is_queued: bool) -> None:
             try:
-                started.set_result(self._start_in_turn() if is_in_line else self._start())
+                started.set_result(self._start_when_free() if is_queued else self._start())
             except Busy:
                 # Waiting here would take the threads that the open episodes need to finish.
-                self._games.line.submit(attempt, True)
+                self.instances.queue.submit(attempt, True)
             except BaseException as error:
                 started.set_exception(error)
 
-        self._threads.submit(attempt, False)
+        self.threads.submit(attempt, False)
         return started
 
     def step(self, completion: Completion) -> Future[Observation]:
-        return self._threads.submit(self._act, self.log.take_action(completion))
+        return self.threads.submit(self._act, self.log.take_action(completion))
 
     def grade(self) -> Grade:
         turns = self.log.turns[1:]
         total = math.fsum(turn.reward or 0 for turn in turns)
         metrics = {"turns": float(len(turns)), "truncated": float(self._is_truncated)}
         grade = Grade((turns[-1].action or "") if turns else "", total, total, metrics)
-        if has_final_reward(self._game):
-            value, name = (
-                self._call("get_reward", self._game.get_reward),
-                f"{self._name}.get_reward",
-            )
-            final = grade_of(value, name, self._where, self.log.outputs)
-            grade = added(grade, final, "get_reward")
-        if self._task:
-            grade = added(super().grade(), grade, self._games.name)
+        if has_final_reward(self._instance):
+            grade = add_grades(grade, self._own_grade(), "get_reward")
+        if self.task:
+            grade = add_grades(super().grade(), grade, self.instances.name)
         self._is_graded = True
         return grade
 
-    def _close_instance(self) -> None:
-        thread = self._instances.release(self._thread, self._is_graded)
-        self._call_on(
-            thread, "close", lambda: self._game.close() if hasattr(self._game, "close") else None
-        )
+    def _close_on(self, thread: Executor | None) -> None:
+        self._call_on(thread, "close", lambda: getattr(self._instance, "close", lambda: None)())
 
-    def _start_in_turn(self) -> Observation:
-        games, joined = self._games, time.monotonic()
+    def _start_when_free(self) -> Observation:
+        games, joined, timeout = self.instances, time.monotonic(), self.instances.caller.timeout
         while True:
             try:
                 return self._start()
             except Busy as error:
-                if time.monotonic() - max(joined, games.last_answer) > games.patience:
+                if time.monotonic() - max(joined, games.last_answer) > timeout:
                     raise EnvironmentFailure(
-                        f"{games.name} has had no free session for {games.patience:g} s ({error}): "
+                        f"{games.name} has had no free session for {timeout:g} s ({error}): "
                         "stop its other clients, or raise its max_concurrent_envs"
                     ) from error
                 time.sleep(BUSY_SECONDS)
 
     def _start(self) -> Observation:
-        if self._game is None:
+        if self._instance is None:
             self._call("__init__", self._construct)
-        row, name = copy.deepcopy(dict(self._example.row)), self._games.name
-        result = self._call("reset", bound_reset(self._game, name, row, self._reset_seed))
+        row, name = copy.deepcopy(dict(self.example.row)), self.instances.name
+        result = self._call("reset", bound_reset(self._instance, name, row, self.reset_seed))
         if (shown := read_reset(result)) is None:
             raise UserError(
                 f"the environment {name}.reset returned {result!r:.80}: return (text, info), or "
-                "for a class whose methods are tools, add a get_reward method or set reward"
+                f"{IF_STEP_IS_A_TOOL} and give the class a reward"
             )
-        self._history = self._games.note((self._reset_seed, repr(self._example.row)), shown)
-        self.log = GymEpisode(self._agent, self._example, shown, self._sampling, self._seed)
-        if not self.log.tokens:
-            raise UserError(f"the prompt is empty {self._where}: return text from reset")
-        self.log.instance, self.log.reset_seed = self._game, self._reset_seed
-        return self.log.observation()
+        problem = self.reset_seed, repr(self.example.row)
+        self._history = self.instances.check_deterministic(problem, shown)
+        log = GymEpisode(self.agent, self.example, shown, self.sampling, self.seed)
+        log.reset_seed = self.reset_seed
+        return self._begin(log)
 
     def _construct(self) -> None:
-        self._game = as_gymnasium(self._games.factory(), self._games.graders)
+        self._instance = as_gymnasium(self.instances.factory(), self.instances.graders)
 
     def _act(self, action: str) -> Observation:
-        result = self._call("step", partial(self._game.step, action))
+        result = self._call("step", partial(self._instance.step, action))
         if (step := read_step(result)) is None:
             raise EnvironmentFailure(
-                f"the environment {self._games.name}.step returned {result!r:.120} {self._where}: "
-                f"return {STEP_RETURNS}"
+                f"the environment {self.instances.name}.step returned {result!r:.120} "
+                f"{self._where}: return {STEP_RETURNS}, or {IF_STEP_IS_A_TOOL}"
             )
-        self._history = self._games.note((self._history, action), step)
-        is_last = len(self.log.outputs) >= (self._agent.settings.max_turns or DEFAULT_MAX_TURNS)
+        self._history = self.instances.check_deterministic((self._history, action), step)
+        is_last = len(self.log.outputs) >= (self.agent.settings.max_turns or DEFAULT_MAX_TURNS)
         self._is_truncated = not step.terminated and (step.truncated or is_last)
         turn = Turn(action, step.reward, step.observation)
         return self.log.observe(turn, step.terminated or self._is_truncated)
 
-    def _call(self, method: str, function: Callable[[], Any]) -> Any:
-        def unless_closed() -> Any:
-            # Checked on the instance's own thread, so that nothing can run after `close`.
-            return None if self._is_closed else function()
-
+    def _call(self, method: str, function: Callable[[], Any], **options: Any) -> Any:
         with self._random.active():
-            result = self._call_on(self._thread, method, unless_closed, expected=(Busy,))
-        self._check_open()
-        self._games.last_answer = time.monotonic()
+            # The last two come from the sandbox that runs a GEM game's programs.
+            expected = (Busy, UserError, ToolError)
+            result = super()._call(method, function, expected=expected, **options)
+        self.instances.last_answer = time.monotonic()
         return result

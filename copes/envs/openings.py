@@ -21,7 +21,7 @@ from copes.rewards.protocol import Grade
 
 # About half of all draws at most are held out, so this many in a row do not happen by chance.
 MAX_DRAWS = 64
-# A row that opens alike under this many seeds always does, and its opening is not its problem.
+# A row with the same opening under this many seeds ignores its seed, so redrawing cannot help.
 ALIKE_DRAWS = 8
 
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)

@@ -1,4 +1,4 @@
-"""TextArena's single-player games in Gymnasium's form, with the slips of its games mended."""
+"""TextArena's single-player games in Gymnasium's form, with workarounds for the bugs of some."""
 
 import sys
 from functools import partial
@@ -28,16 +28,16 @@ class TextArenaGame:
         if hasattr(state, "set_outcome"):
             state.set_invalid_move = partial(_set_invalid_move, state)
             state.set_winners = partial(_set_winners, state)
-        return self._news(), {}
+        return self._new_messages(), {}
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         done, info = self.env.step(action=action)
         if not done:
-            return self._news(), 0.0, False, False, info
-        news, (rewards, players) = self._news(), self.env.close()
+            return self._new_messages(), 0.0, False, False, info
+        news, (rewards, players) = self._new_messages(), self.env.close()
         return f"{news}\n{players[0].get('reason') or ''}".strip(), rewards[0], True, False, info
 
-    def _news(self) -> str:
+    def _new_messages(self) -> str:
         _, messages = self._game.get_observation()
         # Some games echo the action with its sender, text and type in another order.
         return "\n".join(message[1] for message in messages if self._echo not in message)

@@ -1,54 +1,14 @@
-"""A user's environment class, in the form of TRL's `environment_factory`."""
+"""Inspects a user's environment class, in either form."""
 
-import functools
 import inspect
 from collections.abc import Mapping
-from contextlib import suppress
-from types import MethodType
+from contextlib import closing, suppress
 from typing import Any
 
 from copes.envs.protocol import EnvironmentFailure
 from copes.errors import UserError
-from copes.tools.function import FunctionTool
-from copes.utils.user_code import Caller, Function
-
-
-class UserClass:
-    """What the class offers: `reset`, public methods as tools, `get_reward` and `close`."""
-
-    def __init__(
-        self, factory: Function, timeout: float | None, shown_errors: tuple[str, ...] = ()
-    ) -> None:
-        self.factory = factory
-        kind = class_of(factory, timeout)
-        self.name = kind.__name__
-        methods = {
-            name: _as_bound(kind, name, function)
-            for name, function in inspect.getmembers(kind, inspect.isfunction)
-            if not name.startswith("_")
-        }
-        if "reset" not in methods:
-            raise UserError(
-                f"the environment {self.name} has no reset method: add def reset(self, **row)"
-            )
-        self._reset = inspect.signature(methods.pop("reset")).parameters
-        self.has_reward = methods.pop("get_reward", None) is not None
-        # One that needs an argument, as in close(door), is a tool.
-        self.has_close = "close" in methods and needs_nothing(methods["close"])
-        if self.has_close:
-            del methods["close"]
-        self.tools = {
-            name: FunctionTool(method, timeout, shown_errors) for name, method in methods.items()
-        }
-        for name, tool in self.tools.items():
-            tool.name = name  # An alias has its function's name.
-
-    def reset_arguments(self, row: Mapping[str, Any], seed: int) -> dict[str, Any]:
-        return reset_arguments(self.name, self._reset, row, seed)
-
-    def close(self) -> None:
-        for tool in self.tools.values():
-            tool.close()
+from copes.utils.caller import Caller
+from copes.utils.user_code import Function, without_partial
 
 
 def reset_arguments(
@@ -70,8 +30,7 @@ def reset_arguments(
 
 def class_of(factory: Function, timeout: float | None) -> type:
     """Return the class of what a factory makes. A function is called once to find out."""
-    named = factory.func if isinstance(factory, functools.partial) else factory
-    if inspect.isclass(named):
+    if inspect.isclass(named := without_partial(factory)):
         return named
 
     def probe() -> Any:
@@ -81,24 +40,16 @@ def class_of(factory: Function, timeout: float | None) -> type:
             return instance.close()
 
     kinds: list[type] = []
-    caller = Caller(timeout)
     try:
-        caller.call(probe, "the environment's factory", error=EnvironmentFailure)
+        with closing(Caller(timeout)) as caller:
+            caller.call(probe, "the environment's factory", error=EnvironmentFailure)
     except EnvironmentFailure:
         if not kinds:
             raise
-    finally:
-        caller.close()
     return kinds[0]
 
 
-def _as_bound(kind: type, name: str, function: Function) -> Function:
-    """Return a method with the signature that it has on an instance."""
-    is_static = isinstance(inspect.getattr_static(kind, name), staticmethod)
-    return function if is_static else MethodType(function, kind)
-
-
-def needs_nothing(method: Function) -> bool:
+def needs_no_arguments(method: Function) -> bool:
     try:
         inspect.signature(method).bind()
     except TypeError:

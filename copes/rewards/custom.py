@@ -1,6 +1,5 @@
 """A task whose reward is the user's own function, or a weighted sum of several and a judge."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -13,7 +12,8 @@ from copes.rewards.forms import A_NUMBER, GROUP, OWN, TRL, Graded, TrainerState,
 from copes.rewards.function import RewardFunction
 from copes.rewards.judge.settings import JudgeSettings
 from copes.rewards.protocol import LEVEL, EpisodeView, Evidence, Grade
-from copes.utils.user_code import Caller, Function
+from copes.utils.caller import Caller
+from copes.utils.user_code import Function, function_name
 
 JUDGE = "judge"
 """The judge's name among the rewards."""
@@ -192,8 +192,7 @@ def _names(functions: Sequence[Function], others: Sequence[str]) -> Iterator[str
     """Yield a name for each function's metric, no two alike."""
     taken = {"score", *others} if len(functions) + len(others) > 1 else set()
     for function in functions:
-        named = function.func if isinstance(function, functools.partial) else function
-        name = stem = getattr(named, "__name__", type(named).__name__)
+        name = stem = function_name(function)
         count = 1
         while name in taken:
             count += 1

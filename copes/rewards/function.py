@@ -37,9 +37,10 @@ from copes.rewards.forms import (
 )
 from copes.rewards.protocol import GraderError
 from copes.utils.alarms import alarm
+from copes.utils.caller import Caller
 from copes.utils.memo import Memo
 from copes.utils.process import FunctionProcess
-from copes.utils.user_code import Caller, is_loaded_file
+from copes.utils.user_code import is_loaded_file, without_partial
 
 CACHE_CHARACTERS = 2**26
 # `repeatable` is suggested if, among this many episodes, most repeat an earlier one and its value.
@@ -67,13 +68,13 @@ class MainThreadFallback:
 
     def __call__(self, call: Call) -> Any:
         if not self._needs_process:
-            alarm.was_wanted = False
+            alarm.has_set_handler = False
             try:
                 result = self._function(*call.args, **call.kwargs)
-                if not alarm.was_wanted:
+                if not alarm.has_set_handler:
                     return result
             except Exception:
-                if not alarm.was_wanted:
+                if not alarm.has_set_handler:
                     raise
             for name, module in sys.modules.copy().items():
                 if is_loaded_file(name):  # The process cannot import it by that name.
@@ -92,32 +93,29 @@ def _call_and_report(function: Callable[..., Any], call: Call) -> list[Any]:
 
 
 class _RepeatWatch:
-    """Says once if marking a reward as repeatable would save most of its calls."""
+    """Warns once if marking a reward as repeatable would save most of its calls, and some time."""
 
     def __init__(self, name: str) -> None:
         self._name = name
         self._lock = threading.Lock()
-        self._first: dict[bytes, Value | None] = {}
-        self._episodes, self._seconds = 0, 0.0
+        self._values: dict[bytes, Value | None] = {}
+        self._calls, self._seconds = 0, 0.0
         self.is_watching = True
 
     def add(self, key: bytes, value: Value | None, seconds: float) -> None:
         with self._lock:
-            self._episodes, self._seconds = self._episodes + 1, self._seconds + seconds
-            if self._first.setdefault(key, value) != value or self._episodes > MAX_WATCHED_EPISODES:
+            self._calls, self._seconds = self._calls + 1, self._seconds + seconds
+            if self._values.setdefault(key, value) != value or self._calls > MAX_WATCHED_EPISODES:
                 self.is_watching = False
-            if self.is_watching and self._episodes >= max(
-                WATCHED_EPISODES, 2 * len(self._first) + 1
-            ):
+            if self.is_watching and self._calls >= max(WATCHED_EPISODES, 2 * len(self._values) + 1):
                 self.is_watching = False
-                log.log(
-                    logging.WARNING
-                    if self._seconds > SLOW_SECONDS * self._episodes
-                    else logging.INFO,
-                    "the reward %s was asked %d times about %d distinct episodes: if it is costly, "
-                    "set %s.repeatable = True to ask once about each",
-                    *(self._name, self._episodes, len(self._first), self._name),
-                )
+                if self._seconds > SLOW_SECONDS * self._calls:
+                    log.warning(
+                        "most calls to %s repeated an earlier one: set %s.repeatable = True to "
+                        "cache them",
+                        self._name,
+                        self._name,
+                    )
 
 
 class RewardFunction:
@@ -133,11 +131,11 @@ class RewardFunction:
         self._fallback = MainThreadFallback(function)
         # A batch function was written for a trainer that never calls it twice at once.
         self._turn = threading.Lock()
-        holders = (function, getattr(function, "func", None))
+        holders = (function, without_partial(function))
         is_repeatable = any(getattr(each, "repeatable", False) is True for each in holders)
         self._memo = Memo[Verdict](CACHE_CHARACTERS, _size) if is_repeatable else None
         self._repeats = _RepeatWatch(name)
-        code = getattr(inspect.unwrap(holders[1] or function), "__code__", None)
+        code = getattr(inspect.unwrap(holders[1]), "__code__", None)
         # It may also look them up in its `**kwargs`.
         names = (*self._parameters, *(code.co_consts if code else ()))
         self._reads_environments = "environments" in names
@@ -178,17 +176,17 @@ class RewardFunction:
         self._fallback.close()
 
     def _key(self, graded: Graded) -> bytes | None:
-        """Return a digest of all that the function can be told, unless that includes an object."""
+        """Return a digest of all that the function can be given, unless that includes an object."""
         if graded.instance is not None:
             return None
         example, episode = graded.example, graded.episode
-        told: list[Any] = [example.texts, example.answers, graded.outputs, graded.used_tool]
+        inputs: list[Any] = [example.texts, example.answers, graded.outputs, graded.used_tool]
         if episode and self.form(example) is TRL:
-            told.append(episode.completion_ids())  # They hold the tools' results too.
-        told += [graded.transcript()] if "transcript" in self._parameters else []
-        told += [graded.state.global_step] if "trainer_state" in self._parameters else []
+            inputs.append(episode.completion_ids())  # They hold the tools' results too.
+        inputs += [graded.transcript()] if "transcript" in self._parameters else []
+        inputs += [graded.state.global_step] if "trainer_state" in self._parameters else []
         try:
-            return hashlib.sha256(json.dumps(told).encode() + pickle.dumps(example.row)).digest()
+            return hashlib.sha256(json.dumps(inputs).encode() + pickle.dumps(example.row)).digest()
         except Exception:  # A row from Python may hold anything.
             return None
 
@@ -233,14 +231,16 @@ class RewardFunction:
                     # A `datasets.Dataset` has None where a row lacks a column.
                     value = offered[name] = [None] * len(episodes)
                 if value is parameter.empty:
-                    raise self._lacking(name, example, offered)
+                    raise self._missing_argument(name, example, offered)
                 if parameter.kind is parameter.POSITIONAL_ONLY:
                     call.args.append(value)
                 elif name in offered:
                     call.kwargs[name] = value
         return call
 
-    def _lacking(self, parameter: str, example: Example, offered: Iterable[str]) -> UserError:
+    def _missing_argument(
+        self, parameter: str, example: Example, offered: Iterable[str]
+    ) -> UserError:
         more = "" if example.row else ", or set task=custom to keep the data's columns"
         return UserError(
             f"the reward {self.name} has a parameter {parameter} that the row of "

@@ -9,7 +9,6 @@ import logging
 import re
 import resource
 import signal
-import sys
 import tempfile
 import threading
 from collections.abc import Sequence
@@ -21,10 +20,7 @@ from copes.data.generators import SOURCE_COLUMN, open_generator
 from copes.errors import UserError
 from copes.rewards.extraction import extract
 from copes.rewards.protocol import EpisodeView, Grade, GraderError, Task
-from copes.tools.sandbox import kernel
-from copes.tools.sandbox.client import installed_paths
-from copes.tools.sandbox.files import Namespaces, confine_files
-from copes.tools.sandbox.seccomp import Seccomp
+from copes.tools.sandbox.client import confine_this_process
 from copes.utils.process import FunctionProcess, ProcessEnded, ProcessRaised
 
 PROCESSOR_SECONDS = 10.0
@@ -122,15 +118,7 @@ def _confined_generator(source: str, scratch: str, allow_unisolated: bool) -> An
     with suppress(ValueError):  # The user's own hard limit is lower.
         resource.setrlimit(resource.RLIMIT_DATA, (_MAX_MEMORY, _MAX_MEMORY))
     try:
-        if sys.platform != "linux":
-            raise OSError("Linux")
-        # A process that replaces a dead one needs folders of its own.
-        folder = tempfile.mkdtemp(dir=scratch)
-        files, seccomp = confine_files(installed_paths()[1], folder), Seccomp()
-        if not isinstance(files, Namespaces):  # Those drop them, once root is mapped.
-            kernel.drop_privileges()
-        files.enforce(tempfile.mkdtemp(dir=folder))
-        seccomp.enforce()
+        confine_this_process(scratch)
     except OSError as error:
         if runs_text and not allow_unisolated:
             raise UserError(

@@ -13,10 +13,9 @@ from copes.data.example import Example
 from copes.engines.protocol import Completion
 from copes.envs.factory import EnvironmentFactory, close_all
 from copes.envs.protocol import Environment, Sampling
-from copes.errors import CopesError
+from copes.errors import CodeRecord, CopesError
 from copes.utils.concurrency import DaemonExecutor
 from copes.utils.memo import without_memos
-from copes.utils.user_code import CodeRecord
 
 
 @dataclass(frozen=True)

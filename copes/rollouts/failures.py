@@ -17,9 +17,8 @@ from typing import Any
 
 from pydantic import Field
 
-from copes.errors import CopesError, RemoteTraceback
+from copes.errors import CopesError, Fault, RemoteTraceback
 from copes.utils.settings import Settings
-from copes.utils.user_code import Fault
 
 # Seconds before each further try. Several tries are left after a service was down for a minute,
 # since one that has come back may still fail now and then.
@@ -95,13 +94,13 @@ class Tries:
             message = "an episode counts as the worst outcome, since others score while"
             _warn_once(fault, "forfeited", f"{message} {error}")
             return GivenUp.FORFEITED
-        is_hopeless = not code.has_worked or fault.place in code.lasting_faults
-        limit = QUICK_RETRIES if is_hopeless and not control_worked else settings.retries
+        is_unlikely_to_pass = not code.has_worked or fault.place in code.lasting_faults
+        limit = QUICK_RETRIES if is_unlikely_to_pass and not control_worked else settings.retries
         if self.retries >= min(limit, settings.retries):
             return self._give_up(error, fault)
         if code.has_worked:
-            _warn_once(fault, "tried", f"{_without_fix(error)}; trying again")
-        is_quick = is_hopeless or (control_worked and fault.place in code.caused_faults)
+            _warn_once(fault, "tried", f"{_without_advice(error)}; trying again")
+        is_quick = is_unlikely_to_pass or (control_worked and fault.place in code.caused_faults)
         pause = QUICK_PAUSE if is_quick else settings.pauses()[self.retries]
         self.retries, self.total = self.retries + 1, self.total + 1
         return pause
@@ -161,7 +160,7 @@ def with_output(error: CopesError, outputs: Sequence[str]) -> CopesError:
 def warn_of_close(error: CopesError) -> None:
     if error.fault is None:
         raise error
-    _warn_once(error.fault, "closed", f"{_without_fix(error)}; its episode still counts")
+    _warn_once(error.fault, "closed", f"{_without_advice(error)}; its episode still counts")
 
 
 def _warn_once(fault: Fault, outcome: str, message: str) -> None:
@@ -170,7 +169,7 @@ def _warn_once(fault: Fault, outcome: str, message: str) -> None:
         log.warning("%s", message)
 
 
-def _without_fix(error: CopesError) -> str:
+def _without_advice(error: CopesError) -> str:
     return str(error).partition(": fix it")[0]
 
 

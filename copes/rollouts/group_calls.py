@@ -45,12 +45,12 @@ class GroupCalls:
                 tries.after_success()
                 return list(grades)
             control_worked = False
-            if self._may_be_the_answers_fault(error) and len(group) == 1:
+            if self._may_be_caused_by_answer(error) and len(group) == 1:
                 error = with_output(error, group[0].outputs)
                 tries.lacked_control = name not in self._controls
                 control_worked = self._control_works(name)
-            elif self._may_be_the_answers_fault(error):
-                if lost := self._culprits(name, group, usage):
+            elif self._may_be_caused_by_answer(error):
+                if lost := self._failing_episodes(name, group, usage):
                     rest = [each for at, each in enumerate(group) if at not in lost]
                     others = iter(self.outcomes(name, rest, usage, False) if rest else ())
                     return [lost.get(at) or next(others) for at in range(len(group))]
@@ -72,22 +72,22 @@ class GroupCalls:
                 self._controls[name] = grade.reward, graded
         return grades
 
-    def _may_be_the_answers_fault(self, error: CopesError) -> bool:
+    def _may_be_caused_by_answer(self, error: CopesError) -> bool:
         if (fault := error.fault) is None or (fault.is_timeout and not fault.code.has_worked):
             return False
         # Without a further try, nothing can show that a failure comes back.
         return self._failures.retries > 0 and not names_an_outage(error)
 
-    def _culprits(
+    def _failing_episodes(
         self, name: str, group: Sequence[Graded], usage: Counter[str]
     ) -> dict[int, Outcome]:
         """Return, by position, the outcomes of the episodes on which the reward fails alone too."""
         if name in self._controls and not self._control_works(name):
             return {}  # It is down, or it cannot take a single episode.
-        suspects = [at for at, each in enumerate(group) if not self._works_on(name, each)]
+        failing = [at for at, each in enumerate(group) if not self._works_on(name, each)]
         if name not in self._controls:
             return {}
-        alone = {at: self.outcomes(name, [group[at]], usage, False)[0] for at in suspects}
+        alone = {at: self.outcomes(name, [group[at]], usage, False)[0] for at in failing}
         return {at: it for at, it in alone.items() if isinstance(it, CopesError) or it.forfeit}
 
     def _control_works(self, name: str) -> bool:

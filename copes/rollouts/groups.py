@@ -46,7 +46,7 @@ class _Entry:
 
 
 @dataclass
-class _Round:
+class _Attempt:
     """One attempt at grading a group."""
 
     may_postpone: bool
@@ -87,28 +87,30 @@ class GroupGrader:
         """
         played = [each.alone or each.grade for each in episodes]
         entries = [self._entry(example, each.evidence, step) for each in played if each.evidence]
-        relative, this = self._task.relative(example), _Round(may_postpone)
+        relative, attempt = self._task.relative(example), _Attempt(may_postpone)
         seed = derive_seed(self._task.spec.seed, "judge", step, episodes[0].place.problem)
         for name in self._task.weights:
             if name not in entries[0].parts and (opponents is None or name not in relative):
-                self._give(name, entries, seed, this)
-        results, duels = [], dict[tuple[int, str, float], tuple[Grade, CopesError | None]]()
+                self._apply_reward(name, entries, seed, attempt)
+        results, comparisons = [], dict[tuple[int, str, float], tuple[Grade, CopesError | None]]()
         for episode, own, entry in zip(episodes, played, entries, strict=True):
             grade = Grade.forfeited(entry.forfeit) if entry.forfeit else self._total(entry, own)
             if opponents is not None and not entry.error:
-                if (rival := _opponent_of(episode, opponents)) is None:
+                if (opponent := _opponent_of(episode, opponents)) is None:
                     grade = own if opponents else _with_wins(grade, LEVEL)
                 else:
-                    key = id(rival), repr(entry.graded.episode), grade.reward
-                    if key not in duels:  # Samples often repeat each other.
-                        duels[key] = self._duel(entry.graded, grade, rival, this)
-                    grade, entry.error = duels[key]
+                    key = id(opponent), repr(entry.graded.episode), grade.reward
+                    if key not in comparisons:  # Samples often repeat each other.
+                        comparisons[key] = self._compare_with_opponent(
+                            entry.graded, grade, opponent, attempt
+                        )
+                    grade, entry.error = comparisons[key]
             failure = EpisodeFailure(entry.error) if entry.error else None
             results.append(
                 replace(episode.with_group_grade(own if failure else grade), failure=failure)
             )
-        first, retries = results[0], this.usage.pop("retries", 0)
-        costs = {**first.costs, **{k: first.costs.get(k, 0) + n for k, n in this.usage.items()}}
+        first, retries = results[0], attempt.usage.pop("retries", 0)
+        costs = {**first.costs, **{k: first.costs.get(k, 0) + n for k, n in attempt.usage.items()}}
         return [replace(first, retries=first.retries + retries, costs=costs), *results[1:]]
 
     def close(self) -> None:
@@ -122,7 +124,9 @@ class GroupGrader:
         graded = self._task.graded(example, evidence.outputs, evidence.used_tool, evidence, step)
         return _Entry(graded, dict(evidence.parts))
 
-    def _give(self, name: str, entries: Sequence[_Entry], seed: int | None, this: _Round) -> None:
+    def _apply_reward(
+        self, name: str, entries: Sequence[_Entry], seed: int | None, attempt: _Attempt
+    ) -> None:
         """Ask one reward about the entries that no other reward has failed on."""
         if not (entries := [each for each in entries if not each.is_out]):
             return
@@ -131,9 +135,9 @@ class GroupGrader:
         if len(group) == 1 and name in self._task.relative(group[0].example):
             outcomes = [Grade("", LEVEL, LEVEL)]
         elif self.judge and name == JUDGE:
-            outcomes = _judged(self.judge, group, seed, this.usage)
+            outcomes = _judged(self.judge, group, seed, attempt.usage)
         else:
-            outcomes = self._calls.outcomes(name, group, this.usage, this.may_postpone)
+            outcomes = self._calls.outcomes(name, group, attempt.usage, attempt.may_postpone)
         for entry, outcome in zip(entries, outcomes, strict=True):
             if isinstance(outcome, CopesError):
                 entry.error = outcome
@@ -153,31 +157,31 @@ class GroupGrader:
             applies=grade.applies or own.applies,
         )
 
-    def _duel(
-        self, graded: Graded, grade: Grade, rival: Mapping[str, Any], this: _Round
+    def _compare_with_opponent(
+        self, graded: Graded, grade: Grade, opponent: Mapping[str, Any], attempt: _Attempt
     ) -> tuple[Grade, CopesError | None]:
-        """Score an episode by whether its whole reward beats the rival's, in both orders.
+        """Score an episode by whether its whole reward beats the opponent's, in both orders.
 
-        `grade` and the rival's reward hold the rewards that are not relative.
+        `grade` and the opponent's reward hold the rewards that are not relative.
         """
-        if grade.forfeit or "forfeit" in rival:
-            return _with_wins(grade, wins_of(not grade.forfeit, "forfeit" not in rival)), None
-        theirs = replace(graded, episode=Evidence.of((), False, rival["messages"], ()))
+        if grade.forfeit or "forfeit" in opponent:
+            return _with_wins(grade, wins_of(not grade.forfeit, "forfeit" not in opponent)), None
+        theirs = replace(graded, episode=Evidence.of((), False, opponent["messages"], ()))
         wins, extras = [], []
         for is_first in (True, False):
             pair = _Entry(graded), _Entry(theirs)
             for name in self._task.relative(graded.example):
-                self._give(name, pair if is_first else pair[::-1], None, this)
+                self._apply_reward(name, pair if is_first else pair[::-1], None, attempt)
             if error := pair[0].error or pair[1].error:
                 return grade, error
             totals = [self._task.total(graded, each.parts) for each in pair]
             counts = [t.applies and not e.forfeit for t, e in zip(totals, pair, strict=True)]
-            rewards = totals[0].reward + grade.reward, totals[1].reward + rival["reward"]
+            rewards = totals[0].reward + grade.reward, totals[1].reward + opponent["reward"]
             wins.append(wins_of(*counts) if counts[0] != counts[1] else wins_of(*rewards))
             extras.append(totals[0].extra)
         # The two orders' reasons show a judge that only prefers a place.
-        said = {key: dict.fromkeys(e[key] for e in extras if key in e) for key in extras[0]}
-        extra = {**grade.extra, **{key: "\n".join(texts) for key, texts in said.items()}}
+        reasons = {key: dict.fromkeys(e[key] for e in extras if key in e) for key in extras[0]}
+        extra = {**grade.extra, **{key: "\n".join(texts) for key, texts in reasons.items()}}
         return _with_wins(replace(grade, extra=extra), fmean(wins)), None
 
 
@@ -188,14 +192,14 @@ def as_opponent(record: Mapping[str, Any]) -> dict[str, Any]:
 
 def against_opponent(episode: Episode, opponents: Opponents) -> Episode:
     """Return a forfeited episode as a loss, or as a tie unless its opponent has done better."""
-    rival = _opponent_of(episode, opponents)
-    is_loss = "forfeit" not in rival if rival else bool(opponents)
+    opponent = _opponent_of(episode, opponents)
+    is_loss = "forfeit" not in opponent if opponent else bool(opponents)
     return replace(episode, grade=_with_wins(episode.grade, 0.0 if is_loss else LEVEL))
 
 
 def _opponent_of(episode: Episode, opponents: Opponents) -> Mapping[str, Any] | None:
-    rivals = opponents.get(episode.place.problem)
-    return rivals[episode.place.sample % len(rivals)] if rivals else None
+    candidates = opponents.get(episode.place.problem)
+    return candidates[episode.place.sample % len(candidates)] if candidates else None
 
 
 def _judged(

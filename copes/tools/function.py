@@ -17,7 +17,8 @@ from pydantic_core import to_json
 from copes.chat.parsers.base import literal
 from copes.errors import UserError, first_line
 from copes.tools.protocol import InvalidCall, ToolError, ToolResult
-from copes.utils.user_code import Caller
+from copes.utils.caller import Caller
+from copes.utils.user_code import function_name, without_partial
 
 
 class FunctionTool:
@@ -38,8 +39,7 @@ class FunctionTool:
     ) -> None:
         """`shown_errors` names the exceptions that count as the model's mistakes."""
         self._shown_errors = shown_errors
-        named = function.func if isinstance(function, functools.partial) else function
-        self.name: str = getattr(named, "__name__", type(named).__name__)
+        named, self.name = without_partial(function), function_name(function)
         if not re.fullmatch(r"\w+", self.name):
             raise UserError(f"the tool {self.name} has no name: define it with def")
         self.description = inspect.getdoc(named) or ""

@@ -1,25 +1,24 @@
 """The tools of an MCP server, which the official SDK starts and talks to over stdio."""
 
-import asyncio
-import functools
 import json
 import logging
 import os
 import sys
 from collections.abc import Mapping
-from concurrent.futures import Future, wait
+from contextlib import ExitStack, closing
 from typing import Any
+
+import anyio
+from anyio.abc import TaskStatus
+from anyio.from_thread import start_blocking_portal
 
 from copes.chat.parsers.base import literal
 from copes.errors import UserError, first_line
 from copes.redaction import replaced, secrets_in
 from copes.tools.protocol import InvalidCall, ToolError, ToolResult
 from copes.tools.settings import McpSettings
-from copes.utils.concurrency import shared_loop
+from copes.utils.caller import Caller
 from copes.utils.imports import require
-from copes.utils.user_code import Caller
-
-_CLOSE_SECONDS = 15
 
 log = logging.getLogger(__name__)
 
@@ -33,40 +32,38 @@ class McpServer:
         given = {name: os.environ.get(name, "") for name in settings.env}
         self.secrets = secrets_in({"mcp": {name: settings.model_dump()}} | given)
         """What the server was given, and may repeat where a run's files would keep it."""
-        self._caller = Caller(timeout)
-        self._closing = asyncio.Event()
-        self._started: Future[tuple[Any, list[Any]]] = Future()
-        self._task: asyncio.Task[None] | None = None
-        self._serving = asyncio.run_coroutine_threadsafe(
-            self._serve(self._parameters(settings)), shared_loop().loop
-        )
-        try:
-            self._client, listed = self._caller.call(
-                self._wait_until_started,
+        parameters = self._parameters(settings)
+        with ExitStack() as opened:
+            self._portal = opened.enter_context(start_blocking_portal(name="copes-mcp"))
+            # Cancelling `_serve` makes the SDK end the server's process.
+            opened.callback(self._portal.call, self._portal.stop, True)
+            self._caller = opened.enter_context(closing(Caller(timeout)))
+            _, (self._client, listed) = self._caller.call(
+                lambda: self._portal.start_task(self._serve, parameters),
                 self.label,
                 "while starting",
                 error=UserError,
                 fix=f"check mcp.{name}.command and its args by running them",
             )
-            self.tools = [McpTool(self, each) for each in self._chosen(listed, settings)]
-        except BaseException:
-            self.close()
-            raise
+            self.tools = [McpTool(self, each) for each in self._select_tools(listed, settings)]
+            self._opened = opened.pop_all()
 
     def call(self, tool: str, arguments: dict[str, Any]) -> Any:
         """Return the SDK's result."""
-        return self._caller.call(
-            functools.partial(self._call, tool, arguments),
-            f"the tool {tool} of {self.label}",
-            f"on {arguments!r:.300}",
-            error=ToolError,
-            expected=(InvalidCall,),
-        )
+        request = self._portal.start_task_soon(self._call, tool, arguments)
+        try:
+            return self._caller.call(
+                request.result,
+                f"the tool {tool} of {self.label}",
+                f"on {arguments!r:.300}",
+                error=ToolError,
+                expected=(InvalidCall,),
+            )
+        finally:
+            request.cancel()  # It may have overrun.
 
     def close(self) -> None:
-        self._caller.close()
-        shared_loop().loop.call_soon_threadsafe(self._stop)
-        wait([self._serving], _CLOSE_SECONDS)
+        self._opened.close()
 
     def _parameters(self, settings: McpSettings) -> Any:
         if unset := [name for name in settings.env if name not in os.environ]:
@@ -77,7 +74,7 @@ class McpServer:
             env={name: os.environ[name] for name in settings.env},
         )
 
-    def _chosen(self, listed: list[Any], settings: McpSettings) -> list[Any]:
+    def _select_tools(self, listed: list[Any], settings: McpSettings) -> list[Any]:
         by_name = {tool.name: tool for tool in listed}
         if not by_name:
             raise UserError(f"{self.label} has no tools: name another server")
@@ -85,9 +82,8 @@ class McpServer:
             raise UserError(f"{self.label} has no tool {unknown[0]}: use {', '.join(by_name)}")
         return [by_name[name] for name in settings.tools or by_name]
 
-    async def _serve(self, parameters: Any) -> None:
-        """Hold the connection: the SDK must be entered and left by the same task."""
-        self._task = asyncio.current_task()
+    async def _serve(self, parameters: Any, task_status: TaskStatus[tuple[Any, list[Any]]]) -> None:
+        """Hold the connection, since the SDK must be entered and left by the same task."""
         try:
             # A progress bar swaps `sys.stderr` for a stream that has no file.
             transport = self._sdk.stdio_client(parameters, errlog=sys.__stderr__)
@@ -97,25 +93,13 @@ class McpServer:
                 while page.next_cursor:
                     page = await client.list_tools(cursor=page.next_cursor)
                     listed += page.tools
-                self._started.set_result((client, listed))
-                await self._closing.wait()
-        except Exception as error:
-            cause: BaseException = error
-            while isinstance(cause, BaseExceptionGroup):
+                task_status.started((client, listed))
+                await anyio.sleep_forever()
+        except ExceptionGroup as group:
+            cause: Exception = group
+            while isinstance(cause, ExceptionGroup):
                 cause = cause.exceptions[0]
-            if not self._started.done():
-                self._started.set_exception(cause)
-        except asyncio.CancelledError:
-            pass  # By `_stop`.
-
-    def _stop(self) -> None:
-        if self._started.done() and not self._started.cancelled():
-            self._closing.set()
-        elif self._task:
-            self._task.cancel()
-
-    async def _wait_until_started(self) -> tuple[Any, list[Any]]:
-        return await asyncio.wrap_future(self._started)
+            raise cause from None
 
     async def _call(self, tool: str, arguments: dict[str, Any]) -> Any:
         try:
@@ -143,10 +127,10 @@ class McpTool:
         self._has_warned = False
 
     def call(self, arguments: Mapping[str, Any]) -> ToolResult:
-        result = self._server.call(self.name, self._checked(dict(arguments)))
+        result = self._server.call(self.name, self._validate(dict(arguments)))
         parts = [_text_of(part) for part in result.content]
         structured = result.structured_content
-        if structured is not None and not (parts and _says(parts, structured)):
+        if structured is not None and not (parts and _texts_contain(parts, structured)):
             parts.append(json.dumps(structured, ensure_ascii=False))
         output = replaced("\n".join(parts), self._server.secrets)
         if result.is_error:
@@ -165,7 +149,7 @@ class McpTool:
     def close(self) -> None:
         """Do nothing, since the server is closed once, by its owner."""
 
-    def _checked(self, arguments: dict[str, Any]) -> dict[str, Any]:
+    def _validate(self, arguments: dict[str, Any]) -> dict[str, Any]:
         # Models also write a number, a list or null inside a string.
         refused = {each.path[0] for each in self._validator.iter_errors(arguments) if each.path}
         for name in refused:
@@ -183,7 +167,7 @@ def _text_of(part: Any) -> str:
     return text if isinstance(text, str) else f"[{getattr(part, 'uri', None) or part.type}]"
 
 
-def _says(texts: list[str], structured: Any) -> bool:
+def _texts_contain(texts: list[str], structured: Any) -> bool:
     """Return whether a result's texts already hold its structured form, as they usually do."""
     forms = [structured]
     if isinstance(structured, dict) and structured.keys() == {"result"}:

@@ -26,12 +26,8 @@ class ToolResult:
     """The text that the model is shown."""
     repeatable: bool = False
     """The same call would give the same result, so a cache may answer it."""
-    _value: Any = field(default=None, compare=False, repr=False)
-
-
-def value_for_rewards(result: ToolResult) -> Any:
-    """Return what a user's function returned, as a TRL reward gets it, or None if it was text."""
-    return result._value
+    value: Any = field(default=None, compare=False, repr=False)
+    """What a user's function returned, as a TRL reward gets it, or None if that was text."""
 
 
 class Tool(ToolSchema, Protocol):

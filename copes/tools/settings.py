@@ -1,11 +1,10 @@
 """The `python`, `search` and `mcp` tables of the configuration."""
 
 from typing import Self
-from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
-from copes.utils.settings import Settings
+from copes.utils.settings import Settings, http_address
 
 
 class PythonSettings(Settings):
@@ -46,10 +45,8 @@ class SearchSettings(Settings):
     @field_validator("url")
     @classmethod
     def _is_http(cls, url: str | None) -> str | None:
-        if url is not None:
-            parts = urlsplit(url)
-            if parts.scheme not in ("http", "https") or not parts.hostname:
-                raise ValueError("search.url is no address: use http://HOST:PORT/retrieve")
+        if url is not None and http_address(url) is None:
+            raise ValueError("search.url is no address: use http://HOST:PORT/retrieve")
         return url
 
     @model_validator(mode="after")

@@ -39,13 +39,13 @@ def rescore(context: RunContext, run: Run) -> None:
     """
     rows, is_changed = validated(run.metrics.rows), has_changed(context, run)
     # Another release may have another grader or agent, and an earlier one kept no digest.
-    is_in_doubt = _latest(run).get("copes") != __version__ or context.scoring.is_partly_unseen
+    may_have_changed = _latest(run).get("copes") != __version__ or context.scoring.is_partly_unseen
     task, problems = context.spec.environment.task, context.problems.validation
     if not (is_changed and rows) and is_relative(task, problems) and _lacks_opponents(run):
         log.warning("the base's validation episodes are gone, so they are played again")
         _score(context, run, 0)
         run.drop_journals(RESCORING)
-    if not rows or not (is_changed or is_in_doubt):
+    if not rows or not (is_changed or may_have_changed):
         return
     best = run.metrics.best() or rows[0]
     steps, last = {0, best["step"]}, run.ledger.last_step
@@ -64,10 +64,10 @@ def rescore(context: RunContext, run: Run) -> None:
     }
     run.drop_journals(RESCORING)
     stored = {row["step"]: row for row in with_examples(run.metrics.rows)}
-    moved = {step: _moved(stored.get(step, {}), each) for step, each in fresh.items()}
+    changed = {step: _share_changed(stored.get(step, {}), each) for step, each in fresh.items()}
     allowed = max(ROUNDING_SHARE, 1 / len(context.problems.validation))
-    if not is_changed and all(share <= allowed and share < 1 for share in moved.values()):
-        if newer := {step: fresh[step] for step, share in moved.items() if share}:
+    if not is_changed and all(share <= allowed and share < 1 for share in changed.values()):
+        if newer := {step: fresh[step] for step, share in changed.items() if share}:
             run.metrics.rewrite([_with_scores(row, newer) for row in run.metrics.rows])
         return
     log.warning("the earlier validations no longer count for the best step or for the verdict")
@@ -106,7 +106,7 @@ def _score(context: RunContext, run: Run, step: int) -> Record | None:
         return validate(run, pool, context.problems.validation, config, step)
 
 
-def _moved(stored: Record, fresh: Record) -> float:
+def _share_changed(stored: Record, fresh: Record) -> float:
     """Return the share of the problems whose score is not what it was."""
     if (scores := stored.get("validation", {}).get("scores")) is not None:
         pairs = zip_longest(scores, fresh["validation"]["scores"])

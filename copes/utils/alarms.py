@@ -13,15 +13,15 @@ from collections.abc import Callable
 from typing import Any
 
 
-class _ThreadsAlarm(threading.local):
+class _AlarmState(threading.local):
     is_emulated = False
-    was_wanted = False
+    has_set_handler = False
     """Whether the code on this thread has tried to set any handler."""
     handler: Any = signal.SIG_DFL
     timer: threading.Timer | None = None
 
 
-alarm = _ThreadsAlarm()
+alarm = _AlarmState()
 _firing = threading.Lock()
 
 
@@ -60,7 +60,7 @@ def _wrap_signal_module() -> None:
 
 
 def _set_handler(signalnum: int, handler: Any) -> Any:
-    alarm.was_wanted = True
+    alarm.has_set_handler = True
     if signalnum != signal.SIGALRM:
         return NotImplemented
     before, alarm.handler = alarm.handler, handler

@@ -1,35 +1,29 @@
 """Threads for code that may hang, the event loop of users' async code, and SIGTERM."""
 
 import asyncio
-import logging
+import functools
 import math
 import os
 import queue
 import resource
 import signal
 import threading
-import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FrameType
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from copes.utils.alarms import emulate_alarms
 from copes.utils.hardware import cgroup_limits
 
 _Work = tuple[Future[Any], Callable[[], Any]]
 
-SAMPLE_SECONDS = 0.05
-WARN_SAMPLES = 20
-"""Code is warned of once it has been seen to block the loop for this many samples in all."""
 _EXECUTOR_THREADS = 64
 OPEN_FILES = 2**16
 
-log = logging.getLogger(__name__)
+_starting_loop = threading.Lock()
 
 
 def usable_cpus(root: Path = Path("/")) -> int:
@@ -43,6 +37,7 @@ def usable_cpus(root: Path = Path("/")) -> int:
     return min([cpus, *(math.ceil(quota[0] / quota[-1]) for quota in quotas)])
 
 
+@functools.cache
 def allow_open_files() -> None:
     """Raise the usual limit of 1,024 files, since episodes hold connections and event loops."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -105,74 +100,30 @@ class DaemonExecutor(ThreadPoolExecutor):
             future.set_result(result)
 
 
-class SharedLoop:
-    """A loop that lives as long as the process, with a watch for code that blocks it.
+def shared_loop() -> asyncio.AbstractEventLoop:
+    """Return the loop of users' async code, which starts on first use and never ends.
 
     A client or a semaphore is bound to the loop that first used it, so it works in every tool and
-    reward, and in the next run too.
+    reward, and in the next run too. This is not anyio's portal, whose callers would wait without a
+    time limit while a user's function blocks the loop.
     """
+    with _starting_loop:
+        return _start_loop()
 
-    def __init__(self) -> None:
-        self.loop = asyncio.new_event_loop()
-        self.loop.set_default_executor(DaemonExecutor(_EXECUTOR_THREADS))
-        self.blocked_by: str | None = None
-        """The name of the code that holds the loop now without awaiting."""
-        self._names: WeakKeyDictionary[asyncio.Task[object], str] = WeakKeyDictionary()
-        for target in (self._serve, self._watch):
-            threading.Thread(target=target, name="copes-event-loop", daemon=True).start()
 
-    def name_task(self, name: str) -> None:
-        """Say whose code the current task runs."""
-        if task := asyncio.current_task():
-            self._names[task] = name
-
-    def _serve(self) -> None:
-        asyncio.set_event_loop(self.loop)
-        emulate_alarms()
+@functools.cache
+def _start_loop() -> asyncio.AbstractEventLoop:
+    def serve() -> None:
+        asyncio.set_event_loop(loop)
         while True:
-            try:
-                self.loop.run_forever()
-            except (SystemExit, KeyboardInterrupt):
-                continue  # A user's own task called exit(). Whoever awaits it is told.
+            # A user's own task may call exit(). Whoever awaits that task gets the exception.
+            with suppress(SystemExit, KeyboardInterrupt):
+                loop.run_forever()
 
-    def _watch(self) -> None:
-        samples: Counter[str] = Counter()
-        turned, before = threading.Event(), None
-        while True:
-            turned.clear()
-            self.loop.call_soon_threadsafe(turned.set)
-            time.sleep(SAMPLE_SECONDS)
-            while not turned.is_set():
-                task = asyncio.current_task(self.loop)
-                # Many quick tasks also delay a turn, so the same one must be seen twice.
-                self.blocked_by = self._name_of(task) if task and task is before else None
-                before = task
-                if name := self.blocked_by:
-                    samples[name] += 1
-                    if samples[name] == WARN_SAMPLES:
-                        log.warning(
-                            "%s blocks the event loop, which stalls all other async code: await "
-                            "the slow call, pass it to asyncio.to_thread, or use a plain def",
-                            name,
-                        )
-                turned.wait(SAMPLE_SECONDS)
-            self.blocked_by = before = None
-
-    def _name_of(self, task: asyncio.Task[object]) -> str:
-        coroutine = getattr(task.get_coro(), "__qualname__", task.get_name())
-        return self._names.get(task, f"the async function {coroutine}")
-
-
-_lock = threading.Lock()
-_shared: list[SharedLoop] = []
-
-
-def shared_loop() -> SharedLoop:
-    """Return the process's loop, which starts on first use."""
-    with _lock:
-        if not _shared:
-            _shared.append(SharedLoop())
-        return _shared[0]
+    loop = asyncio.new_event_loop()
+    loop.set_default_executor(DaemonExecutor(_EXECUTOR_THREADS))
+    DaemonExecutor(1).submit(serve)
+    return loop
 
 
 class Terminated(KeyboardInterrupt, SystemExit):

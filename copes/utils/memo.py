@@ -1,11 +1,12 @@
-"""A bounded cache of results, in which equal calls that come together are made only once."""
+"""A bounded cache of results, in which concurrent equal calls are made only once."""
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Generic, TypeVar
+
+import cachetools
 
 _Result = TypeVar("_Result")
 
@@ -16,7 +17,7 @@ _suspensions: list[None] = []
 
 @contextmanager
 def without_memos() -> Iterator[None]:
-    """Have every call be made for real meanwhile, in any thread, to see whether it still works."""
+    """Bypass every memo meanwhile, in any thread, to see whether the calls still work."""
     _suspensions.append(None)
     try:
         yield
@@ -27,56 +28,43 @@ def without_memos() -> Iterator[None]:
 class Memo(Generic[_Result]):
     """Keeps the latest results, up to about `capacity` in all. Any thread may use it.
 
-    `size` gives a result's size, or None for one that may not be given out again.
+    `size` gives a result's size, or None for one that may not be reused.
     """
 
     def __init__(self, capacity: int, size: Callable[[_Result], int | None]) -> None:
+        def cost(result: _Result | None) -> int:
+            return min(capacity, _ENTRY_OVERHEAD + (0 if result is None else size(result) or 0))
+
         self.hits = 0
         self._size = size
-        self._room = capacity
-        self._lock = threading.Lock()
-        # None marks a call whose result was not repeatable: its like need not wait for each other.
-        self._results: OrderedDict[bytes, _Result | None] = OrderedDict()
-        self._running: dict[bytes, Future[_Result]] = {}
+        self._lock = threading.Condition()
+        # None marks a call that failed or may not be reused. Equal calls then run side by side.
+        self._cache = cachetools.LRUCache[bytes, _Result | None](capacity, cost)
+        self._once = cachetools.cached(self._cache, lambda key, *_: key, condition=self._lock)(
+            self._compute
+        )
 
     def get(self, key: bytes, compute: Callable[[], _Result]) -> _Result:
         if _suspensions:
             return compute()
         own: Future[_Result] = Future()
-        with self._lock:
-            if key not in self._results:
-                first = self._running.setdefault(key, own)
-            elif (kept := self._results[key]) is None:
-                first = own
-            else:
-                self._results.move_to_end(key)
-                self.hits += 1
-                return kept
-        if first is not own and self._size(result := first.result()) is not None:
+        shared = self._once(key, compute, own)
+        if shared is not None and not own.done():
             with self._lock:
                 self.hits += 1
-            return result
+            return shared
+        if not own.done() and (fresh := self._compute(key, compute, own)) is not None:
+            with self._lock:
+                self._cache[key] = fresh
+        return own.result()
+
+    def _compute(
+        self, key: bytes, compute: Callable[[], _Result], own: Future[_Result]
+    ) -> _Result | None:
+        """Put the call's outcome into `own`, and return what other calls may reuse."""
         try:
-            result = compute()
-            self._keep(key, None if self._size(result) is None else result)
-            own.set_result(result)
-            return result
-        except BaseException as error:
+            own.set_result(result := compute())
+        except Exception as error:
             own.set_exception(error)
-            raise
-        finally:
-            with self._lock:
-                if self._running.get(key) is own:
-                    del self._running[key]
-
-    def _keep(self, key: bytes, result: _Result | None) -> None:
-        with self._lock:
-            if key in self._results:
-                self._room += self._cost(self._results.pop(key))
-            self._results[key] = result
-            self._room -= self._cost(result)
-            while self._room < 0:
-                self._room += self._cost(self._results.popitem(last=False)[1])
-
-    def _cost(self, result: _Result | None) -> int:
-        return _ENTRY_OVERHEAD + (0 if result is None else self._size(result) or 0)
+            return None
+        return None if self._size(result) is None else result

@@ -47,7 +47,7 @@ class ChildProcess:
     ) -> None:
         with ExitStack() as ours, ExitStack() as theirs:
             ours.callback(afterwards)
-            # It stays open after the child has ended, for its last words.
+            # It stays open after the child has ended, so that an error can quote it.
             self._log = tempfile.TemporaryFile()  # noqa: SIM115
             weakref.finalize(self, self._log.close)
             self.channel, far_end = socket.socketpair(type=channel_type)
@@ -215,7 +215,7 @@ class FunctionProcess:
     def _exchange(self, child: ChildProcess, request: bytes) -> bytes:
         if self._is_closed:  # While the child was starting.
             raise ProcessEnded("was closed")
-        with suppress(OSError):  # Its fate says why.
+        with suppress(OSError):  # The child's exit status says why.
             try:
                 child.channel.sendall(request)
                 with child.channel.makefile("rb") as replies:

@@ -147,11 +147,10 @@ def test_a_reward_function_is_added_and_sees_the_conversation(play):
 
     played = play(["north", "end"], row={"prompt": [{"role": "user", "content": ""}]}, reward=bonus)
     assert (played.reward, seen) == (13, ["north", "Turn 1.", "end"])
-    assert [game.closed for game in Counter.instances] == [1, 1]  # One showed the class's form.
+    assert [game.closed for game in Counter.instances] == [1]
 
 
-@pytest.mark.parametrize("is_annotated", [True, False])
-def test_a_class_in_trls_form_may_still_have_a_tool_called_step(play, is_annotated):
+def test_a_class_in_trls_form_may_still_have_a_tool_called_step(play):
     class Stairs:
         def reset(self, seed):
             return "Climb."
@@ -160,10 +159,12 @@ def test_a_class_in_trls_form_may_still_have_a_tool_called_step(play, is_annotat
             """Take a step."""
             return "higher"
 
-    if not is_annotated:
-        del Stairs.step.__annotations__["return"]
-    played = play(["<step> up </step>", "Done."], Stairs, model="gpt2", reward=lambda output: 1)
+    turns, keys = ["<step> up </step>", "Done."], {"model": "gpt2", "reward": lambda output: 1}
+    played = play(turns, Stairs, **keys)
     assert (played.tool_calls, played.turns) == ({"step": 1}, [])
+    del Stairs.step.__annotations__["return"]
+    with pytest.raises(copes.CopesError, match=r"if step is a tool .* annotate it with -> str"):
+        play(turns, Stairs, **keys)
 
 
 class Ladder:
@@ -308,7 +309,7 @@ def test_episodes_with_one_seed_draw_the_same_global_numbers_at_every_step(tiny_
 
 
 def test_slow_steps_that_never_draw_run_side_by_side(tiny_model, monkeypatch):
-    monkeypatch.setattr(global_random, "MAX_SECONDS_IN_VAIN", 0.01)
+    monkeypatch.setattr(global_random, "MAX_SERIALISED_SECONDS", 0.01)
     meeting = threading.Barrier(4, timeout=30)
 
     class Remote(Counter):

@@ -16,6 +16,8 @@ import copes
 from copes.envs.gem import GemGraders
 from copes.envs.libraries import as_gymnasium, load_environment
 from copes.runs.folder import Run
+from copes.tools.settings import PythonSettings
+from copes.utils.process import ProcessRaised
 from scripts.fetch_environments import OPENENV
 from tests.support import hashed_task
 
@@ -133,7 +135,7 @@ def test_gems_math_reads_its_data_once_and_forks_nothing(tiny_model, tmp_path, m
     monkeypatch.delattr(math_env.multiprocessing, "Pool")
     gem.register("math:Halves", "gem.envs.math_env:MathEnv", dataset_name="halves")
     make = load_environment("gem:math:Halves")
-    with closing(GemGraders(allow_unisolated=False)) as graders:
+    with closing(GemGraders(PythonSettings())) as graders:
         games = [as_gymnasium(make(), graders) for _ in range(3)]
         asked = [int(game.reset(seed)[0][6:-1]) for seed, game in enumerate(games)]
         answers = [asked[0] / 2, asked[1], asked[2] / 2]
@@ -142,6 +144,49 @@ def test_gems_math_reads_its_data_once_and_forks_nothing(tiny_model, tmp_path, m
             assert [step[1] for step in steps] == [1, 0, 1]
         games[0].close()
     assert (len(set(asked)), loads) == (3, ["halves"])
+
+
+@needs_gem
+def test_gems_code_games_run_programs_in_the_sandbox_with_their_input(play, tmp_path):
+    load_environment(GUESSING)
+    import datasets
+    from gem.envs.code_env import CodeEnv
+    from gem.tools.python_code_tool import PythonCodeTool
+
+    tests = {"inputs": ["2 3\n", "10 -1\n"], "outputs": ["5\n", "9\n"]}
+    rows = datasets.Dataset.from_list([{"problem": "Add two numbers.", "tests": tests}])
+    adds = "print(sum(map(int, {}.split())))"
+    rewards = {
+        adds.format("input()"): 1,
+        adds.format("open(0).read()"): 1,
+        # GEM adds the imports that a program forgets, and ignores its standard error.
+        "print('?', file=sys.stderr)\n" + adds.format("sys.stdin.buffer.read()"): 1,
+        "print(5)": 0,
+        f"open('{tmp_path}/written', 'w')\n" + adds.format("input()"): 0,
+    }
+    for program, reward in rewards.items():
+        played = play(lambda: CodeEnv("taco", dataset=rows), [f"```python\n{program}\n```"])
+        assert played.reward == reward, program
+    assert not (tmp_path / "written").exists()
+    shown = PythonCodeTool().execute_action(f"<python>print(7); open('{__file__}')</python>")[2]
+    assert "7\nTraceback" in shown and "Error: [Errno" in shown and "exec(" not in shown
+
+
+@needs_gem
+def test_gems_math_grader_is_confined(tmp_path):
+    load_environment(GUESSING)
+    import datasets
+    from gem.envs.math_env import MathEnv
+
+    rows = datasets.Dataset.from_list([{"problem": "Why?", "answer": "\\sqrt{8}"}])
+    env = MathEnv(dataset=rows, use_mp=False)
+    with closing(GemGraders(PythonSettings())) as graders:
+        (game := as_gymnasium(env, graders)).reset(0)
+        answers = ["2\\sqrt{2}", "8^{\\frac{1}{2}}", "\\sqrt{7}"]
+        assert [game.step(f"\\boxed{{{each}}}")[1] for each in answers] == [1, 1, 0]
+        env.check_correct = lambda *_: (tmp_path / "written").touch()
+        with pytest.raises(ProcessRaised, match=r"PermissionError|FileNotFoundError"):
+            game.step("")
 
 
 @needs_gem

@@ -16,6 +16,7 @@ import copes
 from copes import CopesError, UserError
 from copes.config.loading import load_config
 from copes.runs.problems import load_problems
+from tests.support import typed
 
 ROW = {"prompt": [{"role": "user", "content": "Count to 3. "}], "target": 3}
 
@@ -189,6 +190,24 @@ def test_a_reset_that_draws_from_the_global_generators_is_seeded(play):
     before = random.getstate()
     assert play([], Drawn, row={}).prompt == play([], Drawn, row={}).prompt
     assert random.getstate() == before
+
+
+def test_every_episode_has_a_new_instance_and_a_seeded_reset(tiny_model, tmp_path):
+    made, draws = [], set()
+
+    class Late:
+        def reset(self, seed):
+            made.append(self)
+            if len(made) > 1:  # The first reset does not show that this class draws.
+                draws.add((seed, random.random()))
+
+        def get_reward(self):
+            return 0.0
+
+    keys = {"rollout": None, "environment": Late, "steps": 1, "agent.max_tokens": 2}
+    copes.train(model=tiny_model(), engine="transformers", out=tmp_path, **typed.KEYS | keys)
+    assert len(set(made)) == len(made) > len(draws) > 0
+    assert all(draw == random.Random(seed).random() for seed, draw in draws)
 
 
 @pytest.mark.parametrize(

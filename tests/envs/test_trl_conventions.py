@@ -197,25 +197,3 @@ def test_an_alarm_still_ends_a_grader_that_overruns(tiny_model):
         return 1.0
 
     assert copes.play(["a"], {"question": "?"}, model=tiny_model(), reward=reward).reward == 0.25
-
-
-def test_a_costly_environment_is_reused_with_its_counters_as_new(tiny_model, tmp_path):
-    made, resets = [], []
-
-    class Costly:
-        def __init__(self):
-            time.sleep(0.02)
-            made.append(self)
-            self.moves = [[]]
-
-        def reset(self, **row):
-            resets.append(len(self.moves[0]))
-            self.moves[0].append(1)
-
-        def get_reward(self):
-            return 0.0
-
-    keys = {"rollout": None, "environment": Costly, "steps": 3, "agent.max_tokens": 2}
-    copes.train(model=tiny_model(), engine="transformers", out=tmp_path, **typed.KEYS | keys)
-    assert len(made) <= 4 and len(resets) >= 12
-    assert set(resets) == {0}

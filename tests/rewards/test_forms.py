@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -200,3 +201,11 @@ def test_a_reward_that_needs_the_main_thread_and_hides_the_error_still_scores(tm
         grades = [task.grade(example(), [text], False) for text in TEXTS]
     assert [each.reward for each in grades] == [1, 1, 0]
     assert grades[0].metrics["seen"] == 1
+
+
+@pytest.mark.parametrize("text", ["import math_verify", "def reward():\n    import math_verify"])
+def test_a_reward_that_lacks_math_verify_is_told_to_install_it(tmp_path, monkeypatch, text):
+    monkeypatch.setitem(sys.modules, "math_verify", None)
+    (tmp_path / "task.py").write_text(text)
+    with pytest.raises(UserError, match="pip install math-verify"):
+        grade(load_function(f"{tmp_path}/task.py:reward"))

@@ -132,8 +132,8 @@ def proxy_for(server):
         await runner.setup()
         await web.TCPSite(runner, "127.0.0.1", int(proxy.url.rpartition(":")[2])).start()
 
-    asyncio.run_coroutine_threadsafe(start(), shared_loop().loop).result()
+    asyncio.run_coroutine_threadsafe(start(), shared_loop()).result()
     try:
         yield proxy
     finally:
-        asyncio.run_coroutine_threadsafe(runner.cleanup(), shared_loop().loop).result()
+        asyncio.run_coroutine_threadsafe(runner.cleanup(), shared_loop()).result()

@@ -13,32 +13,17 @@ from copes.runs.folder import Run
 from copes.utils.user_code import load_function
 
 SCRIPT = """
+"A docstring."
 from __future__ import annotations
-import argparse, json, os
-from pathlib import Path
 {imports}
-Path(__file__).with_name("ran").touch()
-options = argparse.ArgumentParser().parse_args(["--unknown"])
-os.environ["COPES_TEST_SET_UP"] = "yes"
-BONUS, TABLE, LATE = 1, dict(a=10), []
-for letter in "bc":
-    TABLE[letter] = 20
-TABLE.update(d=30)
-
-def fill():
-    LATE.append(300)
-
-fill()
+BONUS, TABLE = 1, dict(a=10)
+TABLE["b"] = 20
 
 class Scale:
     factor = 2
 
-def helper(output):
-    return TABLE[output] * Scale.factor + sum(LATE)
-
 def reward(output: Missing):
-    options = BONUS  # A local name, which needs no parsing of arguments.
-    return helper(output) + options
+    return TABLE[output] * Scale.factor + BONUS
 
 reward.repeatable = True
 
@@ -46,6 +31,7 @@ def main():
     train("auto", "run", reward=reward)
 
 {call}
+open(__file__ + ".ran", "w")
 BONUS = 5
 """
 
@@ -55,22 +41,16 @@ BONUS = 5
     [
         ("import copes", "copes.train('auto', 'run', reward=reward)"),
         ("import copes.tools", "result = copes.train('auto', 'run', reward=reward)"),
-        (
-            "import copes as c",
-            "for seed in 1, 2:\n    print(c.train('auto', 'run', reward=reward))",
-        ),
+        ("import copes as c", "c.evaluate('model')\nc.train()\nprint(c.export('run', 'model'))"),
         ("from copes import train", "main()"),
     ],
 )
-def test_only_what_the_function_needs_is_run(tmp_path, imports, call, monkeypatch):
-    monkeypatch.setenv("COPES_TEST_SET_UP", "no")
+def test_a_script_without_a_main_guard_is_run_up_to_its_first_call(tmp_path, imports, call):
     (path := tmp_path / "script.py").write_text(SCRIPT.format(imports=imports, call=call))
     reward = load_function(f"{path}:reward")
-    assert [reward(letter) for letter in "abd"] == [321, 341, 361]
-    assert reward.repeatable and reward.__globals__["os"].environ["COPES_TEST_SET_UP"] == "yes"
-    assert load_function(f"{path}:helper").__globals__ is reward.__globals__
-    assert reward("a") == 321
-    assert not (tmp_path / "ran").exists()
+    assert [reward(letter) for letter in "ab"] == [21, 41] and reward.repeatable
+    assert load_function(f"{path}:main").__globals__ is reward.__globals__
+    assert not (tmp_path / "script.py.ran").exists()
 
 
 def test_a_file_that_trains_only_as_a_program_is_imported_whole(tmp_path):
@@ -84,17 +64,19 @@ def test_a_file_that_trains_only_as_a_program_is_imported_whole(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (
-            "for n in 1, 2:\n    def reward(): pass\n    copes.train(reward=reward)",
-            "line 2, which trains",
-        ),
-        ("def reward(): pass\ngetattr(copes, 'train')(out='run')", "put that call under"),
+        ("os.remove(__file__)\ncopes.train()", "line 3"),
+        ("table = {}\ntable.update(a=1)\ncopes.train()", "line 4"),
+        ("bonus = 0\nfor bonus in 1, 2:\n    copes.train()", "line 4"),
+        ("bonus = 1\ncopes.train()\nbonus = 2\ncopes.train()", "line 5"),
+        ("options = sys.exit(2)\ncopes.train()", "exits"),
+        ("getattr(copes, 'train')(out='run')", "calls copes.train"),
     ],
 )
-def test_what_cannot_be_loaded_without_training_is_refused(tmp_path, text, message):
-    (path := tmp_path / "script.py").write_text(f"import copes\n{text}")
-    with pytest.raises(UserError, match=message):
+def test_any_other_script_is_refused_with_the_fix(tmp_path, text, message):
+    (path := tmp_path / "script.py").write_text(f"import copes, os, sys\nreward = len\n{text}")
+    with pytest.raises(UserError, match=f'{message}.* under `if __name__ == "__main__":`'):
         load_function(f"{path}:reward")
+    assert path.exists()
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def grammar_of(chat: ChatRequest, agent: Agent, prompt: str) -> str | None:
         _check_enforceable(tool.parameters, f"the tool {tool.name}", is_bound and bool(tool.strict))
     grammar = turn_grammar(
         agent.dialect.name,
-        tools if chat.must_call else list(map(_loosened, tools)),
+        tools if chat.must_call else list(map(_relax_unless_strict, tools)),
         schema,
         must_call=chat.must_call,
         is_parallel=chat.parallel_tool_calls and not chat.named_function,
@@ -43,7 +43,7 @@ def grammar_of(chat: ChatRequest, agent: Agent, prompt: str) -> str | None:
     return grammar
 
 
-def _loosened(tool: FunctionSchema) -> FunctionSchema:
+def _relax_unless_strict(tool: FunctionSchema) -> FunctionSchema:
     """Return a tool that may leave out arguments or add some, unless it is strict."""
     if tool.strict:
         return tool

@@ -4,13 +4,14 @@ import asyncio
 import json
 import secrets
 import ssl
-import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import ExitStack
 
 import openai
 import openai.resources.chat  # The client would import it on first use, blocking the users' loop.
 from aiohttp import web
+from anyio.from_thread import start_blocking_portal
 
 from copes.envs.rollout.openai_api import ApiError, ChatRequest, Reply
 from copes.envs.rollout.responses import Responses, as_stream
@@ -30,11 +31,13 @@ class Endpoint:
         self._handlers: dict[str, tuple[Handler, Responses]] = {}
         # It is never used, but a client that gets none reads every certificate on the machine.
         self._tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        self.loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=self._serve, name="copes-endpoint", daemon=True)
-        self._thread.start()
-        self._runner = asyncio.run_coroutine_threadsafe(self._start(), self.loop).result()
-        self.url = f"http://127.0.0.1:{self._runner.addresses[0][1]}/v1"
+        with ExitStack() as opened:
+            self.portal = opened.enter_context(start_blocking_portal(name="copes-endpoint"))
+            opened.callback(self.portal.call, self.portal.stop, True)
+            runner = self.portal.call(self._start)
+            opened.callback(self.portal.call, runner.cleanup)
+            self._opened = opened.pop_all()
+        self.url = f"http://127.0.0.1:{runner.addresses[0][1]}/v1"
 
     def add(self, handler: Handler) -> str:
         """Return a new secret, whose calls go to `handler` until it is removed."""
@@ -53,8 +56,7 @@ class Endpoint:
         )
 
     def close(self) -> None:
-        self.loop.call_soon_threadsafe(self.loop.stop)
-        self._thread.join()
+        self._opened.close()
 
     async def _start(self) -> web.AppRunner:
         application = web.Application(client_max_size=MAX_BODY_BYTES)
@@ -63,11 +65,6 @@ class Endpoint:
         await runner.setup()
         await web.TCPSite(runner, "127.0.0.1", 0, backlog=4096).start()
         return runner
-
-    def _serve(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self.loop) as runner:
-            runner.get_loop().run_forever()
-            runner.run(self._runner.cleanup())
 
     async def _answer(self, request: web.Request) -> web.Response:
         try:

@@ -6,7 +6,6 @@ import functools
 import inspect
 import json
 import logging
-import math
 import site
 import threading
 import time
@@ -21,21 +20,22 @@ from copes.chat.messages import Message
 from copes.data.example import Example
 from copes.engines.protocol import Completion, Request
 from copes.envs.agent import Agent
-from copes.envs.global_random import OwnRandom
+from copes.envs.global_random import AgentRandom
 from copes.envs.protocol import EnvironmentFailure, Observation, Sampling, Stop, grade_of
 from copes.envs.rollout.constraints import grammar_of
 from copes.envs.rollout.endpoint import Endpoint
 from copes.envs.rollout.openai_api import ApiError, ChatRequest, FunctionSchema, Reply
-from copes.envs.rollout.turns import LIMIT_CODES, RenderedCall, Turns
-from copes.errors import UserError
+from copes.envs.rollout.turns import CALLS_EXCEEDED, LIMIT_CODES, RenderedCall, Turns
+from copes.errors import Fault, UserError
 from copes.rewards.protocol import Grade
-from copes.utils.user_code import DEFAULT_TIMEOUT, Caller, Fault, Function
+from copes.utils.caller import Caller
+from copes.utils.user_code import Function, function_name
 
 WATCH_SECONDS = 0.5
 # An agent that catches this many refusals for a limit, and calls again, is ended from outside.
 MAX_REFUSALS = 16
 # Outside a library, these are mistakes in the agent's code even after a reply was cut short.
-_SLIPS = (
+_PROGRAMMING_ERRORS = (
     NameError,
     AttributeError,
     ImportError,
@@ -53,9 +53,10 @@ log = logging.getLogger(__name__)
 class Rollouts:
     """What the episodes of a rollout function share: the endpoint, and a watch on their time."""
 
-    def __init__(self, function: Function, agent: Agent, model: str, timeout: float | None) -> None:
-        named = function.func if isinstance(function, functools.partial) else function
-        self.name = f"the rollout {getattr(named, '__name__', type(named).__name__)}"
+    def __init__(
+        self, function: Function, agent: Agent, model: str, timeout: float | None, is_judged: bool
+    ) -> None:
+        self.name = f"the rollout {function_name(function)}"
         signature = inspect.signature(function)
         self.takes_seed = "seed" in list(signature.parameters)[2:]
         try:
@@ -63,17 +64,16 @@ class Rollouts:
         except TypeError:
             raise UserError(f"{self.name} takes {signature}: make it take (client, row)") from None
         self.function = function
-        self.is_judged = False
+        self.is_judged = is_judged
         """Whether a judge gives the reward, so that the function need not return one."""
         self.agent = agent
-        self.random = OwnRandom(self.name)
+        self.random = AgentRandom(self.name)
         self.reported: set[str] = set()
         self.open: set[RolloutEnvironment] = set()
-        self.timeout = timeout or DEFAULT_TIMEOUT
-        self.caller = Caller(math.inf)  # The time that an agent waits for the model is not its own.
-        self._agent_with = functools.lru_cache(maxsize=256)(self._equip)
+        self.caller = Caller(timeout)
+        self._agent_with = functools.lru_cache(maxsize=256)(self._build_agent)
         self.endpoint = Endpoint(model)
-        asyncio.run_coroutine_threadsafe(self._watch(), self.endpoint.loop)
+        self.endpoint.portal.start_task_soon(self._watch)
 
     def render(self, chat: ChatRequest) -> RenderedCall:
         try:
@@ -95,13 +95,15 @@ class Rollouts:
         self.caller.close()
         self.endpoint.close()
 
-    def is_out_of_room(self, error: BaseException) -> bool:
+    def may_be_from_cut(self, error: BaseException) -> bool:
         """Return whether an error that follows a cut reply may be due to it, and say so once."""
         cause = error.__cause__
         if cause is None or _is_from_a_request(cause):
             return False
         *_, (frame, _) = traceback.walk_tb(cause.__traceback__)
-        if isinstance(cause, _SLIPS) and not frame.f_code.co_filename.startswith(_LIBRARIES):
+        if isinstance(cause, _PROGRAMMING_ERRORS) and not frame.f_code.co_filename.startswith(
+            _LIBRARIES
+        ):
             return False
         if (kind := type(cause).__name__) not in self.reported:
             self.reported.add(kind)
@@ -112,7 +114,7 @@ class Rollouts:
             )
         return True
 
-    def _equip(self, settings: str) -> Agent:
+    def _build_agent(self, settings: str) -> Agent:
         functions, variables = json.loads(settings)
         return self.agent.with_tools([FunctionSchema(**each) for each in functions], variables)
 
@@ -136,8 +138,8 @@ class RolloutEnvironment:
         self._where = f"on the row {dict(example.row)!r:.200}"
         self._lock = threading.RLock()
         self._calls: deque[tuple[RenderedCall, Future[Reply]]] = deque()
-        self._wanted: Future[Observation] | None = None
-        self._wanted_since = 0.0
+        self._pending: Future[Observation] | None = None
+        self._pending_since = 0.0
         self._refusals = 0
         self._secret = rollouts.endpoint.add(self._call)
         self._run: Future[Any] = Future()
@@ -145,7 +147,7 @@ class RolloutEnvironment:
     def reset(self) -> Future[Observation]:
         self._rollouts.open.add(self)
         self._run = self._rollouts.caller.submit(
-            self._conduct,
+            self._run_seeded,
             self._rollouts.name,
             self._where,
             error=EnvironmentFailure,
@@ -173,15 +175,16 @@ class RolloutEnvironment:
         self._rollouts.open.discard(self)
         self._rollouts.endpoint.remove(self._secret)
         with self._lock:
-            self._wanted = None
+            self._pending = None
             self._run.cancel()
             while self._calls:
                 self._calls.popleft()[1].set_exception(ApiError(_ENDED, "episode_ended"))
 
     def check_time(self) -> None:
-        timeout = self._rollouts.timeout
+        """Apply the time limit to the agent's own time, which excludes waiting for the model."""
+        timeout = self._rollouts.caller.timeout
         with self._lock:
-            if self._wanted and time.monotonic() - self._wanted_since > timeout:
+            if self._pending and time.monotonic() - self._pending_since > timeout:
                 problem = (
                     f"neither called the model nor returned within {timeout:g} s {self._where}"
                 )
@@ -190,7 +193,7 @@ class RolloutEnvironment:
                 failure.fault = Fault(self._rollouts.caller.records[self._rollouts.name])
                 self._observe(failure)
 
-    async def _conduct(self) -> Any:
+    async def _run_seeded(self) -> Any:
         return await self._rollouts.random.run(self._run_agent(), self._seed % 2**32)
 
     async def _run_agent(self) -> Any:
@@ -212,27 +215,18 @@ class RolloutEnvironment:
     def _next(self) -> Future[Observation]:
         wanted: Future[Observation] = Future()
         with self._lock:
-            self._wanted, self._wanted_since = wanted, time.monotonic()
+            self._pending, self._pending_since = wanted, time.monotonic()
             self._advance()
         return wanted
 
     def _advance(self) -> None:
         """Give the scheduler what it waits for, if the agent has returned or has called."""
         with self._lock:
-            if self._wanted and self._run.done():
+            if self._pending and self._run.done():
                 error = None if self._run.cancelled() else self._run.exception()
-                # To talk until there is no room left is the model's doing, and earns nothing.
-                is_out_of_room = bool(self.log.outputs) and (
-                    _is_from_a_limit(error)
-                    or (
-                        error is not None
-                        and self.log.was_cut
-                        and self._rollouts.is_out_of_room(error)
-                    )
-                )
                 self.log.stop = self.log.limit or Stop.FINISHED
-                self._observe(None if is_out_of_room else error)
-            while self._wanted and self._calls:
+                self._observe(None if error is None or self._ran_out_of_room(error) else error)
+            while self._pending and self._calls:
                 try:
                     started = self.log.start(self._calls[0][0])
                 except ApiError as refusal:
@@ -243,9 +237,15 @@ class RolloutEnvironment:
                 else:
                     self._calls.popleft()[1].set_result(started)
 
+    def _ran_out_of_room(self, error: BaseException) -> bool:
+        """Return whether the model caused the agent's error, by using up its tokens or context."""
+        return bool(self.log.outputs) and (
+            _is_from_a_limit(error) or (self.log.was_cut and self._rollouts.may_be_from_cut(error))
+        )
+
     def _refuse(self, refusal: ApiError) -> None:
         self._calls.popleft()[1].set_exception(refusal)
-        if refusal.code == LIMIT_CODES[2] and refusal.message not in self._rollouts.reported:
+        if refusal.code == CALLS_EXCEEDED and refusal.message not in self._rollouts.reported:
             self._rollouts.reported.add(refusal.message)
             log.warning("an episode was ended because %s", refusal.message)
         self._refusals += 1
@@ -253,7 +253,7 @@ class RolloutEnvironment:
             self._run.cancel()
 
     def _observe(self, outcome: Observation | BaseException) -> None:
-        wanted, self._wanted = self._wanted, None
+        wanted, self._pending = self._pending, None
         assert wanted is not None
         if isinstance(outcome, BaseException):
             wanted.set_exception(outcome)

@@ -19,13 +19,16 @@ from copes.envs.protocol import EpisodeLog, Sampling, Stop
 from copes.envs.rollout.openai_api import ApiError, ChatRequest, Reply
 from copes.utils.seeds import derive_seed
 
-EMPTY_REPLIES = 100
+MAX_EMPTY_REPLIES = 100
 """An agent that is out of tokens may finish its loop on this many, and is refused after that."""
 MAX_EQUAL_CALLS = 64
 """A greedy call gets the same reply each time, so an agent that repeats one this often is stuck."""
 MAX_CALLS = 1000
 """The most calls in an episode that `agent.max_tokens` does not bound."""
-LIMIT_CODES = ("context_length_exceeded", "token_limit_exceeded", "call_limit_exceeded")
+CONTEXT_EXCEEDED = "context_length_exceeded"
+TOKENS_EXCEEDED = "token_limit_exceeded"
+CALLS_EXCEEDED = "call_limit_exceeded"
+LIMIT_CODES = (CONTEXT_EXCEEDED, TOKENS_EXCEEDED, CALLS_EXCEEDED)
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Turns(EpisodeLog):
         if room <= 0:
             self.limit, self.was_cut = Stop.CONTEXT_LIMIT, True
             problem = f"the messages leave no room in the context of {self._context} tokens"
-            raise ApiError(f"{problem}: shorten them", LIMIT_CODES[0], "messages")
+            raise ApiError(f"{problem}: shorten them", CONTEXT_EXCEEDED, "messages")
         if self._budget and self.count("model") >= self._budget:
             return self._empty_reply(turn)
         temperature = self._sampling.temperature if chat.temperature is None else chat.temperature
@@ -157,7 +160,7 @@ class Turns(EpisodeLog):
         else:
             return
         self.limit, self.was_cut = Stop.LOOP, True
-        raise ApiError(cause, LIMIT_CODES[2])
+        raise ApiError(cause, CALLS_EXCEEDED)
 
     def _are_calls(self, turn: RenderedCall, text: str) -> bool:
         """Count the calls, and return whether the agent gets them as such."""
@@ -217,8 +220,8 @@ class Turns(EpisodeLog):
         self.limit = Stop.TOKEN_LIMIT
         self._empty_replies += 1
         self.was_cut = True
-        if self._empty_replies > EMPTY_REPLIES:
-            raise ApiError("the episode has spent agent.max_tokens", LIMIT_CODES[1])
+        if self._empty_replies > MAX_EMPTY_REPLIES:
+            raise ApiError("the episode has spent agent.max_tokens", TOKENS_EXCEEDED)
         message = {"role": "assistant", "content": ""}
         return Reply(len(self.outputs) + self._empty_replies, message, True, len(turn.tokens), 0)
 

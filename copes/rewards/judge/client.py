@@ -26,14 +26,14 @@ from copes.rewards.judge.prompt import (
 )
 from copes.rewards.judge.settings import JudgeSettings
 from copes.rewards.protocol import LEVEL, GraderError
-from copes.utils.user_code import DEFAULT_TIMEOUT
+from copes.utils.caller import DEFAULT_TIMEOUT
 
 # For a failure that waiting is unlikely to cure.
 QUICK_RETRIES = 2
 NO_FREE_SPACES = (
     """--structured-outputs-config '{"backend": "xgrammar", "disable_any_whitespace": true}'"""
 )
-ALIKE = Judgement(LEVEL, "")
+TIE = Judgement(LEVEL, "")
 
 # Servers word a full context in many ways, but agree on these statuses.
 _TOO_LONG_STATUSES = (400, 413, 422)
@@ -43,12 +43,12 @@ _WRONG_SETTING = {
 }
 
 
-class _DoesNotFit(GraderError):
+class _RequestTooLong(GraderError):
     """A request with fewer episodes may succeed."""
 
 
-class _TryAgain(GraderError):
-    may_last = False
+class _Retryable(GraderError):
+    is_outage = False
     """Whether it is an outage, which is worth all the pauses."""
 
 
@@ -89,10 +89,10 @@ class Judge:
         keys = [json.dumps(each) for each in transcripts]
         distinct = list(dict(zip(keys, transcripts, strict=True)).items())
         if len(distinct) < 2:
-            return [ALIKE] * len(keys)
+            return [TIE] * len(keys)
         if seed is not None:
             random.Random(seed).shuffle(distinct)
-        judgements = self._in_parts([transcript for _, transcript in distinct], usage)
+        judgements = self._judge_or_split([transcript for _, transcript in distinct], usage)
         by_key = {key: each for (key, _), each in zip(distinct, judgements, strict=True)}
         return [by_key[key] for key in keys]
 
@@ -104,16 +104,18 @@ class Judge:
         self._closed.set()
         self._client.close()
 
-    def _in_parts(self, transcripts: Sequence[Transcript], usage: Counter[str]) -> list[Judgement]:
+    def _judge_or_split(
+        self, transcripts: Sequence[Transcript], usage: Counter[str]
+    ) -> list[Judgement]:
         size = len(transcripts)
         try:
             return self._ask(transcripts, usage)
-        except _DoesNotFit as error:
+        except _RequestTooLong as error:
             if size == 2:
                 raise GraderError(f"{error} on two episodes: is its context too short?") from None
         # The halves of an odd number share their middle episode, so that neither has only one.
         halves = range((size + 1) // 2), range(size // 2, size)
-        judged = [self._in_parts([transcripts[at] for at in half], usage) for half in halves]
+        judged = [self._judge_or_split([transcripts[at] for at in half], usage) for half in halves]
         # Scores compare only within a request, so each half is moved to the same mean.
         level = fmean(each.score for half in judged for each in half)
         scores, reasons = defaultdict(list), {}
@@ -130,10 +132,10 @@ class Judge:
             self._wait(pause)
             try:
                 judgements = self._read(self._send(transcripts, usage), len(transcripts), usage)
-            except _TryAgain as error:
-                is_patient = error.may_last and not self._is_down
-                if tries >= len(self._pauses) or (tries >= QUICK_RETRIES and not is_patient):
-                    self._is_down |= error.may_last
+            except _Retryable as error:
+                uses_all_retries = error.is_outage and not self._is_down
+                if tries >= len(self._pauses) or (tries >= QUICK_RETRIES and not uses_all_retries):
+                    self._is_down |= error.is_outage
                     raise GraderError(str(error)) from None
                 pause = self._pauses[tries]
             else:
@@ -168,15 +170,15 @@ class Judge:
             if status in _WRONG_SETTING:
                 raise UserError(f"{said}: {_WRONG_SETTING[status]}") from None
             if status in _TOO_LONG_STATUSES:
-                raise _DoesNotFit(said) from None
+                raise _RequestTooLong(said) from None
             seconds = _retry_after(error.response.headers.get("Retry-After", "0"))
             self._not_before = max(self._not_before, time.monotonic() + seconds)
-            failure = _TryAgain(said)
-            failure.may_last = status in (408, 429) or status >= 500
+            failure = _Retryable(said)
+            failure.is_outage = status in (408, 429) or status >= 500
         except openai.APIConnectionError as error:
             cause = self._quoted(first_line(error.__cause__ or error))
-            failure = _TryAgain(f"{self._name} did not answer ({cause})")
-            failure.may_last = self._has_answered and not isinstance(error, openai.APITimeoutError)
+            failure = _Retryable(f"{self._name} did not answer ({cause})")
+            failure.is_outage = self._has_answered and not isinstance(error, openai.APITimeoutError)
         raise failure
 
     def _read(self, body: str, size: int, usage: Counter[str]) -> list[Judgement]:
@@ -188,11 +190,11 @@ class Judge:
             text, refusal = choice["message"].get("content"), choice["message"].get("refusal")
             finish = choice.get("finish_reason")
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-            raise _TryAgain(
+            raise _Retryable(
                 f"{self._name} sent no chat completion ({self._quoted(body)})"
             ) from None
         if refusal or finish == "content_filter":
-            raise _TryAgain(f"{self._name} refused ({self._quoted(str(refusal or finish))})")
+            raise _Retryable(f"{self._name} refused ({self._quoted(str(refusal or finish))})")
         if judgements := read_answer(str(text), size):
             return [each._replace(reason=self._without_key(each.reason)) for each in judgements]
         if finish == "length" and str(text)[-16:].isspace():
@@ -202,8 +204,8 @@ class Judge:
                 f"allows: use a stronger judge, or start vLLM with {NO_FREE_SPACES}"
             )
         if finish == "length" and size > 2:
-            raise _DoesNotFit(f"{self._name} ran out of tokens")
-        raise _TryAgain(f"{self._name} gave no score for each episode ({self._quoted(str(text))})")
+            raise _RequestTooLong(f"{self._name} ran out of tokens")
+        raise _Retryable(f"{self._name} gave no score for each episode ({self._quoted(str(text))})")
 
     def _without_key(self, text: str) -> str:
         """Take the key out of the server's text, since a proxy may have echoed it."""

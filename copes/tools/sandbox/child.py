@@ -39,7 +39,7 @@ def run(request: ProgramFiles, scratch: str, confinement: Confinement, server: i
         os.dup2(request.output, 1)
         os.dup2(request.output, 2)
         code = os.pread(request.code, os.fstat(request.code).st_size, 0).decode(errors="replace")
-        _settle(scratch, server)
+        _set_up_process(scratch, server)
         reply = _confine(scratch, confinement, request.reply)
         os.write(reply, CONFINED)
         try:
@@ -69,7 +69,7 @@ def warm_up() -> None:
         compile(tree, "<rehearsal>", "exec")
 
 
-def _settle(scratch: str, server: int) -> None:
+def _set_up_process(scratch: str, server: int) -> None:
     signal.set_wakeup_fd(-1)
     os.setsid()
     kernel.die_with_parent()

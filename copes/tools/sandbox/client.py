@@ -19,7 +19,8 @@ from typing import Any, Self
 import copes
 from copes.errors import UserError
 from copes.tools.protocol import ToolError, ToolResult
-from copes.tools.sandbox import libraries, scratch
+from copes.tools.sandbox import kernel, libraries, scratch
+from copes.tools.sandbox.files import Namespaces, confine_files
 from copes.tools.sandbox.messages import (
     CONFINED,
     MAX_PACKET,
@@ -29,6 +30,7 @@ from copes.tools.sandbox.messages import (
     Limits,
     Setup,
 )
+from copes.tools.sandbox.seccomp import Seccomp
 from copes.tools.settings import PythonSettings
 from copes.utils.files import memory_file
 from copes.utils.process import ChildProcess
@@ -119,8 +121,24 @@ def installed_paths() -> tuple[list[str], list[str]]:
     return packages, readable
 
 
+def confine_this_process(parent: str) -> None:
+    """Put the calling process under the sandbox's rules for good, with a new folder in `parent`.
+
+    Raises:
+        OSError: This machine lacks a layer, which the message names.
+    """
+    if sys.platform != "linux":
+        raise OSError("Linux")
+    folder = tempfile.mkdtemp(dir=parent)
+    files, seccomp = confine_files(installed_paths()[1], folder), Seccomp()
+    if not isinstance(files, Namespaces):  # Those drop them, once root is mapped.
+        kernel.drop_privileges()
+    files.enforce(tempfile.mkdtemp(dir=folder))
+    seccomp.enforce()
+
+
 class PythonSandbox:
-    """Runs untrusted programs, from any number of threads. docs/sandbox.md says what it stops.
+    """Runs untrusted programs, from any number of threads. docs/tools.md says what it stops.
 
     Args:
         timeout: Seconds that a program may run.

@@ -22,7 +22,7 @@ class Execution:
         self._started = time.monotonic()
         self._breach: str | None = None
 
-    def police(self) -> None:
+    def enforce_limits(self) -> None:
         self._breach = self._breach or self._over_time() or self._over_threads()
         # The count of bytes written also catches files that are open but have no name.
         self._breach = self._breach or self._over_disk(self._count("io", b"wchar:"))
@@ -43,15 +43,15 @@ class Execution:
         scratch.remove(self._folder)
         with suppress(OSError):  # The caller was interrupted and no longer listens.
             os.write(self._request.reply, json.dumps(ending).encode())
-        self._hang_up()
+        self._close_descriptors()
 
     def abandon(self) -> None:
         """Kill the program without a reply, so that the client does not blame it for the kill."""
         self.kill()
         os.waitpid(self._pid, 0)
-        self._hang_up()
+        self._close_descriptors()
 
-    def _hang_up(self) -> None:
+    def _close_descriptors(self) -> None:
         for descriptor in self._request:
             os.close(descriptor)
 

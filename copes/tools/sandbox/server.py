@@ -21,7 +21,7 @@ from copes.tools.sandbox.files import Landlock, Namespaces, confine_files
 from copes.tools.sandbox.messages import Handshake, Limits, Setup
 from copes.tools.sandbox.seccomp import Seccomp
 
-_POLICE_SECONDS = 0.02
+_CHECK_SECONDS = 0.02
 _IDLE_SECONDS = 1.0
 
 
@@ -86,21 +86,21 @@ def _serve(control: socket.socket, client: int, root: str, confinement: child.Co
     for descriptor in (control, signals):
         poller.register(descriptor, select.POLLIN)
     executions: dict[int, Execution] = {}
-    server, numbers, policed = os.getpid(), itertools.count(), time.monotonic()
+    server, numbers, last_check = os.getpid(), itertools.count(), time.monotonic()
     try:
         # The socket alone is not enough: a fork of the client may hold it open.
         while os.getppid() == client:
-            ready = dict(poller.poll(1000 * (_POLICE_SECONDS if executions else _IDLE_SECONDS)))
+            ready = dict(poller.poll(1000 * (_CHECK_SECONDS if executions else _IDLE_SECONDS)))
             if signals in ready and signal.SIGTERM in os.read(signals, 4096):
                 return
             while executions and (
                 ended := os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
             ):
                 executions.pop(ended.si_pid).finish()
-            if time.monotonic() - policed >= _POLICE_SECONDS:
-                policed = time.monotonic()
+            if time.monotonic() - last_check >= _CHECK_SECONDS:
+                last_check = time.monotonic()
                 for execution in executions.values():
-                    execution.police()
+                    execution.enforce_limits()
             if control.fileno() in ready:
                 _, descriptors, _, _ = socket.recv_fds(control, 1, len(child.ProgramFiles._fields))
                 if not descriptors:

@@ -1,5 +1,4 @@
 import asyncio
-import logging
 import sqlite3
 import subprocess
 import sys
@@ -11,9 +10,8 @@ from functools import partial
 import pytest
 
 from copes.errors import CopesError
-from copes.utils import concurrency
+from copes.utils.caller import Caller
 from copes.utils.concurrency import DaemonExecutor
-from copes.utils.user_code import Caller
 
 
 @pytest.fixture
@@ -92,18 +90,14 @@ def test_an_exit_in_a_task_of_the_users_own_leaves_the_loop_running():
         assert caller.call(lambda: asyncio.sleep(0, "alive"), "it") == "alive"
 
 
-def test_code_that_blocks_the_loop_is_warned_of_and_blamed(gate, caplog, monkeypatch):
-    monkeypatch.setattr(concurrency, "WARN_SAMPLES", 2)
-    monkeypatch.setattr(logging.getLogger("copes"), "propagate", True)
-
+def test_the_time_limit_holds_while_other_code_blocks_the_loop(gate):
     async def block():
         gate.wait()
 
-    with closing(Caller()) as patient, closing(Caller(2)) as caller:
+    with closing(Caller()) as patient, closing(Caller(0.5)) as caller:
         patient.submit(block, "the tool fetch")
-        with pytest.raises(CopesError, match=r"judge did not .* the tool fetch blocks"):
+        with pytest.raises(CopesError, match=r"judge did not .* blocks without awaiting"):
             caller.call(partial(asyncio.sleep, 0), "the reward judge")
-    assert "the tool fetch blocks the event loop" in caplog.text
 
 
 def test_an_object_that_is_bound_to_a_thread_can_keep_it():
@@ -113,6 +107,12 @@ def test_an_object_that_is_bound_to_a_thread_can_keep_it():
         futures = [query(thread=thread) for _ in range(3)]
         assert {future.result() for future in futures} == {(4,)}
         caller.call(database.close, "it", thread=thread)
+
+
+def test_consecutive_sync_calls_share_an_event_loop_which_close_ends():
+    with closing(Caller()) as caller:
+        (loop,) = {caller.call(asyncio.get_event_loop, "it") for _ in range(5)}
+    assert loop.is_closed()
 
 
 def test_close_frees_whoever_waits(gate):
@@ -126,7 +126,7 @@ def test_close_frees_whoever_waits(gate):
 def test_calls_that_hang_do_not_keep_the_process_alive():
     script = """
 import asyncio, threading
-from copes.utils.user_code import Caller
+from copes.utils.caller import Caller
 started = threading.Barrier(3)
 def hang():
     started.wait()
