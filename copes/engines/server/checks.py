@@ -178,7 +178,9 @@ class Inspector:
             await client.complete(other, short)
             has_overtaken = not running.done()
         finally:
-            await running
+            # Its own error must not take the place of a cancellation.
+            await asyncio.gather(running, return_exceptions=True)
+        running.result()
         await client.unload(other)
         self._files.delete(other)
         return has_overtaken or room < LONG_REQUEST_TOKENS // 8

@@ -236,7 +236,9 @@ class Fleet:
         while True:
             while not server.problem:
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(server.failed.wait(), HEARTBEAT_SECONDS)
+                    # Python 3.11's wait_for can swallow the cancellation that `close` waits for.
+                    async with asyncio.timeout(HEARTBEAT_SECONDS):
+                        await server.failed.wait()
                 try:
                     await server.check_alive()
                     if server.has_stalled:
