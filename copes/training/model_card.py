@@ -21,7 +21,6 @@ from copes.training.serving import (
     GRAMMAR,
     TAGS_PLUGIN,
     TOOLS,
-    dtype_of,
     export_command,
 )
 from copes.weights.adapter import Adapter
@@ -51,7 +50,7 @@ def model_card(
     """Return the README of an export: of the `adapter` alone, or else of a whole model."""
     config = run.config() if (run.folder / CONFIG).is_file() else None
     agent, folder = agent or run.agent() or {}, folder.absolute()
-    serving, dtype = agent.get("serving"), dtype_of(adapter or run.trainable())
+    serving, dtype = agent.get("serving"), (adapter or run.trainable()).dtype
     command = export_command(model, folder, adapter, dtype, config, serving)
     settings = run.ledger.header.settings
     method = _METHODS[settings["method"]]

@@ -25,7 +25,6 @@ from copes.runs.storage import Record
 from copes.utils.hardware import visible_gpus
 from copes.weights.adapter import Adapter
 from copes.weights.checkpoint import Checkpoint
-from copes.weights.layout import main_dtype
 from copes.weights.peft_folder import WITHOUT_TOWERS
 from copes.weights.tokenizer import (
     GENERATION_CONFIG,
@@ -70,7 +69,7 @@ def agent_of(run: Run, config: Config | None, model: str, trainable: Trainable) 
         if config is None:
             raise UserError(f"{run.folder} has lost its config")
         tools = [SimpleNamespace(**tool) for tool in agent.get("tools", ())]
-        prompter = Prompter(_tokenizer_folder(model, trainable), config.agent, tools)
+        prompter = Prompter(with_files(model, trainable.tokenizer_files), config.agent, tools)
         moved = config.model_copy(update={"model": model})
         return agent | {"serving": _describe_serving(prompter, moved, False)}
     except UserError as error:
@@ -163,17 +162,9 @@ def serving_files(serving: Record) -> dict[str, bytes]:
 def tokenizer_files(model: str, adapter: Adapter) -> dict[str, bytes]:
     """Return the tokenizer for an adapter's folder, or nothing if the base is no longer here."""
     with suppress(UserError), tempfile.TemporaryDirectory() as folder:
-        load_tokenizer(_tokenizer_folder(model, adapter)).save_pretrained(folder)
+        load_tokenizer(with_files(model, adapter.tokenizer_files)).save_pretrained(folder)
         return read_files(Path(folder))
     return {}
-
-
-def _tokenizer_folder(model: str, trainable: Trainable) -> str:
-    return with_files(model, trainable.tokenizer_files if isinstance(trainable, Adapter) else ())
-
-
-def dtype_of(trainable: Trainable) -> str:
-    return trainable.dtype if isinstance(trainable, Adapter) else main_dtype(trainable.layout)
 
 
 def export_command(

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import torch
 
-from copes.engines.fingerprint import Fingerprint
+from copes.engines.protocol import Fingerprint
 from copes.rollouts.episode import Episode
 from copes.rollouts.groups import GroupGrader
 from copes.rollouts.jobs import Job, JobCollector, OnEpisode, UpdateResult

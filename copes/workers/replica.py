@@ -56,9 +56,9 @@ class Replica:
             self.policy = start_policy(self.engine, spec.engine)
             self.checksum = self._catch_up(history)
             self._opened = opened.pop_all()
-        self.description = (
-            f"{self.engine.description}; {self.environments.agent.dialect.name} dialect"
-        )
+        self.description, agent = self.engine.description, self.environments.agent
+        if agent.tools:
+            self.description += f"; tools are called in the {agent.dialect.name} dialect"
 
     def run(self, jobs: Sequence[Job], report: Callable[[Report], None]) -> Iterator[None]:
         """Run the jobs, and yield after each pass. The next call abandons what is left.

@@ -11,8 +11,8 @@ from http import HTTPStatus
 from pathlib import Path
 
 from copes.engines import probe
-from copes.engines.fingerprint import Fingerprint, fingerprint_tokens
-from copes.engines.protocol import EngineSpec
+from copes.engines.fingerprint import fingerprint_tokens
+from copes.engines.protocol import EngineSpec, Fingerprint
 from copes.engines.server.client import Client, Json, Unavailable
 from copes.engines.server.files import AdapterFiles
 from copes.engines.server.options import HOPPER_WARNING, KEY_VARIABLE, is_local, serve_command

@@ -22,7 +22,7 @@ from copes.errors import CopesError, RemoteTraceback, UserError, first_line
 
 # Whatever loads torch is imported in `start`, where an import error can be reported to the driver.
 if TYPE_CHECKING:
-    from copes.engines.fingerprint import Fingerprint
+    from copes.engines.protocol import Fingerprint
     from copes.rollouts.jobs import Job, Report, UpdateResult
     from copes.strategy import Update
     from copes.weights.reading import Passage

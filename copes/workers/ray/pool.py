@@ -14,8 +14,7 @@ from typing import Any
 import ray
 import torch
 
-from copes.engines.fingerprint import Fingerprint
-from copes.engines.protocol import EngineSpec
+from copes.engines.protocol import EngineSpec, Fingerprint
 from copes.errors import UserError
 from copes.rewards.protocol import GraderError
 from copes.rollouts.episode import Episode
