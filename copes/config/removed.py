@@ -10,24 +10,23 @@ _DRAFT_PROPOSER = "copes.engines.vllm.proposer.Proposer"
 
 def without_removed(tree: Mapping[str, Any]) -> dict[str, Any]:
     """Return a stored config as this release would have written it."""
-    kept = dict(tree)
-    for table, key, _ in _removed(tree):
-        kept[table] = {name: value for name, value in kept[table].items() if name != key}
-    return kept
+    if not _asks_for_drafts(tree):
+        return dict(tree)
+    vllm = {key: value for key, value in tree["vllm"].items() if key != "speculative_config"}
+    return {**tree, "vllm": vllm}
 
 
 def refuse_removed(tree: Mapping[str, Any]) -> None:
-    for table, key, feature in _removed(tree):
+    if _asks_for_drafts(tree):
         raise UserError(
-            f"{table}.{key} is for {feature}, which this release no longer has: remove it, as the "
-            "upgrade step in CHANGELOG.md describes"
+            "vllm.speculative_config asks for drafts on vLLM, which this release no longer has: "
+            "remove it, as the upgrade step in CHANGELOG.md describes"
         )
 
 
-def _removed(tree: Mapping[str, Any]) -> list[tuple[str, str, str]]:
-    """Return the table, the key and the feature of each removed setting that the config has."""
+def _asks_for_drafts(tree: Mapping[str, Any]) -> bool:
     match tree:
         # vLLM's own kinds of speculative decoding may still be asked for under this key.
-        case {"vllm": {"speculative_config": {"model": model}}} if model == _DRAFT_PROPOSER:
-            return [("vllm", "speculative_config", "drafts on vLLM")]
-    return []
+        case {"vllm": {"speculative_config": {"model": model}}}:
+            return bool(model == _DRAFT_PROPOSER)
+    return False

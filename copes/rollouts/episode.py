@@ -136,26 +136,6 @@ class Episode:
         starts = [at for at, (role, _) in enumerate(runs) if role == "prompt"]
         return [runs[start:stop] for start, stop in pairwise([*starts, len(runs)])]
 
-    def tally(self) -> dict[str, float]:
-        """Return its counts and costs under dotted names, to be added up across episodes."""
-        is_without_model = self.stop is Stop.FINISHED and self.tokens.get("generated") == 0
-        return {
-            "episodes": 1,
-            "score": self.grade.score,
-            f"stops.{self.stop}" if self.stop else "failed": 1,
-            **({"retries": self.retries} if self.retries else {}),
-            **({"without_model": 1} if is_without_model else {}),
-            "invalid_calls": self.invalid_calls,
-            "used_tool": int(bool(self.calls)),
-            **({} if self.grade.applies else {"unscored": 1}),
-            **({"forfeited": 1} if self.grade.forfeit else {}),
-            **{f"metrics.{name}": value for name, value in self.grade.metrics.items()},
-            **{f"metric_episodes.{name}": 1 for name in self.grade.metrics},
-            **{f"tool_calls.{tool}": count for tool, count in self.calls.items()},
-            **{f"tokens.{kind}": count for kind, count in self.tokens.items()},
-            **self.costs,
-        }
-
     def record(self, example: Example) -> dict[str, Any]:
         """Return it for people to read, as a run's trajectories and an evaluation store it."""
         played = {"seed": self.reset_seed, "turns": [turn._asdict() for turn in self.turns]}
@@ -231,10 +211,14 @@ def with_worst_outcomes(episodes: Sequence[Episode]) -> list[Episode]:
 
 
 def tally_of(episodes: Iterable[Episode]) -> Counter[str]:
-    """Return the sums of the episodes' tallies."""
+    """Return the sums of the episodes' costs."""
+    return summed(episode.costs for episode in episodes)
+
+
+def summed(tables: Iterable[Mapping[str, float]]) -> Counter[str]:
     sums: Counter[str] = Counter()
-    for episode in episodes:
-        sums.update(episode.tally())  # Unlike `+`, this keeps sums of zero and below.
+    for table in tables:
+        sums.update(table)  # Unlike `+`, this keeps sums of zero and below.
     return sums
 
 

@@ -11,7 +11,7 @@ from copes import __version__
 from copes.config.schema import Config
 from copes.data.example import Example
 from copes.errors import UserError
-from copes.rollouts.episode import Episode, by_problem, informative_problems, tally_of
+from copes.rollouts.episode import Episode, by_problem, informative_problems
 from copes.rollouts.groups import Opponents
 from copes.rollouts.jobs import Job
 from copes.runs.folder import OPPONENTS, Run
@@ -54,8 +54,7 @@ def validate(
     if is_relative and not opponents:
         run.save_opponents(episodes, examples)
     run.keep_trajectories(step, "validation", episodes, examples)
-    tally = tally_of(episodes)
-    if unscored := tally["unscored"] - tally["failed"]:
+    if unscored := sum(each.stop is not None and not each.grade.applies for each in episodes):
         log.warning(
             "no reward applies to %d of %d validation episodes, which get the worst score",
             unscored,
@@ -73,7 +72,7 @@ def validate(
             "seconds": journal.elapsed(),
             "reward_mean": statistics.fmean(rewards),
             "reward_std": statistics.pstdev(rewards),
-            **measures.episode_measures(tally),
+            **measures.episode_measures(episodes),
             "code": run.code(),
             "copes": __version__,
             "scores": scores,
@@ -114,14 +113,14 @@ class Recorder:
         pool: Pool,
         seconds: float,
         episodes: Sequence[Episode],
-        tally: Mapping[str, float],
+        update_seconds: Mapping[str, float],
         rule_measures: Mapping[str, Any],
     ) -> None:
         """Write the metrics of the ledger's last step, whose weights the pool holds."""
         row = self._row(self._run.ledger.last_step, seconds)
         if episodes:
-            row["time"] = measures.time_split(tally, seconds, pool.size)
-            row |= measures.episode_measures(tally)
+            row["time"] = measures.time_split(episodes, update_seconds, seconds, pool.size)
+            row |= measures.episode_measures(episodes)
             row["informative"] = len(informative_problems(episodes)) / len(by_problem(episodes))
         self._finish(pool, row | dict(rule_measures))
 
@@ -137,8 +136,7 @@ class Recorder:
             self.record(pool, 0.0, (), {}, {})
         else:
             journal = self._run.journal(last)
-            episodes = journal.episodes
-            self.record(pool, journal.elapsed(), episodes, tally_of(episodes), rule_measures(last))
+            self.record(pool, journal.elapsed(), journal.episodes, {}, rule_measures(last))
 
     def record_examples(self, pool: Pool) -> None:
         """Add what the examples did to step 0's row, if the pool holds that model and it is due."""

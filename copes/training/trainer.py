@@ -3,9 +3,8 @@
 import logging
 import time
 from contextlib import closing
-from typing import Any
 
-from copes.rollouts.episode import informative_problems, tally_of
+from copes.rollouts.episode import informative_problems
 from copes.runs.folder import Run
 from copes.runs.identity import changed_settings
 from copes.training.curriculum import Curriculum
@@ -71,12 +70,10 @@ class Trainer:
         run.ledger.append_step(outcome, to_revisit, changed)  # Durable before any replica moves.
         learned = time.perf_counter()
         applied = self._pool.apply(outcome.update)
-        seconds = {"time.learning": learned - start, "time.weights": time.perf_counter() - learned}
+        seconds = {"learning": learned - start, "weights": time.perf_counter() - learned}
         run.ledger.append_checksum(applied.checksum)
 
-        tally = tally_of(episodes)
-        tally.update({name: each * self._pool.size for name, each in seconds.items()})
-        measures: dict[str, Any] = self._rule.measures(step)
+        measures = self._rule.measures(step)
         if outcome.update.directions:
             measures["update_kept"] = applied.kept
-        self._recorder.record(self._pool, journal.elapsed(), episodes, tally, measures)
+        self._recorder.record(self._pool, journal.elapsed(), episodes, seconds, measures)

@@ -71,11 +71,16 @@ def keep_unpacked(model: Any, linear_layers: bool) -> None:
 LOADINGS: WeakKeyDictionary[Any, Loading] = WeakKeyDictionary()
 
 
-class TracingLoader(DefaultModelLoader):  # type: ignore[misc]
+class _SafetensorsLoader(DefaultModelLoader):  # type: ignore[misc]
     def __init__(self, load_config: Any) -> None:
         plain = copy(load_config)
         plain.load_format = "safetensors"
         super().__init__(plain)
+
+
+class TracingLoader(_SafetensorsLoader):
+    def __init__(self, load_config: Any) -> None:
+        super().__init__(load_config)
         self._watching = ExitStack()
         self._reloading = False
         self._has_slots = False
@@ -109,13 +114,8 @@ class TracingLoader(DefaultModelLoader):  # type: ignore[misc]
         super().load_weights(model, model_config)
 
 
-class FrozenLoader(DefaultModelLoader):  # type: ignore[misc]
+class FrozenLoader(_SafetensorsLoader):
     """Loads a base as `vllm serve` does, and gets it ready for an adapter's slots."""
-
-    def __init__(self, load_config: Any) -> None:
-        plain = copy(load_config)
-        plain.load_format = "safetensors"
-        super().__init__(plain)
 
     def load_model(self, vllm_config: Any, model_config: Any, **options: Any) -> Any:
         model = super().load_model(vllm_config, model_config, **options)
