@@ -58,8 +58,8 @@ class TermPolicy(Policy):
         return self._term
 
     def _set_term(self, tensors: Mapping[str, torch.Tensor]) -> None:
-        self._term = {name: tensors[name] for name in self._term}
-        if not any(map(torch.any, self._term.values())):
+        before, self._term = self._term, {name: tensors[name] for name in self._term}
+        if not any(map(torch.any, (*before.values(), *self._term.values()))):
             return  # The term is still as it began.
         if obstacle := self._reader.reading_obstacle:
             raise UserError(
@@ -114,7 +114,8 @@ class AdapterPolicy(TermPolicy):
         return self._slots.logprobs(tokens, [self._factors(member)])[0]
 
     def apply(self, update: Update) -> float:
-        self._forget_current()
+        if update.directions:  # The term alone leaves what the engine has cached valid.
+            self._forget_current()
         super().apply(update)
         return self._weights.apply(update)
 

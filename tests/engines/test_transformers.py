@@ -53,6 +53,27 @@ def generate(engine, wanted, staggered=False):
     return [done[key] for key in range(len(wanted))], passes
 
 
+def test_samples_that_write_the_same_text_share_its_rows_and_nothing_else(start, monkeypatch):
+    prompts = requests(2, 8, temperature=0.05)
+    wanted = [replace(prompts[seed % 2], seed=seed) for seed in range(12)]
+    engines, rows, forward = (
+        [start(prefix_cache=each) for each in (True, False)],
+        [],
+        packed.forward,
+    )
+
+    def counted(model, packing, tokens, positions, scored):
+        rows.append(len(scored))
+        return forward(model, packing, tokens, positions, scored)
+
+    monkeypatch.setattr(packed, "forward", counted)
+    written = [each.tokens for each in generate(engines[0], wanted)[0]]
+    texts = zip(wanted, written, strict=True)
+    assert sum(rows) == len({r.tokens + own[:at] for r, own in texts for at in range(len(own))})
+    assert len(set(written)) > 2
+    assert written == [each.tokens for each in generate(engines[1], wanted)[0]]
+
+
 @torch.no_grad()
 def plainly(model, request):
     """Greedy, with no cache and no batch."""

@@ -48,6 +48,10 @@ class TokenCache:
     def is_full(self) -> bool:
         return self.used > self._limit
 
+    def expire(self) -> None:
+        """Count as full, so that the next requests keep what they share and the rest is dropped."""
+        self._limit = 0
+
     def clear(self) -> None:
         self._parked.clear()
         self.compact([])

@@ -150,6 +150,8 @@ class TransformersEngine:
             self.abort()
         elif self._forked:
             self._forked.forget_choices()
+        elif isinstance(self._batch, PackedBatch):
+            self._batch.cache.expire()
 
     def perturb(self, member: Member) -> None:
         self.abort()

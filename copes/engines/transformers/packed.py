@@ -35,6 +35,11 @@ class _Sequence:
     def last_kv_slot(self) -> int:
         return self.kv_slots[-1] if self.kv_slots else ROOT
 
+    def ending(self, start: int) -> tuple[int, ...]:
+        """Return what decides the next logits: the slot before `start`, then tokens and LoRAs."""
+        names = lora_names(self.output.request, start, len(self.tokens))
+        return self.kv_slots[start - 1] if start else ROOT, *self.tokens[start:], *names
+
 
 class PackedBatch:
     max_running = RUNNING_SEQUENCES
@@ -92,9 +97,21 @@ class PackedBatch:
         names: list[int] = []
         scored_rows: list[int] = []
         spans, scored = [], []
+        # For each of the scored sequences' choices, which of the scored rows has its logits.
+        sources: list[int] = []
+        twins: dict[tuple[int, ...], tuple[_Sequence, int]] = {}
         for sequence in running:
             if len(tokens) >= MAX_NUM_BATCHED_TOKENS:
                 break
+            if self._prefix_cache:
+                self._reuse(sequence)
+            # Samples of one problem often write the same text, which is then computed once.
+            if twin := twins.get(sequence.ending(len(sequence.kv_slots))):
+                sequence.kv_slots.append(twin[0].last_kv_slot)
+                sequence.draft = ()
+                scored.append(sequence)
+                sources.append(twin[1])
+                continue
             fresh = self._extend(sequence, MAX_NUM_BATCHED_TOKENS - len(tokens), draft_limit)
             tokens += fresh
             start, stop = len(sequence.kv_slots) - len(fresh), len(sequence.kv_slots)
@@ -102,13 +119,17 @@ class PackedBatch:
             names += lora_names(sequence.output.request, start, stop)
             spans.append((sequence.kv_slots, len(fresh)))
             if len(sequence.kv_slots) >= len(sequence.tokens):
+                if self._prefix_cache and not sequence.draft:
+                    twins[sequence.ending(len(sequence.tokens) - 1)] = sequence, len(scored_rows)
                 scored.append(sequence)
+                sources += range(len(scored_rows), len(scored_rows) + 1 + len(sequence.draft))
                 scored_rows += range(len(tokens) - 1 - len(sequence.draft), len(tokens))
         packing = Packing(self.cache, spans, self._model.device)
         with self._loras.active_loras(names):
             logits = forward(self._model, packing, tokens, positions, scored_rows)
         outputs = [each.output for each in scored for _ in range(1 + len(each.draft))]
-        chosen = iter(choose_tokens(outputs, logits))
+        has_twins = len(sources) > len(scored_rows)
+        chosen = iter(choose_tokens(outputs, logits[sources] if has_twins else logits))
         for sequence in scored:
             self._accept(sequence, list(islice(chosen, 1 + len(sequence.draft))))
         self._sequences = [each for each in self._sequences if each.output.finish is None]
@@ -116,8 +137,6 @@ class PackedBatch:
 
     def _extend(self, sequence: _Sequence, room: int, draft_limit: int) -> list[int]:
         """Give slots to the sequence's next tokens; return those that have to be computed."""
-        if self._prefix_cache:
-            self._reuse(sequence)
         start = len(sequence.kv_slots)
         fresh = sequence.tokens[start : start + room]
         request, written = sequence.output.request, sequence.output.tokens
