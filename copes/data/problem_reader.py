@@ -145,7 +145,7 @@ class ProblemReader:
         if not (found := named_items(row, self.columns.target_names)):
             return cells, []
         (key, cell), columns = found[0], self.columns
-        chat, is_text = target_messages(cell), not is_chat(cell)
+        chat, is_text = target_messages(cell, row), not is_chat(cell)
         rest = {name: each for name, each in cells.items() if name != key or each is not cell}
         asked = self._question(rest)
         user_turns = bool(asked.text) + sum(role == "user" for role, _ in asked.earlier)

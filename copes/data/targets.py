@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from copes.chat.template import Message
-from copes.data.chats import extra_of, messages_in, turns_of
+from copes.data.chats import extra_of, is_chat, messages_in, turns_of
 from copes.data.rows import UnusableRow, as_json, named_cells, structured, with_indentation
 
 _REASONING = ("reasoning_content", "reasoning", "thinking")
@@ -14,17 +14,18 @@ _ROLES = {"function": "tool", "observation": "tool", "function_response": "tool"
 _RESULT = re.compile(r"<(result|tool_response)>[ \n]?(.*?)[ \n]?</\1>", re.S)
 
 
-def target_messages(cell: Any) -> list[Message]:
+def target_messages(cell: Any, row: Mapping[str, Any]) -> list[Message]:
     """Return a cell as a chat, which is empty if the cell is.
 
     Text and objects become one turn of the assistant's. A turn that is only context, and is not to
     be learned, has a `weight` of 0.
     """
-    if turns := turns_of(cell, with_indentation):
-        if turns[0][0] == "prompt":
-            raise UnusableRow(
-                "its target is a saved episode's raw text", "set data.target=messages"
-            )
+    if is_chat(cell) and messages_in(cell)[0].get("role") == "prompt":
+        # A saved episode's `transcript` has the template's text in it, and its `messages` do not.
+        cell = row.get("messages")
+        if not is_chat(cell):
+            raise UnusableRow("its target is a saved episode's raw text, and it has no messages")
+    if turns_of(cell, with_indentation):
         return [_message(each) for each in messages_in(cell)]
     value = cell.tolist() if hasattr(cell, "tolist") else cell
     text = as_json(value) if isinstance(value, Mapping | list | tuple) else with_indentation(value)

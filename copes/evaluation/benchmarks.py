@@ -81,8 +81,8 @@ class EvalTarget:
             config = check_secrets(run.config(**overrides))
         else:
             config = load_config(source, {"model": run.config().model, **overrides})
-        header = run.ledger.header
-        dtypes = {header.adapter["dtype"]} if header.adapter else {s.dtype for s in header.layout}
+        trainable = run.trainable()
+        dtypes = {trainable.dtype, *(spec.dtype for spec in trainable.base_layout)}
         if config.dtype != "auto" and dtypes != {config.dtype}:
             raise UserError(
                 f"{name} was not trained in {config.dtype}: "

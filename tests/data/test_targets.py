@@ -95,7 +95,7 @@ def test_any_other_value_is_written_as_json(value):
 
 def test_a_saved_episodes_raw_text_is_not_learned():
     transcript = [{"role": "prompt", "text": "<|im_start|>user"}, {"role": "model", "text": "Lima"}]
-    with pytest.raises(UserError, match=r"set data\.target=messages"):
+    with pytest.raises(UserError, match="raw text, and it has no messages"):
         read({"question": "Capital of Peru?", "transcript": transcript}, "transcript")
 
 
