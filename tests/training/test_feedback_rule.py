@@ -2,6 +2,7 @@
 
 import random
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from copes.engines import start_local_engine
 from copes.envs.protocol import Stop
 from copes.rewards.protocol import Grade
 from copes.rollouts.episode import Episode, Place
-from copes.training.feedback import tokens
+from copes.training.feedback import solve, tokens
 from copes.training.feedback.device import Solver
 from copes.training.feedback.signal import (
     MAX_KL,
@@ -58,7 +59,9 @@ def sample_of(model, episodes):
     return sample, Head.open(plan.base, projection), projection, advantages
 
 
-def stepped(term, head, sample, advantages, reference, kl):
+def stepped(term, head, sample, advantages, kl, reference=None):
+    if reference is None:  # One that asks next to nothing.
+        reference = replace(sample.reading[:1], inputs=torch.zeros_like(sample.reading.inputs[:1]))
     places, values = zip(*advantages.items(), strict=True)
     problems = torch.tensor([place.problem for place in places])
     return take_step(term, head, sample, torch.tensor(values), problems, reference, TEMPERATURE, kl)
@@ -69,7 +72,7 @@ def test_a_solve_on_a_device_is_the_cpus_and_falls_back_to_it(tiny_model, device
     sample, head, layer, advantages = sample_of(tiny_model("llama"), played(6))
     term = Term(torch.zeros(4, layer.inputs), torch.zeros(layer.outputs, 4))
     values = torch.tensor(list(advantages.values()))
-    arguments = term, head, sample, values, torch.zeros(6), sample.reading.inputs[:3], 0.7, 0.1
+    arguments = term, head, sample, values, torch.zeros(6), sample.reading[:3], 0.7, 0.1
     expected, warnings = take_step(*arguments)[0], []
     monkeypatch.setattr("copes.training.feedback.device.warn_once", warnings.append)
     if device == "cpu":  # The head then gathers its rows as it does on a GPU.
@@ -107,7 +110,7 @@ def test_the_errors_give_the_policy_gradient(tiny_model, architecture, every_can
         (advantages[each.place] * logprobs.gather(1, written[:, None]).sum()).backward()
     exact = model.get_submodule(projection.module).weight.grad
     of_tokens = sample.episodes @ torch.tensor([advantages[each.place] for each in episodes])
-    ours = (token_errors(head, sample, TEMPERATURE).T * of_tokens) @ sample.reading.inputs
+    ours = (token_errors(head, sample.reading, TEMPERATURE).T * of_tokens) @ sample.reading.inputs
     ours = ours.T if projection.is_transposed else ours
     assert (ours - exact).norm() < 1e-3 * exact.norm()
 
@@ -120,9 +123,8 @@ def test_a_step_has_its_kl_divergence_and_favours_the_better_episodes(
     episodes, model = played(count), load(tiny_model("llama"))
     sample, head, layer, advantages = sample_of(tiny_model("llama"), episodes)
     zero = Term(torch.zeros(layer.outputs, layer.inputs), torch.zeros(layer.outputs, layer.outputs))
-    no_reference = torch.zeros(1, layer.inputs)
     with torch.enable_grad():
-        term, reached = stepped(zero, head, sample, advantages, no_reference, kl=0.02 * count)
+        term, reached = stepped(zero, head, sample, advantages, kl=0.02 * count)
     before = [own_logprobs(model, each) for each in episodes]
     model.get_submodule(layer.module).weight += term.up @ term.down
     divergence = gain = 0
@@ -149,7 +151,7 @@ def test_a_choice_gets_no_credit_for_what_other_choices_in_its_episodes_earned(
     zero = Term(torch.zeros(layer.outputs, layer.inputs), torch.zeros(layer.outputs, layer.outputs))
 
     def stray_credit():
-        term, _ = stepped(zero, head, sample, advantages, torch.zeros(1, layer.inputs), kl=0.01)
+        term, _ = stepped(zero, head, sample, advantages, kl=0.01)
         reading = sample.reading
         moved = head.logits(reading, reading.inputs @ term.down.T @ term.up.T) - head.logits(
             reading
@@ -178,11 +180,37 @@ def test_a_step_leaves_the_reference_text_nearly_alone(tiny_model):
     zero = Term(torch.zeros(4, layer.inputs), torch.zeros(layer.outputs, 4))
     other = sample.reading.inputs[:8].roll(1, dims=1)
 
-    def change_on_other_text(reference):
-        term, _ = stepped(zero, head, sample, advantages, reference, kl=0.1)
+    def change_on_other_text(inputs):
+        reference = replace(sample.reading[:8], inputs=inputs)
+        term, _ = stepped(zero, head, sample, advantages, 0.1, reference)
         return (other @ term.down.T @ term.up.T).norm()
 
     assert change_on_other_text(other) < 0.2 * change_on_other_text(0 * other)
+
+
+def test_a_step_spares_the_outputs_to_which_the_reference_text_is_sensitive(tiny_model):
+    sample, head, layer, advantages = sample_of(tiny_model("llama"), played(4))
+    zero = Term(torch.zeros(32, layer.inputs), torch.zeros(layer.outputs, 32))
+
+    def share_along_the_first_error(row):
+        reference = replace(sample.reading[row : row + 1], inputs=torch.zeros(1, layer.inputs))
+        term, _ = stepped(zero, head, sample, advantages, 0.1, reference)
+        change = term.up @ term.down
+        return (token_errors(head, sample.reading[:1], 1) @ change).norm() / change.norm()
+
+    assert share_along_the_first_error(0) < 0.2 * share_along_the_first_error(10)
+
+
+def test_the_ridge_follows_how_much_the_inputs_differ_where_the_model_has_a_choice():
+    def damping(spread):
+        # The last token is certain, so it does not count however much it differs.
+        inputs = torch.tensor([[1, spread], [1, -spread], [-1, spread]])
+        logprobs = torch.tensor([[0.0, 0], [0, 0], [0, -99]])
+        return solve._damping(Sample(Reading(*[inputs] * 4, logprobs), torch.ones(3, 1)), 1)
+
+    assert damping(1.0) == pytest.approx(solve.DAMPING / 2)
+    assert damping(0.5) == pytest.approx(solve.DAMPING / 5)
+    assert damping(0.0) == solve.MIN_DAMPING
 
 
 def test_beyond_the_caps_every_token_has_the_same_chance(monkeypatch):

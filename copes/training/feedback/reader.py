@@ -25,7 +25,7 @@ class Reader:
         self._grammars = Grammars(tokenizer, plan.base.setting("vocab_size") or len(tokenizer))
         # Under the bare base, so that a resumed run gets the same values.
         passages = reference_passages(tokenizer, plan.engine.context_length)
-        self.reference = pool.read(passages, under_adapter=False).inputs
+        self.reference = pool.read(passages, under_adapter=False)
 
     def read(
         self, episodes: Sequence[Episode], seed: int, most: int = MAX_KEPT_TOKENS

@@ -58,13 +58,8 @@ def advantages_of(
 
 
 def usual_kl(sample: Sample, temperature: float, problems: int) -> float:
-    """Return a step's KL divergence in nats an episode, which grows with an episode's choices.
-
-    A token counts as a choice by the chance that two draws of it would differ.
-    """
-    chances = (sample.reading.logprobs / temperature).softmax(-1)
-    choices = sample.counts @ (1 - chances.square().sum(-1))
-    per_episode = float(choices) / sample.share / sample.episodes.shape[1]
+    """Return a step's KL divergence in nats an episode, which grows with an episode's choices."""
+    per_episode = float(sample.choices(temperature).sum()) / sample.share / sample.episodes.shape[1]
     kl = min(KL_PER_CHOICE * per_episode, MAX_KL) * min(problems / FULL_STEP_PROBLEMS, 1)
     return max(kl, MIN_KL)
 

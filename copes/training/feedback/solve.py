@@ -10,11 +10,12 @@ import torch
 from copes.errors import CopesError
 from copes.training.feedback.tokens import Sample
 from copes.weights.head import Head
-from copes.weights.reading import Term
+from copes.weights.reading import Reading, Term
 
-# These three were tuned on the validation requests of tool routing, and on a game of 20 turns.
-# The ridge of the whitening, as a share of the mean square of the inputs.
-DAMPING = 0.02
+# These were tuned on the validation requests of tool routing, and on games.
+# The ridge of the whitening is this share of the inputs' variance where the model has a choice,
+# and at least that share of their mean square. In a game, the variance is a few percent of that.
+DAMPING, MIN_DAMPING = 0.06, 0.001
 # The reference text weighs this many times as much as the sample, however large that is.
 REFERENCE_WEIGHT = 4
 # The ridge of the regression over episodes, as a share of their gradients' mean square.
@@ -34,7 +35,8 @@ class Whitening:
     which has the projection's inputs on other text, stay as they are.
     """
 
-    def __init__(self, sample: Sample, reference: torch.Tensor, damping: float = DAMPING) -> None:
+    def __init__(self, sample: Sample, reference: torch.Tensor, damping: float) -> None:
+        """The ridge is `damping` times the mean square of the inputs."""
         # Equal tokens were read once, and count as often as they were written.
         roots = sample.counts.sqrt()[:, None]
         own = sample.reading.inputs * roots
@@ -71,11 +73,11 @@ class Whitening:
         return Term((total @ up).T.contiguous(), up)
 
 
-def token_errors(head: Head, sample: Sample, temperature: float) -> torch.Tensor:
+def token_errors(head: Head, reading: Reading, temperature: float) -> torch.Tensor:
     """Return E: the gradient of each token's log-probability at the projection's output."""
-    weights = -(sample.reading.logprobs / temperature).softmax(-1)
+    weights = -(reading.logprobs / temperature).softmax(-1)
     weights[:, 0] += 1
-    return head.errors(sample.reading, weights / temperature)
+    return head.errors(reading, weights / temperature)
 
 
 def take_step(
@@ -84,7 +86,7 @@ def take_step(
     sample: Sample,
     advantages: torch.Tensor,
     problems: torch.Tensor,
-    reference: torch.Tensor,
+    reference: Reading,
     temperature: float,
     kl: float,
 ) -> tuple[Term, float]:
@@ -92,20 +94,45 @@ def take_step(
 
     `advantages` and `problems` have each episode's advantage, and the number of its problem.
     """
-    whitening, errors = Whitening(sample, reference), token_errors(head, sample, temperature)
-    weights = _regressed(advantages, problems, _similarities(sample, whitening, errors))
-    direction = whitening.matrix @ errors.mul_((sample.episodes @ weights)[:, None])
+    whitening = Whitening(sample, reference.inputs, _damping(sample, temperature))
+    errors = token_errors(head, sample.reading, temperature)
+    changes = _sparing(errors, token_errors(head, reference, 1))
+    weights = _regressed(advantages, problems, _similarities(sample, whitening, errors, changes))
+    direction = whitening.matrix @ changes.mul_((sample.episodes @ weights)[:, None])
     size, reached = _size_for(kl, head, sample, temperature, sample.reading.inputs @ direction)
     return (whitening.added_to(term, direction.mul_(size)), reached) if size else (term, 0.0)
 
 
-def _similarities(sample: Sample, whitening: Whitening, errors: torch.Tensor) -> torch.Tensor:
+def _damping(sample: Sample, temperature: float) -> float:
+    """Return the ridge of the whitening, as a share of the mean square of the inputs."""
+    inputs, weights = sample.reading.inputs, sample.choices(temperature)
+    squares, weights = inputs.square().sum(1), weights / weights.sum()
+    variance = weights @ squares - (weights @ inputs).square().sum()
+    share = variance * sample.counts.sum() / (sample.counts @ squares)
+    return max(DAMPING * float(share.nan_to_num()), MIN_DAMPING)
+
+
+def _sparing(errors: torch.Tensor, reference: torch.Tensor) -> torch.Tensor:
+    """Return the errors, shrunk along the outputs to which the reference text is sensitive.
+
+    With R the reference's own errors, that is `E @ (R.T @ R / mean + I)^-1`, in its dual form.
+    Without it, 24 steps of tool routing cost about eight times as much loss on unrelated text.
+    """
+    gram = reference @ reference.T
+    gram.diagonal().add_(gram.trace() / reference.shape[1])
+    shrunk: torch.Tensor = errors - errors @ reference.T @ torch.linalg.solve_ex(gram, reference)[0]
+    return shrunk
+
+
+def _similarities(
+    sample: Sample, whitening: Whitening, errors: torch.Tensor, changes: torch.Tensor
+) -> torch.Tensor:
     """Return how far a step along each episode's gradient would move each one's log-probability."""
     inputs, episodes = sample.reading.inputs, sample.episodes
     total = episodes.new_zeros(episodes.shape[1], episodes.shape[1])
     for first in range(0, len(errors), BLOCK_TOKENS):
         rows = slice(first, first + BLOCK_TOKENS)
-        alike = (inputs[rows] @ whitening.matrix).mul_(errors[rows] @ errors.T)
+        alike = (inputs[rows] @ whitening.matrix).mul_(errors[rows] @ changes.T)
         total += episodes[rows].T @ (alike @ episodes)
     return total
 

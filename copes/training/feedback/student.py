@@ -78,15 +78,14 @@ class FeedbackStudent:
             return replace(self._apply(number, reader.term()), loss_before=loss, loss=loss)
         old = reader.term()
         term, foretold, has_converged = reader.solve(
-            _learned, old, reader.head, sample, before, reader.reference
+            _learned, old, reader.head, sample, before, reader.reference.inputs
         )
         lesson = replace(self._apply(number, term), tokens=int(sample.counts.sum()))
         if before is None or not (after := reader.read(held_out, self._seed, MAX_EXAMPLE_TOKENS)):
             return replace(lesson, loss_before=0.0, loss=0.0) if held_out else lesson
         was, now = _engines_loss(before), _engines_loss(after)
         if not now < was:
-            # An engine takes a term of zeros for none, and would keep the one that it has.
-            undone = self._apply(number, old if old.up.any() else Term(old.down, term.up))
+            undone = self._apply(number, old)
             return replace(undone, loss_before=was, loss=was, is_settled=True)
         surprise = _loss(after.reading.logprobs, after.counts) - foretold
         is_settled = has_converged and surprise <= MAX_SURPRISE * (was - now)

@@ -53,6 +53,11 @@ class Sample:
     def counts(self) -> torch.Tensor:
         return self.episodes.sum(1)
 
+    def choices(self, temperature: float) -> torch.Tensor:
+        """Return each token's count, times the chance that two draws of it would differ."""
+        chances = (self.reading.logprobs / temperature).softmax(-1)
+        return self.counts * (1 - chances.square().sum(-1)).clamp(min=0)
+
     def __getitem__(self, rows: torch.Tensor) -> Self:
         return type(self)(self.reading[rows], self.episodes[rows], self.share)
 
