@@ -52,7 +52,7 @@ def _branches(passages: Sequence[Passage]) -> list[_Branch]:
 
 @torch.inference_mode()
 def read_packed(model: Any, recording: Recording, cache: TokenCache, reuse: bool) -> None:
-    """Read in passes of a serving batch's size. With `reuse`, take prefixes from the cache."""
+    """Read in passes of a serving batch's size. With `reuse`, take what the cache holds."""
     tokens: list[int] = []
     positions: list[int] = []
     spans: list[Span] = []
@@ -72,17 +72,24 @@ def read_packed(model: Any, recording: Recording, cache: TokenCache, reuse: bool
         # A slot allotted earlier in this pass counts: each layer writes all rows before it reads.
         del slots[branch.shared :]
         if reuse:
-            unwanted = branch.tokens[branch.shared : min(branch.wanted)]
-            slots += cache.match(slots[-1] if slots else ROOT, unwanted, repeat(recording.lora))
-        while (start := len(slots)) < len(branch.tokens):
-            fresh = branch.tokens[start : start + MAX_NUM_BATCHED_TOKENS - len(tokens)]
-            for index, token in enumerate(fresh, start):
-                if index in branch.wanted:
-                    wanted[len(tokens)] = branch.wanted[index]
-                slots.append(cache.allot(slots[-1] if slots else ROOT, token, recording.lora))
-                tokens.append(token)
-                positions.append(index)
-            spans.append((slots.copy(), len(fresh)))
+            own = branch.tokens[branch.shared :]
+            slots += cache.match(slots[-1] if slots else ROOT, own, repeat(recording.lora))
+        # Of the cached tokens, such as a game's observations, only the wanted are computed again.
+        needed = sorted(branch.wanted.keys() | range(len(slots), len(branch.tokens)))
+        seen: list[int] = []
+        for index in needed:
+            token = branch.tokens[index]
+            if not spans or len(seen) != index or not seen:
+                seen = slots[:index]
+                spans.append((seen, 0))
+            seen.append(cache.allot(slots[index - 1] if index else ROOT, token, recording.lora))
+            spans[-1] = seen, spans[-1][1] + 1
+            if index == len(slots):
+                slots.append(seen[-1])
+            if index in branch.wanted:
+                wanted[len(tokens)] = branch.wanted[index]
+            tokens.append(token)
+            positions.append(index)
             if len(tokens) == MAX_NUM_BATCHED_TOKENS:
                 run()
     if tokens:
