@@ -63,7 +63,10 @@ class Controller:
         problems = len(groups)
         varied = sum(len({each.digest for each in group if each.stop}) > 1 for group in groups)
         group = self._settings.population // self._settings.groups
-        shares = sum(step.sizes.informative if step.sizes else 1 for step in self._ledger.steps)
+        shares = sum(
+            step.sizes.informative if step.sizes else bool(step.update.directions)
+            for step in self._ledger.steps
+        )
         alpha = self._alpha(informative * group, shares * problems * group)
         return step_size.StepSizes(
             sigma, alpha, informative / problems, max(varied, informative) / problems
@@ -74,6 +77,8 @@ class Controller:
         sizes, settings = self._ledger.steps[step - 1].sizes, self._ledger.settings(step)
         sigma = sizes.sigma if sizes else settings["strategy.sigma"]
         alpha = sizes.alpha if sizes else settings["strategy.alpha"]
+        if alpha == "auto":  # The members had not joined yet.
+            return {}
         return {
             **({"informative": sizes.informative} if sizes else {}),
             "sigma": scheduled(sigma, self._settings.sigma_schedule, step - 1),
@@ -114,9 +119,12 @@ class Controller:
         asked = [ledger.header.settings, *(record.changed for record in ledger.steps)]
         sigmas = {each["strategy.sigma"] for each in asked if "strategy.sigma" in each}
         sizes = [self._size_of(sigma) for sigma in {self._settings.sigma, *sigmas}]
-        # Beside token feedback, a gain is no sign that the members' steps have earned more room.
-        is_theirs = not ledger.header.settings["feedback.enabled"]
-        rewards = [record.rewards for record in ledger.steps] if is_theirs else []
+        own = ledger.steps
+        if ledger.header.settings["feedback.enabled"]:
+            # A gain earns the members more room only if token feedback had levelled off before it.
+            has_waited = own and not (own[0].sizes or own[0].update.directions)
+            own = [record for record in own if has_waited and record.sizes]
+        rewards = [record.rewards for record in own]
         return step_size.distance_limit(self._settings, max(sizes), rewards)
 
     def _displacement_after(self, step: int | None = None) -> Displacement:

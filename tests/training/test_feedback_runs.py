@@ -154,7 +154,27 @@ def test_a_run_that_began_without_feedback_resumes_without_it_in_its_own_sizes(
         copes.train("auto", tmp_path / name, steps=steps, **keys)
     old, new = (Run.open(tmp_path / name).ledger.steps[-1] for name in ("old", "new"))
     assert (len(old.rewards), old.changed, old.update.tensors) == (256, {}, None)
-    assert len(new.rewards) == 128 and new.update.tensors and new.update.directions
+    assert len(new.rewards) == 128 and new.update.tensors
+
+
+def test_members_join_once_feedback_levels_off_and_then_stay(tiny_model, tmp_path, monkeypatch):
+    monkeypatch.setattr(rule, "kl_factor", lambda means: 0.5 if len(means) == 2 else 1)
+    base, submit, loras = tiny_model("llama"), TransformersEngine.submit, set()
+
+    def watched_submit(engine, key, request):
+        loras.add(request.lora)
+        submit(engine, key, request)
+
+    monkeypatch.setattr(TransformersEngine, "submit", watched_submit)
+    keys = {"strategy.alpha": "auto", "strategy.sigma": 0.01}
+    train(base, tmp_path / "run", steps=2, **keys)
+    assert len(loras) <= 2  # The current adapter, before and after the start-up checks.
+    run = train(base, tmp_path / "run", steps=4, **keys)
+    assert len(loras) > run.config().strategy.population
+    assert [bool(each.update.directions) for each in run.ledger.steps] == [False, False, True, True]
+    assert ["distance" in row for row in run.metrics.rows[1:]] == [False, False, True, True]
+    copes.export(run.folder, tmp_path / "adapter", adapter=True)
+    assert distance(trained_logprobs(run), logprobs(load(base, tmp_path / "adapter"))) < 2e-3
 
 
 def test_a_reading_that_fails_its_check_leaves_the_members(

@@ -1,5 +1,6 @@
 """Token feedback as a rule: alone, or over the episodes of evolution's members."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from statistics import fmean
@@ -23,6 +24,8 @@ from copes.utils import progress
 from copes.utils.seeds import derive_seed
 from copes.workers.pool import Pool
 
+log = logging.getLogger(__name__)
+
 
 class Feedback:
     """Samples episodes of the current model, and moves the feedback term by their tokens."""
@@ -30,25 +33,24 @@ class Feedback:
     def __init__(self, context: RunContext, run: Run, pool: Pool) -> None:
         settings = context.config.feedback
         assert settings.temperature
-        self._config = context.config
+        self.config = context.config
         self._kl, self.temperature = settings.kl, settings.temperature
-        self._run = run
+        self.run = run
         self._pool = pool
         self._is_relative = pool.groups.is_relative(context.problems.train)
         self._reader = Reader(context.plan, pool)
 
     def jobs(self, step: int, problems: Sequence[Example]) -> list[Job]:
-        strategy, kept = self._config.strategy, self._config.logging.trajectories
-        group = self._config.episodes_per_problem
+        strategy, kept = self.config.strategy, self.config.logging.trajectories
+        group = self.config.episodes_per_problem
         job = sampling_job(step, problems, group, self.temperature, strategy.seed, kept)
         # By whole problems, whose samples share a cached prompt.
         return job.split(group * -(-len(problems) // self._pool.size))
 
     def update(self, step: int, episodes: Sequence[Episode]) -> Outcome:
         rewards = tuple(filled_rewards(episodes).values())
-        means = [fmean(record.rewards) for record in self._run.ledger.steps]
-        advantages = advantages_of(episodes, means)
-        seed = derive_seed(self._config.strategy.seed, "feedback", step)
+        advantages = advantages_of(episodes, self._means())
+        seed = derive_seed(self.config.strategy.seed, "feedback", step)
         with progress.waiting(f"step {step}: learning from its tokens"):
             # Those without an advantage are read too, so that the step leaves them as they are.
             read = [each for each in episodes if advantages and each.reward is not None]
@@ -58,9 +60,8 @@ class Feedback:
                 )
             # The sample stands for this many of the episodes that had something to teach.
             weight = sample.share * len(advantages)
-            factor = relative_kl_factor(step) if self._is_relative else kl_factor(means)
             problems = [each.place.problem for each in read]
-            kl = (self._kl or usual_kl(sample, self.temperature, len(set(problems)))) * factor
+            kl = self._kl or usual_kl(sample, self.temperature, len(set(problems)))
             term, reached = self._reader.solve(
                 take_step,
                 self._reader.term(),
@@ -70,28 +71,45 @@ class Feedback:
                 torch.tensor(problems),
                 self._reader.reference,
                 self.temperature,
-                kl * weight,
+                kl * self.kl_factor(step) * weight,
             )
-        update = Update(step - 1, tensors=self._run.write_term(self._run.term_path(step), term))
+        update = Update(step - 1, tensors=self.run.write_term(self.run.term_path(step), term))
         measures = {"tokens": len(sample.counts), "kl": reached / weight}
         return Outcome(rewards, update, None, {"feedback": measures})
 
     def measures(self, step: int) -> dict[str, Any]:
-        return dict(self._run.ledger.steps[step - 1].measures)
+        return dict(self.run.ledger.steps[step - 1].measures)
+
+    def kl_factor(self, step: int) -> float:
+        """Return the share of the full KL divergence that the next step, which is `step`, gets."""
+        return relative_kl_factor(step) if self._is_relative else kl_factor(self._means())
+
+    def _means(self) -> list[float]:
+        return [fmean(record.rewards) for record in self.run.ledger.steps]
 
 
 class WithFeedback:
-    """Evolution for the middle layers and token feedback for the top, over the same episodes."""
+    """Evolution for the middle layers and token feedback for the top, over the same episodes.
+
+    With an automatic alpha, the members join once token feedback has levelled off. Before that they
+    add nothing that can be measured, and samples of one model share more of their work.
+    """
 
     def __init__(self, evolution: Rule, feedback: Feedback) -> None:
         self._evolution = evolution
         self._feedback = feedback
+        self._ledger = feedback.run.ledger
+        self._waits = feedback.config.strategy.alpha == "auto"
 
     def jobs(self, step: int, problems: Sequence[Example]) -> list[Job]:
         """Return the members' jobs, sampled. A problem's members still play the same game."""
+        has_members = self._has_members(step)
+        if has_members and step > 1 and not self._have_joined() and self._waits:
+            log.info("step %d: token feedback has levelled off, so evolution joins it", step)
         return [
             replace(
                 job,
+                member=job.member if has_members else None,
                 sampling=Sampling(self._feedback.temperature),
                 seeds=tuple(
                     derive_seed(seed, "member", place.sample)
@@ -105,8 +123,16 @@ class WithFeedback:
 
     def update(self, step: int, episodes: Sequence[Episode]) -> Outcome:
         members, top = self._evolution.update(step, episodes), self._feedback.update(step, episodes)
+        if not self._has_members(step):
+            members = replace(members, update=replace(members.update, directions=()), sizes=None)
         update = replace(members.update, tensors=top.update.tensors)
         return replace(members, update=update, measures=top.measures)
 
     def measures(self, step: int) -> dict[str, Any]:
         return self._evolution.measures(step) | self._feedback.measures(step)
+
+    def _has_members(self, step: int) -> bool:
+        return not self._waits or self._have_joined() or self._feedback.kl_factor(step) < 1
+
+    def _have_joined(self) -> bool:
+        return any(record.sizes or record.update.directions for record in self._ledger.steps)
