@@ -1,4 +1,4 @@
-"""`auto`, feedback alone, members alone and LoRA GRPO on seven tasks: one table and one plot.
+"""`auto`, feedback alone, members alone and LoRA GRPO on eight tasks: one table and one plot.
 
     python -m benchmarks.learning OUT DATA [--tasks banking] [--methods auto grpo] [--seeds 11]
 
@@ -9,11 +9,12 @@ Time is a run's own processor time on one thread, without start-up and scoring. 
 arguments, `auto` and feedback alone get a number of episodes, and members alone and GRPO get the
 time that `auto` took with its own settings on that seed. On the other tasks all get one time. The
 last step is scored greedily. The plot's lines are the scores of the training episodes, which are
-sampled, and among which `auto` repeats the problems that taught it something.
+sampled.
 
-GRPO's rate (3e-4, 1e-4, 1e-3) and then its temperature (0.6, 1) are chosen by runs of at most two
-minutes, on another seed and the validation problems of the first task of each kind. A value that
-is given with --set is not searched.
+GRPO's rate (5e-4, 2e-4, 1e-3) and then its temperature (1, 0.6) are chosen by runs of at most 75 s,
+on another seed and the task's validation problems. Both kinds of arguments share one search. A
+value that is given with --set is not searched. GRPO's time leaves out writing its snapshots and
+loading them into the engine, which a trainer with no ledger would not do.
 
 A result that is in OUT is not made again, even if the package has changed. The table shows all of
 them. GRPO's weights are not kept, so --forgetting covers only its new runs. It leaves out a

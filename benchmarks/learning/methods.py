@@ -22,8 +22,8 @@ LORA_GRPO = {
     "grpo.push": True,
 }
 # GRPO's search tries each key's values in turn, with the best so far or the first for the others.
-GRPO_SEARCH = {"grpo.lora_learning_rate": (3e-4, 1e-4, 1e-3), "grpo.temperature": (0.6, 1.0)}
-SEARCH_SECONDS, SEARCH_SEED = 120, 20
+GRPO_SEARCH = {"grpo.lora_learning_rate": (5e-4, 2e-4, 1e-3), "grpo.temperature": (1.0, 0.6)}
+SEARCH_SECONDS, SEARCH_SEED = 75, 20
 
 _OF_MEMBERS = frozenset({"batch_size", "revisits", "weights", "strategy", "adapter"})
 _OF_AUTO = _OF_MEMBERS | {"feedback"}
@@ -62,6 +62,13 @@ TRAINED = {
     "members": Method(
         "members alone",
         {"feedback.enabled": False, "strategy.fork_gap": None},
+        _OF_MEMBERS,
+        takes_autos_time=True,
+    ),
+    "forks": Method(
+        "members at forks, with credit",
+        {"feedback.enabled": False, "strategy.fork_credit": True}
+        | {"batch_size": 2, "strategy.group_size": 128},
         _OF_MEMBERS,
         takes_autos_time=True,
     ),

@@ -12,6 +12,7 @@ from benchmarks.learning import signposts
 from copes.config.loading import Source, load_config
 from examples.arguments import prepare as arguments
 from examples.routing import prepare as routing
+from examples.secretary import prepare as secretary
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 COURIER = Path(__file__).parents[2] / "examples" / "courier" / "courier.toml"
@@ -61,6 +62,11 @@ def _game(source: Source, games: int, _data: Path, _folder: Path, split: str) ->
     return task_of(source), {"validation": seeds, "data.validation_size": None}
 
 
+def _secretary(data: Path, folder: Path, split: str) -> Setup:
+    folder.mkdir(exist_ok=True)
+    return _game(secretary.write_config(folder / "task.toml"), 300, data, folder, split)
+
+
 SIGNPOSTS = {
     "model": MODEL,
     "context_length": 1024,
@@ -72,7 +78,7 @@ SIGNPOSTS = {
 def _routing(domain: str) -> Task:
     setup = partial(_example, routing, f"routing/{domain}")
     # The shared prompt is most of a GRPO step's work, so more problems cost little.
-    return Task(setup, episodes=3072, grpo_batch=16, tuned_on="banking", is_one_line=True)
+    return Task(setup, episodes=3072, grpo_batch=16, is_one_line=True)
 
 
 def _arguments(intent: str) -> Task:
@@ -80,7 +86,6 @@ def _arguments(intent: str) -> Task:
     return Task(setup, episodes=8192, tuned_on="get_weather", is_one_line=True)
 
 
-# The times are those in which members alone were first measured on these tasks.
 TASKS = {
     "banking": _routing("banking"),
     "work": _routing("work"),
@@ -89,4 +94,5 @@ TASKS = {
     "words": Task(_word_problems, seconds=720),
     "courier": Task(partial(_game, COURIER, 100), seconds=72, grpo_batch=2),
     "signposts": Task(partial(_game, SIGNPOSTS, 48), seconds=240, grpo_batch=1),
+    "secretary": Task(_secretary, seconds=360, grpo_batch=4),
 }

@@ -7,15 +7,20 @@ import shutil
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+import copes
 from benchmarks.learning.methods import BASES, COMMON, METHODS
 from benchmarks.learning.tasks import TASKS, Setup
 from benchmarks.timed_run import TimedRun, timed_run
-from benchmarks.word_problems import loss
 from copes.config.loading import load_config, parse_overrides
 from copes.runs.storage import Record
 from copes.training.api import request_of
 from copes.training.measures import peak_memory_mb
 from copes.training.preparation import TrainRequest
+
+UNRELATED, UNRELATED_TOKENS = Path(__file__).parents[2] / "LICENSE", 1024
 
 
 @dataclass(frozen=True)
@@ -88,9 +93,13 @@ def _train_and_validate(timed: TimedRun, multiple: int) -> list[float]:
 
 
 def unrelated_loss(folder: Path) -> Record:
-    """Return the last step's loss on unrelated text, and keep no export."""
+    """Return the last step's loss on unrelated text in nats a token, and keep no export."""
     export = folder / "exported"
     shutil.rmtree(export, ignore_errors=True)
-    measured = {"loss": loss(folder, "last", export)}
+    copes.export(folder, export)
+    tokens = AutoTokenizer.from_pretrained(export).encode(" ".join(UNRELATED.read_text().split()))
+    ids = torch.tensor([tokens[:UNRELATED_TOKENS]])
+    with torch.inference_mode():
+        loss = float(AutoModelForCausalLM.from_pretrained(export)(ids, labels=ids).loss)
     shutil.rmtree(export)
-    return measured
+    return {"loss": loss}
