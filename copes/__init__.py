@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from copes.training.play import Played, play
     from copes.weights import Weights
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CoPES",
     "CopesError",

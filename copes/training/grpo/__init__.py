@@ -1,1 +1,1 @@
-"""The baselines: full-parameter and LoRA GRPO. See docs/grpo.md."""
+"""The baselines: full-parameter and LoRA GRPO. See docs/paper.md."""
