@@ -10,8 +10,8 @@ from copes.weights.checkpoint import Checkpoint
 from copes.weights.head import Unreadable, feedback_projection
 from copes.weights.skeleton import LinearLayer
 
-# These were tuned on the validation files of tool routing, with SmolLM2-135M.
-RANK, TEMPERATURE = 64, 0.6
+# It was tuned on the validation files of tool routing, with SmolLM2-135M.
+RANK = 64
 
 log = logging.getLogger(__name__)
 
@@ -34,13 +34,7 @@ def settle_feedback(
         projection = feedback_projection(base)
     except Unreadable as error:
         return without_feedback(config, str(error)), None, str(error)
-    settled = FeedbackSettings(
-        enabled=True,
-        rank=given.rank or RANK,
-        kl=given.kl,
-        temperature=given.temperature or TEMPERATURE,
-    )
-    return config.with_values("feedback", **dict(settled)), projection, None
+    return config.with_values("feedback", enabled=True, rank=given.rank or RANK), projection, None
 
 
 def without_feedback(config: Config, obstacle: str) -> Config:

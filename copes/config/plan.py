@@ -141,8 +141,7 @@ class RunPlan:
         if feedback := self.engine.feedback:
             yield (
                 f"token feedback trains {_describe_layers([feedback.projection.module])} at rank "
-                f"{feedback.rank} on every token that the model writes, sampled at temperature "
-                f"{config.feedback.temperature:g}"
+                f"{feedback.rank} on every token that the model writes"
             )
         if not config.has_members:
             return
@@ -157,6 +156,8 @@ class RunPlan:
             line += f", {self.member_slots} at a time"
         if gap := config.strategy.gap:
             line += f", which choose within {gap} logits of the best token"
+        if feedback and config.strategy.alpha == "auto":
+            line += ", once token feedback has levelled off"
         yield line
 
     def _with_config(self, config: Config) -> "RunPlan":

@@ -18,7 +18,9 @@ from copes.training.feedback.signal import (
     MIN_KL,
     MIN_KL_FACTOR,
     advantages_of,
+    choices_per_episode,
     kl_factor,
+    next_temperature,
     usual_kl,
 )
 from copes.training.feedback.solve import take_step, token_errors
@@ -167,12 +169,25 @@ def test_a_choice_gets_no_credit_for_what_other_choices_in_its_episodes_earned(
 def test_the_usual_step_grows_with_an_episodes_choices_within_limits():
     def kl(tokens, other_logprob, problems=32):
         logprobs = torch.tensor([[0.0, other_logprob]] * tokens)
-        return usual_kl(Sample(Reading(*[logprobs] * 5), torch.ones(tokens, 3)), 1, problems)
+        sample = Sample(Reading(*[logprobs] * 5), torch.ones(tokens, 3))
+        return usual_kl(choices_per_episode(sample, 1), problems)
 
     assert kl(100, -20) == kl(1, 0) == MIN_KL
     assert MIN_KL < kl(4, 0) == pytest.approx(kl(8, 0) / 2)
     assert kl(1000, 0) == kl(1000, 0, problems=64) == MAX_KL
     assert kl(1000, 0, problems=16) == MAX_KL / 2 and kl(1000, 0, problems=2) == MIN_KL
+
+
+def test_the_temperature_rises_for_short_answers_and_falls_again_for_long_ones():
+    def after(*choices):
+        temperature = next_temperature({})
+        for each in choices:
+            temperature = next_temperature({"temperature": temperature, "choices": each})
+        return temperature
+
+    assert after() == after(1.5) == after(9, 9) < after(0.3) == after(0.3, 1.5) < 1
+    assert after(*[0.3] * 9) == 1
+    assert after(*[0.3] * 9, *[9] * 3) == after()
 
 
 def test_a_step_leaves_the_reference_text_nearly_alone(tiny_model):

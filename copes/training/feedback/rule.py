@@ -16,7 +16,14 @@ from copes.runs.folder import Run
 from copes.runs.ledger import Outcome
 from copes.strategy import Update
 from copes.training.feedback.reader import Reader
-from copes.training.feedback.signal import advantages_of, kl_factor, relative_kl_factor, usual_kl
+from copes.training.feedback.signal import (
+    advantages_of,
+    choices_per_episode,
+    kl_factor,
+    next_temperature,
+    relative_kl_factor,
+    usual_kl,
+)
 from copes.training.feedback.solve import take_step
 from copes.training.preparation import RunContext
 from copes.training.rule import Rule, sampling_job
@@ -31,14 +38,18 @@ class Feedback:
     """Samples episodes of the current model, and moves the feedback term by their tokens."""
 
     def __init__(self, context: RunContext, run: Run, pool: Pool) -> None:
-        settings = context.config.feedback
-        assert settings.temperature
         self.config = context.config
-        self._kl, self.temperature = settings.kl, settings.temperature
         self.run = run
         self._pool = pool
         self._is_relative = pool.groups.is_relative(context.problems.train)
         self._reader = Reader(context.plan, pool)
+
+    @property
+    def temperature(self) -> float:
+        """The temperature of the next step's episodes."""
+        steps = self.run.ledger.steps
+        last = steps[-1].measures.get("feedback", {}) if steps else {}
+        return self.config.feedback.temperature or next_temperature(last)
 
     def jobs(self, step: int, problems: Sequence[Example]) -> list[Job]:
         strategy, kept = self.config.strategy, self.config.logging.trajectories
@@ -51,17 +62,18 @@ class Feedback:
         rewards = tuple(filled_rewards(episodes).values())
         advantages = advantages_of(episodes, self._means())
         seed = derive_seed(self.config.strategy.seed, "feedback", step)
+        temperature = self.temperature
+        measures = {"tokens": 0, "kl": 0, "temperature": temperature, "choices": 0}
         with progress.waiting(f"step {step}: learning from its tokens"):
             # Those without an advantage are read too, so that the step leaves them as they are.
             read = [each for each in episodes if advantages and each.reward is not None]
             if (sample := self._reader.read(read, seed)) is None:
-                return Outcome(
-                    rewards, Update(step - 1), None, {"feedback": {"tokens": 0, "kl": 0}}
-                )
+                return Outcome(rewards, Update(step - 1), None, {"feedback": measures})
             # The sample stands for this many of the episodes that had something to teach.
             weight = sample.share * len(advantages)
             problems = [each.place.problem for each in read]
-            kl = self._kl or usual_kl(sample, self.temperature, len(set(problems)))
+            choices = choices_per_episode(sample, temperature)
+            kl = self.config.feedback.kl or usual_kl(choices, len(set(problems)))
             term, reached = self._reader.solve(
                 take_step,
                 self._reader.term(),
@@ -70,11 +82,11 @@ class Feedback:
                 torch.tensor([advantages.get(each.place, 0.0) for each in read]),
                 torch.tensor(problems),
                 self._reader.reference,
-                self.temperature,
+                temperature,
                 kl * self.kl_factor(step) * weight,
             )
         update = Update(step - 1, tensors=self.run.write_term(self.run.term_path(step), term))
-        measures = {"tokens": len(sample.counts), "kl": reached / weight}
+        measures |= {"tokens": len(sample.counts), "kl": reached / weight, "choices": choices}
         return Outcome(rewards, update, None, {"feedback": measures})
 
     def measures(self, step: int) -> dict[str, Any]:

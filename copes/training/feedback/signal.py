@@ -1,7 +1,7 @@
-"""Turns rewards into each episode's advantage, and into the size of the next step."""
+"""Turns rewards into each episode's advantage, and into the next step's size and temperature."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from statistics import fmean
 
@@ -13,6 +13,9 @@ from copes.training.feedback.tokens import Sample
 MIN_KL, KL_PER_CHOICE, MAX_KL = 0.4, 0.7, 6.0
 # A step with fewer problems is shorter in proportion. On two games, a full one lost reward.
 FULL_STEP_PROBLEMS = 32
+# The temperature keeps an episode's choices within this range. It was tuned on tool routing.
+FEW_CHOICES, MANY_CHOICES = 1.0, 2.0
+MIN_TEMPERATURE, MAX_TEMPERATURE, TEMPERATURE_STEP = 0.6, 1.0, 1.2
 # The running mean of the reward is over this many steps.
 RECENT_STEPS = 4
 # Gains are judged over spans of this many steps, and a span without one halves the next steps.
@@ -57,10 +60,27 @@ def advantages_of(
     return {place: advantage / scale for place, advantage in advantages.items()}
 
 
-def usual_kl(sample: Sample, temperature: float, problems: int) -> float:
+def choices_per_episode(sample: Sample, temperature: float) -> float:
+    """Return how many of an episode's tokens another draw would have changed."""
+    return float(sample.choices(temperature).sum()) / sample.share / sample.episodes.shape[1]
+
+
+def next_temperature(last: Mapping[str, float]) -> float:
+    """Return the temperature for the step after one with these measures.
+
+    Short answers need a high one to try anything new, and in long ones it would bury each choice
+    among too many others.
+    """
+    if "choices" not in last:
+        return MIN_TEMPERATURE
+    direction = (last["choices"] < FEW_CHOICES) - (last["choices"] > MANY_CHOICES)
+    temperature: float = last["temperature"] * TEMPERATURE_STEP**direction
+    return min(max(temperature, MIN_TEMPERATURE), MAX_TEMPERATURE)
+
+
+def usual_kl(choices: float, problems: int) -> float:
     """Return a step's KL divergence in nats an episode, which grows with an episode's choices."""
-    per_episode = float(sample.choices(temperature).sum()) / sample.share / sample.episodes.shape[1]
-    kl = min(KL_PER_CHOICE * per_episode, MAX_KL) * min(problems / FULL_STEP_PROBLEMS, 1)
+    kl = min(KL_PER_CHOICE * choices, MAX_KL) * min(problems / FULL_STEP_PROBLEMS, 1)
     return max(kl, MIN_KL)
 
 
