@@ -15,7 +15,7 @@ from pathlib import Path
 
 from math_verify import parse, verify
 
-from copes.data import from_rows
+from copes.data import read_examples
 from copes.rewards.extraction import extract
 from copes.rewards.math import MathTask
 
@@ -28,7 +28,7 @@ def math_verify_alone(gold, answer):
 def labelled(path):
     """Return each row with its gold as the data reader gives it."""
     rows = [json.loads(line) for line in path.read_bytes().splitlines()]
-    examples = from_rows([{"question": "?", "answer": row["answer"]} for row in rows], "math")
+    examples = read_examples([{"question": "?", "answer": row["answer"]} for row in rows], "math")
     return [(example.answers[0], row) for example, row in zip(examples, rows, strict=True)]
 
 

@@ -1,7 +1,7 @@
 """Questions and their answers, from the files and data sets that users have."""
 
 from copes.data.example import ReadOptions
-from copes.data.reading import from_rows, read_examples
+from copes.data.reading import read_examples
 from copes.data.splitting import split, subset
 
-__all__ = ["ReadOptions", "from_rows", "read_examples", "split", "subset"]
+__all__ = ["ReadOptions", "read_examples", "split", "subset"]

@@ -80,13 +80,6 @@ def _read_one(source: Source | Rows, task: str, options: ReadOptions, prompt: st
     return examples
 
 
-def from_rows(
-    rows: Rows, task: str, options: ReadOptions | None = None, prompt: str = QUESTION
-) -> list[Example]:
-    """Return the problems of a list of dicts or a `datasets.Dataset`, as `read_examples` does."""
-    return read_examples(rows, task, options, prompt)
-
-
 def _read_rows(rows: Iterable[Row], reader: ProblemReader, name: str) -> list[Example]:
     places, drafts, faults, examples = [], {}, {}, []
     for number, row in enumerate(rows):

@@ -8,7 +8,7 @@ from typing import Any
 
 from copes.config.environment import environment_spec
 from copes.config.loading import Source
-from copes.data import from_rows
+from copes.data import read_examples
 from copes.data.example import Example
 from copes.engines.protocol import Completion, Request
 from copes.envs.agent import Agent
@@ -75,7 +75,7 @@ def play(
         keys.pop(name, None)
     request = request_of(config, **keys)
     settings = request.config
-    (example,) = from_rows([row], settings.reading, settings.data, settings.agent.prompt)
+    (example,) = read_examples([row], settings.reading, settings.data, settings.agent.prompt)
     return play_example(request, example, turns)
 
 

@@ -25,7 +25,7 @@ from copes.runs.problems import Problems, Rows, load_problems, within_context
 from copes.runs.scoring import ScoringCode
 from copes.runs.storage import Record
 from copes.tools.search.indexes import index_folder
-from copes.training.examples.selection import Examples, select_examples
+from copes.training.example_selection import Examples, select_examples
 from copes.training.serving import describe_agent
 from copes.utils.imports import require
 from copes.workers.pool import Pool

@@ -7,12 +7,12 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from copes.data import from_rows
+from copes.data import read_examples
 from copes.errors import UserError
 from copes.rewards.custom import RewardTask
 from copes.rewards.protocol import Grade, GraderError
 
-(EXAMPLE,) = from_rows([{"question": "Make 6", "numbers": [2, 3], "target": 6}], "custom")
+(EXAMPLE,) = read_examples([{"question": "Make 6", "numbers": [2, 3], "target": 6}], "custom")
 OUTPUTS = ["Hm.", "<answer>2*3</answer>"]
 
 
@@ -88,5 +88,5 @@ def test_what_is_not_a_finite_number_is_an_error(result):
 
 
 def test_a_structured_answer_column_arrives_whole():
-    (example,) = from_rows([{"question": "Sort 2 1", "answer": [1, 2]}], "custom")
+    (example,) = read_examples([{"question": "Sort 2 1", "answer": [1, 2]}], "custom")
     assert RewardTask(lambda answer: answer == [1, 2]).grade(example, [], False).reward == 1

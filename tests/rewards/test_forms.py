@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import trl.rewards
 
-from copes.data import from_rows
+from copes.data import read_examples
 from copes.envs.episode import Conversation
 from copes.errors import UserError
 from copes.rewards.custom import RewardSpec, RewardTask
@@ -25,7 +25,7 @@ TEXTS = [r"<think>Hm.</think> \boxed{0.5}", r"\boxed{\frac12}", r"no no no no no
 
 
 def example(row=ROW):
-    return from_rows([row], "custom")[0]
+    return read_examples([row], "custom")[0]
 
 
 def task_of(*functions, weights=None):

@@ -10,7 +10,7 @@ import torch
 
 import copes
 from copes.config.loading import load_config, on_one_line, parse_overrides, to_toml
-from copes.data import from_rows
+from copes.data import read_examples
 from copes.data.splitting import UsedRows, fingerprint, split_unseen
 from copes.runs.ancestry import starting_model
 from copes.runs.folder import Run
@@ -121,7 +121,7 @@ def test_no_ancestors_training_row_is_validated_on(model, first, tmp_path):
     [(10, 100, (10, 10)), (10, 4, (10, 0)), (0, 6, (0, 3)), (0, 0, (0, 0))],
 )
 def test_most_new_rows_are_trained_on(validated, new, held):
-    rows = from_rows([{"question": f"Why {number}?"} for number in range(100 + new)], "custom")
+    rows = read_examples([{"question": f"Why {number}?"} for number in range(100 + new)], "custom")
     names = list(map(fingerprint, rows))
     used = UsedRows(frozenset(names[validated:100]), frozenset(names[:validated]))
     train, validation = split_unseen(rows, len(rows) // 10, 0, used)

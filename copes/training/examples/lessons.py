@@ -15,7 +15,7 @@ from copes.rewards.protocol import Grade
 from copes.rollouts.episode import Episode
 from copes.runs.folder import Run
 from copes.runs.ledger import Lesson
-from copes.training.examples.selection import Examples
+from copes.training.example_selection import Examples
 from copes.training.feedback.student import FeedbackStudent
 from copes.training.preparation import RunContext
 from copes.utils import progress
