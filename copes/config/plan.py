@@ -26,7 +26,6 @@ from copes.config.trainable import (
 )
 from copes.engines.protocol import EngineSpec, FeedbackSpec, Fingerprint, SlotSpec
 from copes.errors import UserError
-from copes.kernels import noise_format
 from copes.strategy.settings import StrategySettings
 from copes.weights.adapter import Adapter
 from copes.weights.checkpoint import Checkpoint
@@ -80,10 +79,6 @@ class RunPlan:
         """The settings that make the members. An adapter's have dense noise, which lies on B."""
         strategy = self.config.strategy
         return strategy.model_copy(update={"rank": None}) if self.adapter else strategy
-
-    @property
-    def noise_format(self) -> int:
-        return noise_format(self.strategy.rank if self.config.has_members else None)
 
     @property
     def revisits(self) -> int | None:

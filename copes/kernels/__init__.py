@@ -2,15 +2,10 @@
 
 from copes.kernels.extension import build_info
 
-__all__ = ["NOISE_FORMAT", "build_info", "noise_format", "self_check"]
+__all__ = ["NOISE_FORMAT", "build_info", "self_check"]
 
 NOISE_FORMAT = 2
 """The version of docs/noise-format.md. Each version keeps the bits of those before it."""
-
-
-def noise_format(rank: int | None) -> int:
-    """Return the oldest version that defines the noise of members with this rank."""
-    return 1 if rank is None else 2
 
 
 def self_check(device: str = "cpu") -> None:

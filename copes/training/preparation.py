@@ -14,6 +14,7 @@ from copes.data.splitting import UsedRows
 from copes.engines.preflight import check_gpus
 from copes.envs.factory import PromptLengths
 from copes.errors import UserError
+from copes.kernels import NOISE_FORMAT
 from copes.memory import memory_report, with_fitting_slots
 from copes.rewards.custom import check_reward
 from copes.runs import identity
@@ -95,7 +96,7 @@ class RunContext:
         """Return the plan as a new run's ledger stores it."""
         plan, config = self.plan, self.config
         return Header(
-            plan.noise_format,
+            NOISE_FORMAT,
             plan.base.digest() if plan.base.stored else "",
             self.problems.digest,
             identity.fixed_settings(config),

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from copes import Weights
-from copes.kernels import noise_format, reference
+from copes.kernels import reference
 from copes.kernels.check import bits_of
 from copes.kernels.extension import available_paths, native
 from copes.kernels.lora import member_factors
@@ -80,7 +80,6 @@ def test_golden_digests_pin_the_format(device, dtype):
     perturbed = digest(tensors)
     weights.apply(update())
     weights.apply(update(rounding="stochastic", subspaces=4, seed=6))
-    assert noise_format(None) == 1
     assert (perturbed, digest(tensors), weights.checksum()[:16]) == GOLDEN[dtype]
 
 
@@ -92,7 +91,6 @@ def test_golden_digests_pin_low_rank_noise(device, dtype):
     perturbed = digest(tensors)
     weights.apply(update(rank=1))
     weights.apply(update(rounding="stochastic", subspaces=4, seed=6, rank=2))
-    assert noise_format(1) == 2
     assert (perturbed, digest(tensors)) == GOLDEN_LOW_RANK[dtype]
 
 
