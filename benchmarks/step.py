@@ -156,7 +156,9 @@ def main() -> None:
     print("| driver | seconds | speed-up | weights | tools | not generating | tokens | changed |")
     print("| --- " * 8 + "|")
     replica, started_with, baseline = None, None, None
-    for count in (0, len(MEASURES)) if options.quick else range(len(MEASURES) + 1):
+    # Only the transformers engine has drafts, which are the last measure.
+    available = len(MEASURES) - (options.engine == "vllm")
+    for count in (0, available) if options.quick else range(available + 1):
         on = MEASURES[:count]
         engine = replace(spec.engine, prefix_cache="prefix cache" in on, drafts="drafts" in on)
         if replica is None or engine != started_with:
