@@ -83,7 +83,7 @@ def _routing(domain: str) -> Task:
 
 def _arguments(intent: str) -> Task:
     setup = partial(_example, arguments, f"calls/{intent}")
-    return Task(setup, episodes=8192, tuned_on="get_weather", is_one_line=True)
+    return Task(setup, episodes=4096, tuned_on="get_weather", is_one_line=True)
 
 
 TASKS = {

@@ -57,7 +57,7 @@ class FeedbackSettings(Settings):
     """The rank of what that projection learns. If unset, it is 64."""
     kl: float | None = Field(None, gt=0)
     """A step moves the model by this KL divergence, in nats an episode, and by less once gains
-    stop. If unset, it is from 0.4 to 6, by the number of choices in an episode."""
+    stop. If unset, it is from 0.3 to 6, by the number of choices in an episode."""
     temperature: float | None = Field(None, gt=0)
     """Training episodes are sampled at this temperature. If unset, it is from 0.6 to 1, and
     the higher the fewer choices an episode has."""

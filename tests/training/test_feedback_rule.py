@@ -21,6 +21,8 @@ from copes.training.feedback.signal import (
     choices_per_episode,
     kl_factor,
     next_temperature,
+    pushes_of,
+    should_push,
     usual_kl,
 )
 from copes.training.feedback.solve import take_step, token_errors
@@ -53,7 +55,7 @@ def played(count, length=3):
 
 def sample_of(model, episodes):
     plan = plan_of(model, method="feedback", engine="transformers")
-    engine, advantages = start_local_engine(plan.engine), advantages_of(episodes, [])
+    engine, advantages = start_local_engine(plan.engine), advantages_of(episodes, {})
     sample = read_sample(
         episodes, lambda passages: engine.read(passages, None), None, seed=0, most=4096
     )
@@ -173,7 +175,7 @@ def test_the_usual_step_grows_with_an_episodes_choices_within_limits():
         return usual_kl(choices_per_episode(sample, 1), problems)
 
     assert kl(100, -20) == kl(1, 0) == MIN_KL
-    assert MIN_KL < kl(4, 0) == pytest.approx(kl(8, 0) / 2)
+    assert MIN_KL < kl(4, 0) == pytest.approx(kl(6, 0) / 2)
     assert kl(1000, 0) == kl(1000, 0, problems=64) == MAX_KL
     assert kl(1000, 0, problems=16) == MAX_KL / 2 and kl(1000, 0, problems=2) == MIN_KL
 
@@ -257,11 +259,18 @@ def test_beyond_the_caps_every_token_has_the_same_chance(monkeypatch):
 def test_a_problem_that_is_always_wrong_counts_against_itself_and_an_unscored_episode_not_at_all():
     rewards = [[1, 0, None], [0, 0, 0], [1, 1, 1]]
     episodes = [episode(r, p, s) for p, each in enumerate(rewards) for s, r in enumerate(each)]
-    advantages = advantages_of(episodes, [])
+    advantages = advantages_of(episodes, pushes_of(episodes, []))
     assert set(advantages) == {(0, 0), (0, 1), (1, 0), (1, 1), (1, 2)}
     assert advantages[0, 0] == -advantages[0, 1] > -advantages[1, 0] > 0
     with_partial_credit = [*episodes, episode(0.5, 0, 3)]
-    assert {place.problem for place in advantages_of(with_partial_credit, [])} == {0}
+    assert not pushes_of(with_partial_credit, [])
+
+
+def test_there_is_no_push_while_most_answers_are_wrong_or_where_they_are_long():
+    episodes = [episode(reward, problem) for problem, reward in enumerate([1, 1, 1, 0])]
+    assert should_push(episodes, [0.6], choices=0.5)
+    assert not should_push(episodes, [0.1], choices=0.5)
+    assert not should_push(episodes, [0.6], choices=5)
 
 
 def test_steps_shrink_once_gains_stop_and_grow_when_they_return():

@@ -1,7 +1,8 @@
 """Token feedback as a rule: alone, or over the episodes of evolution's members."""
 
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean
 from typing import Any
@@ -21,7 +22,9 @@ from copes.training.feedback.signal import (
     choices_per_episode,
     kl_factor,
     next_temperature,
+    pushes_of,
     relative_kl_factor,
+    should_push,
     usual_kl,
 )
 from copes.training.feedback.solve import take_step
@@ -47,9 +50,7 @@ class Feedback:
     @property
     def temperature(self) -> float:
         """The temperature of the next step's episodes."""
-        steps = self.run.ledger.steps
-        last = steps[-1].measures.get("feedback", {}) if steps else {}
-        return self.config.feedback.temperature or next_temperature(last)
+        return self.config.feedback.temperature or next_temperature(self._last_measures())
 
     def jobs(self, step: int, problems: Sequence[Example]) -> list[Job]:
         strategy, kept = self.config.strategy, self.config.logging.trajectories
@@ -60,10 +61,12 @@ class Feedback:
 
     def update(self, step: int, episodes: Sequence[Episode]) -> Outcome:
         rewards = tuple(filled_rewards(episodes).values())
-        advantages = advantages_of(episodes, self._means())
+        means, last_choices = self._means(), self._last_measures().get("choices", math.inf)
+        pushes = pushes_of(episodes, means) if should_push(episodes, means, last_choices) else {}
+        advantages = advantages_of(episodes, pushes)
         seed = derive_seed(self.config.strategy.seed, "feedback", step)
         temperature = self.temperature
-        measures = {"tokens": 0, "kl": 0, "temperature": temperature, "choices": 0}
+        measures = {"tokens": 0, "kl": 0, "temperature": temperature}
         with progress.waiting(f"step {step}: learning from its tokens"):
             # Those without an advantage are read too, so that the step leaves them as they are.
             read = [each for each in episodes if advantages and each.reward is not None]
@@ -95,6 +98,10 @@ class Feedback:
     def kl_factor(self, step: int) -> float:
         """Return the share of the full KL divergence that the next step, which is `step`, gets."""
         return relative_kl_factor(step) if self._is_relative else kl_factor(self._means())
+
+    def _last_measures(self) -> Mapping[str, float]:
+        steps = self.run.ledger.steps
+        return steps[-1].measures.get("feedback", {}) if steps else {}
 
     def _means(self) -> list[float]:
         return [fmean(record.rewards) for record in self.run.ledger.steps]

@@ -9,8 +9,8 @@ from copes.rollouts.episode import Episode, Place, by_problem
 from copes.strategy.shaping import all_equal
 from copes.training.feedback.tokens import Sample
 
-# The least was tuned on tool routing, and the rate on a game of 20 turns, which nears the most.
-MIN_KL, KL_PER_CHOICE, MAX_KL = 0.4, 0.7, 6.0
+# The least was tuned on tool routing and word problems, and the rate on a game of 20 turns.
+MIN_KL, KL_PER_FURTHER_CHOICE, MAX_KL = 0.3, 0.8, 6.0
 # A step with fewer problems is shorter in proportion. On two games, a full one lost reward.
 FULL_STEP_PROBLEMS = 32
 # The temperature keeps an episode's choices within this range. It was tuned on tool routing.
@@ -33,7 +33,7 @@ def pushes_of(episodes: Sequence[Episode], earlier_means: Sequence[float]) -> di
     rewards = [each.grade.reward for each in scored]
     if len(set(rewards)) != 2:
         return {}
-    wrong, usual = min(rewards), fmean([*earlier_means[1 - RECENT_STEPS :], fmean(rewards)])
+    wrong, usual = min(rewards), _recent_mean(rewards, earlier_means)
     return {
         each.place: (wrong - usual) / math.sqrt(len(group))
         for group in by_problem(scored).values()
@@ -42,14 +42,28 @@ def pushes_of(episodes: Sequence[Episode], earlier_means: Sequence[float]) -> di
     }
 
 
-def advantages_of(
-    episodes: Sequence[Episode], earlier_means: Sequence[float]
-) -> dict[Place, float]:
+def should_push(episodes: Sequence[Episode], means: Sequence[float], choices: float) -> bool:
+    """Return whether always-wrong problems are few and short enough to count against themselves.
+
+    Otherwise, the cheapest way to make them all less likely is to write worse everywhere. On word
+    problems, that more than halved the reward.
+    """
+    rewards = [each.reward for each in episodes if each.reward is not None]
+    if not rewards or choices > MANY_CHOICES:
+        return False
+    return _recent_mean(rewards, means) > (min(rewards) + max(rewards)) / 2
+
+
+def _recent_mean(rewards: Sequence[float], earlier_means: Sequence[float]) -> float:
+    return fmean([*earlier_means[1 - RECENT_STEPS :], fmean(rewards)])
+
+
+def advantages_of(episodes: Sequence[Episode], pushes: Mapping[Place, float]) -> dict[Place, float]:
     """Return the advantage of each episode that has something to teach.
 
     It is the reward less its problem's mean, or else its push.
     """
-    advantages = pushes_of(episodes, earlier_means)
+    advantages = dict(pushes)
     for group in by_problem(each for each in episodes if each.reward is not None).values():
         own = {each.place: each.grade.reward for each in group}
         if not all_equal(list(own.values())):
@@ -71,16 +85,17 @@ def next_temperature(last: Mapping[str, float]) -> float:
     Short answers need a high one to try anything new, and in long ones it would bury each choice
     among too many others.
     """
-    if "choices" not in last:
+    if "temperature" not in last:
         return MIN_TEMPERATURE
-    direction = (last["choices"] < FEW_CHOICES) - (last["choices"] > MANY_CHOICES)
+    choices = last.get("choices", 0)  # A step whose rewards were all equal read nothing.
+    direction = (choices < FEW_CHOICES) - (choices > MANY_CHOICES)
     temperature: float = last["temperature"] * TEMPERATURE_STEP**direction
     return min(max(temperature, MIN_TEMPERATURE), MAX_TEMPERATURE)
 
 
 def usual_kl(choices: float, problems: int) -> float:
     """Return a step's KL divergence in nats an episode, which grows with an episode's choices."""
-    kl = min(KL_PER_CHOICE * choices, MAX_KL) * min(problems / FULL_STEP_PROBLEMS, 1)
+    kl = min(KL_PER_FURTHER_CHOICE * (choices - 1), MAX_KL) * min(problems / FULL_STEP_PROBLEMS, 1)
     return max(kl, MIN_KL)
 
 
