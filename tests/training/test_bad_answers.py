@@ -150,7 +150,7 @@ def test_every_rule_learns_that_a_forfeit_is_worse_than_its_group(others, worst)
     episodes = [Episode(grade, "finished", place=Place(0, n)) for n, grade in enumerate(grades)]
     episodes = with_worst_outcomes(episodes)
     assert filled_rewards(episodes)[Place(0, 0)] == worst
-    assert advantages_of(episodes, [])[Place(0, 0)] < 0
+    assert advantages_of(episodes, {})[Place(0, 0)] < 0
 
 
 def test_a_model_gains_nothing_by_forfeiting_the_problems_on_which_it_scored_lowest():
