@@ -12,7 +12,7 @@ from copes.runs.ledger import Ledger
 from copes.runs.metrics import Metrics
 from copes.runs.validations import AFTER_EXAMPLES, validated
 from copes.runs.verdict import verdict
-from copes.training.examples import selection
+from copes.training import example_selection
 from copes.training.feedback import student
 from tests.support import hashed_task, quantised
 from tests.support.adapters import load, logprobs, trained_logprobs
@@ -98,7 +98,7 @@ def test_a_step_that_teaches_nothing_keeps_what_the_examples_taught(model, tmp_p
 
 
 def test_a_lesson_is_bounded_however_many_rows_there_are(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(selection, "MAX_LESSON_ROWS", 16)
+    monkeypatch.setattr(example_selection, "MAX_LESSON_ROWS", 16)
     run = train(model, tmp_path)
     assert len(run.ledger.lessons) > 3 and max(each.tokens for each in run.ledger.lessons) <= 16 * 2
     assert scores(run)[AFTER_EXAMPLES] == 1
