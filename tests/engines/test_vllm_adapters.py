@@ -163,7 +163,10 @@ def test_a_reading_under_an_adapter_and_a_term_is_that_of_transformers(started):
     plain = replace(started.spec, engine="transformers", model=str(started.plain), vllm={})
     factors = LoraFactors(replace(started.members[0], rank=started.case.rank))
     with closing(start_engine(replace(plain, tensor_parallel=1))) as reference:
-        vllm_reading.compare(started.engine, reference, started.spec, factors)
+        rounds = started.case.method == "w8a8"
+        vllm_reading.compare(
+            started.engine, reference, started.spec, factors, rounds_activations=rounds
+        )
 
 
 def test_a_reading_finds_the_prompt_that_members_shared_and_skips_no_position(started):

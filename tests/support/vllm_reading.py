@@ -47,11 +47,15 @@ def gaps(found, expected):
     }
 
 
-def compare(engine, reference, spec, factors=None, passages=PASSAGES):
+def compare(engine, reference, spec, factors=None, passages=PASSAGES, rounds_activations=False):
     """Check readings with and without a term, and that the term also acts while decoding."""
     assert (engine.reading_obstacle, reference.reading_obstacle) == (None, None)
     is_exact = spec.dtype == "float32"
-    tolerance = 1e-4 if is_exact else 0.15
+    tolerance, agreement = (1e-4, 0.99) if is_exact else (0.15, 0.9)
+    # vLLM alone rounds them to 8 bits. With AVX2's kernels, that moves a tiny model's rows by up to
+    # 0.41, where a missing adapter moves them by 2.5.
+    if rounds_activations:
+        tolerance, agreement = 0.5, 0.8
     ours, theirs = (
         factors and SlotAllocator(each, 1).load(factors) for each in (engine, reference)
     )
@@ -64,7 +68,7 @@ def compare(engine, reference, spec, factors=None, passages=PASSAGES):
             assert max(gaps(found, expected).values()) < tolerance, gaps(found, expected)
             # Rounding may swap two candidates that are nearly tied.
             agreeing = (found.candidates[:, :, None] == expected.candidates[:, None]).any(2)
-            assert agreeing.float().mean() > (0.99 if is_exact else 0.9)
+            assert agreeing.float().mean() > agreement
             readings.append(found)
 
             (written,), _ = generate(engine, [Request(PROMPT, 3, lora=ours, top_logprobs=0)])
