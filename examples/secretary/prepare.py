@@ -45,8 +45,8 @@ def write_config(path: Path) -> Path:
         "environment": GAME,
         "dtype": "float32",
         "context_length": 2048,
-        "steps": 72,
-        "validate_every": 24,
+        "steps": 12,
+        "validate_every": 6,
         "data": {"validation_size": 100},
         "agent": {
             "chat": False,
