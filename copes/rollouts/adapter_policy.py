@@ -35,7 +35,13 @@ class TermPolicy(Policy):
         self._set_term(self._term)  # A run that continues another starts with that one's term.
 
     def read(self, passages: Sequence[Passage], under_adapter: bool) -> Reading:
-        return self._reader.read(passages, None)
+        if under_adapter:
+            return self._reader.read(passages, self._current_lora())
+        self._reader.set_term(None)
+        try:
+            return self._reader.read(passages, None)
+        finally:
+            self._set_term(self._term)
 
     def logprobs(self, tokens: Sequence[int], member: Member | None) -> list[float]:
         return self._reader.logprobs(tokens)
@@ -53,6 +59,9 @@ class TermPolicy(Policy):
 
     def tensor(self, name: str) -> torch.Tensor:
         return self._tensors()[name]
+
+    def _current_lora(self) -> Lora | None:
+        return None
 
     def _tensors(self) -> Mapping[str, torch.Tensor]:
         return self._term
@@ -106,10 +115,6 @@ class AdapterPolicy(TermPolicy):
         lora, current = self._loras[member], self._loras[None]
         return replace(request, lora=lora, shared_tokens=shared_tokens, shared_lora=current)
 
-    def read(self, passages: Sequence[Passage], under_adapter: bool) -> Reading:
-        self._load(None)
-        return self._reader.read(passages, self._loras[None] if under_adapter else None)
-
     def logprobs(self, tokens: Sequence[int], member: Member | None) -> list[float]:
         return self._slots.logprobs(tokens, [self._factors(member)])[0]
 
@@ -124,6 +129,10 @@ class AdapterPolicy(TermPolicy):
         tensors = dict(read_safetensors(path))
         self._set_term(tensors)
         self._weights.load_base(pair for pair in tensors.items() if pair[0] not in self._term)
+
+    def _current_lora(self) -> Lora:
+        self._load(None)
+        return self._loras[None]
 
     def _tensors(self) -> Mapping[str, torch.Tensor]:
         return {**self._weights.base, **self._term}

@@ -51,7 +51,7 @@ class Pool(Protocol):
     def read(self, passages: Sequence[Passage], under_adapter: bool = True) -> Reading:
         """Return what the current model computes at the passages' positions.
 
-        Unless `under_adapter`, the projection's inputs are those of the bare base.
+        Unless `under_adapter`, it is the bare base that reads, with no term either.
         """
 
     def tensor(self, name: str) -> torch.Tensor:
