@@ -143,9 +143,7 @@ def test_the_dry_run_marks_what_is_learned_and_names_unusable_rows(model, tmp_pa
     path.write_text("".join(json.dumps(row) + "\n" for row in rows))
     train(model, tmp_path / "run", rows=path, dry_run=True, **{"data.validation_size": 0})
     shown = capsys.readouterr()
-    assert (
-        "\nLabel:\n\n--- learned ---\na\n" in shown.out and "48 examples are learned" in shown.out
-    )
+    assert "\nLabel:\n\n--- learned ---\na\n" in shown.out and "learns 48 examples" in shown.out
     assert "rows.jsonl line 1 is left out of the examples: its target is longer" in shown.err
     assert "1 of 49 targets cannot be learned" in shown.err
 
