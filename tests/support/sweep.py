@@ -20,7 +20,8 @@ STEP = {
     "steps": 1,
     "engine": "transformers",
     "batch_size": 2,
-    "strategy": {"population": 8, "group_size": 4},
+    # With a number for alpha, the members do not wait for token feedback to level off.
+    "strategy": {"population": 8, "group_size": 4, "alpha": 0.05},
     "agent": {"max_tokens": 3},
     "data.validation_size": 0,
 }
@@ -54,7 +55,7 @@ def try_architecture(name, folder) -> Result:
     model = architectures.build(name, folder / "model")
     try:
         task = {"data": ROWS, "reward": f"{__name__}:varied"}
-        copes.train("auto", folder / "run", model=str(model), **task, **STEP)
+        copes.train("auto", folder / "run", model=str(model), adapter={"rank": 1}, **task, **STEP)
     except copes.UserError as error:
         if is_run(folder / "run"):
             raise

@@ -177,7 +177,7 @@ def test_the_usual_step_grows_with_an_episodes_choices_within_limits():
     assert kl(100, -20) == kl(1, 0) == MIN_KL
     assert MIN_KL < kl(4, 0) == pytest.approx(kl(6, 0) / 2)
     assert kl(1000, 0) == kl(1000, 0, problems=64) == MAX_KL
-    assert kl(1000, 0, problems=16) == MAX_KL / 2 and kl(1000, 0, problems=2) == MIN_KL
+    assert kl(1000, 0, problems=16) == MAX_KL / 2 and kl(1000, 0, problems=1) == MIN_KL
 
 
 def test_the_temperature_rises_for_short_answers_and_falls_again_for_long_ones():
