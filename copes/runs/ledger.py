@@ -58,6 +58,11 @@ class Outcome:
     measures: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """What a rule measured while it learned, under the rule's name."""
 
+    @property
+    def has_members(self) -> bool:
+        """Whether members acted, as far as automatic sizes or a direction show."""
+        return bool(self.sizes or self.update.directions)
+
 
 @dataclass(frozen=True, kw_only=True)
 class StepRecord(Outcome):

@@ -122,7 +122,7 @@ class Controller:
         own = ledger.steps
         if ledger.header.settings["feedback.enabled"]:
             # A gain earns the members more room only if token feedback had levelled off before it.
-            has_waited = own and not (own[0].sizes or own[0].update.directions)
+            has_waited = own and not own[0].has_members
             own = [record for record in own if has_waited and record.sizes]
         rewards = [record.rewards for record in own]
         return step_size.distance_limit(self._settings, max(sizes), rewards)

@@ -123,7 +123,7 @@ class WithFeedback:
     def jobs(self, step: int, problems: Sequence[Example]) -> list[Job]:
         """Return the members' jobs, sampled. A problem's members still play the same game."""
         has_members = self._has_members(step)
-        if has_members and step > 1 and not self._have_joined() and self._waits:
+        if self._waits and has_members and not self._have_joined():
             log.info("step %d: token feedback has levelled off, so evolution joins it", step)
         return [
             replace(
@@ -154,4 +154,4 @@ class WithFeedback:
         return not self._waits or self._have_joined() or self._feedback.kl_factor(step) < 1
 
     def _have_joined(self) -> bool:
-        return any(record.sizes or record.update.directions for record in self._ledger.steps)
+        return any(record.has_members for record in self._ledger.steps)
