@@ -163,7 +163,8 @@ def test_a_killed_evaluation_resumes_to_the_same_result(evaluate, trained, quest
     with subprocess.Popen([sys.executable, "-m", "copes", *map(str, arguments)]) as process:
         try:
             deadline = time.monotonic() + 120
-            while not (path.exists() and path.stat().st_size):
+            # The first problem's four episodes are written one by one, and the others stall.
+            while not (path.exists() and path.read_bytes().count(b"\n") == 4):
                 assert process.poll() is None and time.monotonic() < deadline
                 time.sleep(0.05)
             assert "in use" in evaluate(out, status=2)
