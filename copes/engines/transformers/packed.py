@@ -35,10 +35,11 @@ class _Sequence:
     def last_kv_slot(self) -> int:
         return self.kv_slots[-1] if self.kv_slots else ROOT
 
-    def ending(self, start: int) -> tuple[int, ...]:
-        """Return what decides the next logits: the slot before `start`, then tokens and LoRAs."""
-        names = lora_names(self.output.request, start, len(self.tokens))
-        return self.kv_slots[start - 1] if start else ROOT, *self.tokens[start:], *names
+    def ending(self) -> tuple[int, ...]:
+        """Return what decides the next logits: the last token, its LoRA and the slot before it."""
+        last = len(self.tokens) - 1
+        names = lora_names(self.output.request, last, last + 1)
+        return self.kv_slots[last - 1] if last else ROOT, self.tokens[last], *names
 
 
 class PackedBatch:
@@ -106,7 +107,8 @@ class PackedBatch:
             if self._prefix_cache:
                 self._reuse(sequence)
             # Samples of one problem often write the same text, which is then computed once.
-            if twin := twins.get(sequence.ending(len(sequence.kv_slots))):
+            lacks_one_token = len(sequence.kv_slots) == len(sequence.tokens) - 1
+            if lacks_one_token and (twin := twins.get(sequence.ending())):
                 sequence.kv_slots.append(twin[0].last_kv_slot)
                 sequence.draft = ()
                 scored.append(sequence)
@@ -120,7 +122,7 @@ class PackedBatch:
             spans.append((sequence.kv_slots, len(fresh)))
             if len(sequence.kv_slots) >= len(sequence.tokens):
                 if self._prefix_cache and not sequence.draft:
-                    twins[sequence.ending(len(sequence.tokens) - 1)] = sequence, len(scored_rows)
+                    twins[sequence.ending()] = sequence, len(scored_rows)
                 scored.append(sequence)
                 sources += range(len(scored_rows), len(scored_rows) + 1 + len(sequence.draft))
                 scored_rows += range(len(tokens) - 1 - len(sequence.draft), len(tokens))
