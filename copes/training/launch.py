@@ -120,5 +120,6 @@ def make_rule(context: RunContext, run: Run, pool: Pool) -> Rule:
     if context.config.method == "feedback":
         return Feedback(context, run, pool)
     evolution = Evolution(context, run.ledger, pool)
-    has_feedback = context.config.feedback.enabled
-    return WithFeedback(evolution, Feedback(context, run, pool)) if has_feedback else evolution
+    if not context.config.feedback.enabled:
+        return evolution
+    return WithFeedback(evolution, Feedback(context, run, pool), context.config, run.ledger)

@@ -9,12 +9,13 @@ from typing import Any
 
 import torch
 
+from copes.config.schema import Config
 from copes.data.example import Example
 from copes.envs.protocol import Sampling
 from copes.rollouts.episode import Episode, filled_rewards
 from copes.rollouts.jobs import Job
 from copes.runs.folder import Run
-from copes.runs.ledger import Outcome
+from copes.runs.ledger import Ledger, Outcome
 from copes.strategy import Update
 from copes.training.feedback.reader import Reader
 from copes.training.feedback.signal import (
@@ -41,8 +42,8 @@ class Feedback:
     """Samples episodes of the current model, and moves the feedback term by their tokens."""
 
     def __init__(self, context: RunContext, run: Run, pool: Pool) -> None:
-        self.config = context.config
-        self.run = run
+        self._config = context.config
+        self._run = run
         self._pool = pool
         self._is_relative = pool.groups.is_relative(context.problems.train)
         self._reader = Reader(context.plan, pool)
@@ -50,11 +51,11 @@ class Feedback:
     @property
     def temperature(self) -> float:
         """The temperature of the next step's episodes."""
-        return self.config.feedback.temperature or next_temperature(self._last_measures())
+        return self._config.feedback.temperature or next_temperature(self._last_measures())
 
     def jobs(self, step: int, problems: Sequence[Example]) -> list[Job]:
-        strategy, kept = self.config.strategy, self.config.logging.trajectories
-        group = self.config.episodes_per_problem
+        strategy, kept = self._config.strategy, self._config.logging.trajectories
+        group = self._config.episodes_per_problem
         job = sampling_job(step, problems, group, self.temperature, strategy.seed, kept)
         # By whole problems, whose samples share a cached prompt.
         return job.split(group * -(-len(problems) // self._pool.size))
@@ -64,7 +65,7 @@ class Feedback:
         means, last_choices = self._means(), self._last_measures().get("choices", math.inf)
         pushes = pushes_of(episodes, means) if should_push(episodes, means, last_choices) else {}
         advantages = advantages_of(episodes, pushes)
-        seed = derive_seed(self.config.strategy.seed, "feedback", step)
+        seed = derive_seed(self._config.strategy.seed, "feedback", step)
         temperature = self.temperature
         measures = {"tokens": 0, "kl": 0, "temperature": temperature}
         with progress.waiting(f"step {step}: learning from its tokens"):
@@ -76,7 +77,7 @@ class Feedback:
             weight = sample.share * len(advantages)
             problems = [each.place.problem for each in read]
             choices = choices_per_episode(sample, temperature)
-            kl = self.config.feedback.kl or usual_kl(choices, len(set(problems)))
+            kl = self._config.feedback.kl or usual_kl(choices, len(set(problems)))
             term, reached = self._reader.solve(
                 take_step,
                 self._reader.term(),
@@ -88,23 +89,23 @@ class Feedback:
                 temperature,
                 kl * self.kl_factor(step) * weight,
             )
-        update = Update(step - 1, tensors=self.run.write_term(self.run.term_path(step), term))
+        update = Update(step - 1, tensors=self._run.write_term(self._run.term_path(step), term))
         measures |= {"tokens": len(sample.counts), "kl": reached / weight, "choices": choices}
         return Outcome(rewards, update, None, {"feedback": measures})
 
     def measures(self, step: int) -> dict[str, Any]:
-        return dict(self.run.ledger.steps[step - 1].measures)
+        return dict(self._run.ledger.steps[step - 1].measures)
 
     def kl_factor(self, step: int) -> float:
         """Return the share of the full KL divergence that the next step, which is `step`, gets."""
         return relative_kl_factor(step) if self._is_relative else kl_factor(self._means())
 
     def _last_measures(self) -> Mapping[str, float]:
-        steps = self.run.ledger.steps
+        steps = self._run.ledger.steps
         return steps[-1].measures.get("feedback", {}) if steps else {}
 
     def _means(self) -> list[float]:
-        return [fmean(record.rewards) for record in self.run.ledger.steps]
+        return [fmean(record.rewards) for record in self._run.ledger.steps]
 
 
 class WithFeedback:
@@ -114,11 +115,11 @@ class WithFeedback:
     add nothing that can be measured, and samples of one model share more of their work.
     """
 
-    def __init__(self, evolution: Rule, feedback: Feedback) -> None:
+    def __init__(self, evolution: Rule, feedback: Feedback, config: Config, ledger: Ledger) -> None:
         self._evolution = evolution
         self._feedback = feedback
-        self._ledger = feedback.run.ledger
-        self._waits = feedback.config.strategy.alpha == "auto"
+        self._ledger = ledger
+        self._waits = config.strategy.alpha == "auto"
 
     def jobs(self, step: int, problems: Sequence[Example]) -> list[Job]:
         """Return the members' jobs, sampled. A problem's members still play the same game."""
@@ -141,9 +142,10 @@ class WithFeedback:
         ]
 
     def update(self, step: int, episodes: Sequence[Episode]) -> Outcome:
-        members, top = self._evolution.update(step, episodes), self._feedback.update(step, episodes)
+        top = self._feedback.update(step, episodes)
         if not self._has_members(step):
-            members = replace(members, update=replace(members.update, directions=()), sizes=None)
+            return top
+        members = self._evolution.update(step, episodes)
         update = replace(members.update, tensors=top.update.tensors)
         return replace(members, update=update, measures=top.measures)
 
