@@ -11,10 +11,10 @@ time that `auto` took with its own settings on that seed. On the other tasks all
 last step is scored greedily. The plot's lines are the scores of the training episodes, which are
 sampled.
 
-GRPO's rate (5e-4, 2e-4, 1e-3) and then its temperature (1, 0.6) are chosen by runs of at most 75 s,
-on another seed and the task's validation problems. Both kinds of arguments share one search. A
-value that is given with --set is not searched. GRPO's time leaves out writing its snapshots and
-loading them into the engine, which a trainer with no ledger would not do.
+GRPO's rate (5e-4, 2e-4, 1e-3), then its temperature (1, 0.6) and then whether it has the push are
+chosen by runs of at most 75 s, on another seed and the task's validation problems. Both kinds of
+arguments share one search. A value that is given with --set is not searched. GRPO's time leaves out
+writing its snapshots and loading them into the engine, which a trainer with no ledger would not do.
 
 A result that is in OUT is not made again, even if the package has changed. The table shows all of
 them. GRPO's weights are not kept, so --forgetting covers only its new runs. It leaves out a

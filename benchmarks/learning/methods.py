@@ -19,10 +19,13 @@ LORA_GRPO = {
     "grpo.lora_rank": 16,
     "grpo.lora_alpha": 32,
     "grpo.kl": 0,
-    "grpo.push": True,
 }
 # GRPO's search tries each key's values in turn, with the best so far or the first for the others.
-GRPO_SEARCH = {"grpo.lora_learning_rate": (5e-4, 2e-4, 1e-3), "grpo.temperature": (1.0, 0.6)}
+GRPO_SEARCH = {
+    "grpo.lora_learning_rate": ("0.0005", "0.0002", "0.001"),
+    "grpo.temperature": ("1.0", "0.6"),
+    "grpo.push": ("true", "false"),
+}
 SEARCH_SECONDS, SEARCH_SEED = 75, 20
 
 _OF_MEMBERS = frozenset({"batch_size", "revisits", "weights", "strategy", "adapter"})

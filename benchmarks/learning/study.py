@@ -71,10 +71,10 @@ class Study:
         searched = {key: values for key, values in GRPO_SEARCH.items() if key not in given}
         best = {key: values[0] for key, values in searched.items()}
 
-        def changes(values: dict[str, float]) -> tuple[str, ...]:
+        def changes(values: dict[str, str]) -> tuple[str, ...]:
             return (*trial.changes, *(f"{key}={value}" for key, value in values.items()))
 
-        def score(values: dict[str, float]) -> float:
+        def score(values: dict[str, str]) -> float:
             search = Trial(name, "grpo", "validation", SEARCH_SEED, changes(values), is_search=True)
             return float(self._result(search, seconds)["score"])
 
