@@ -3,7 +3,7 @@
 import random
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Self
 
 import torch
@@ -72,7 +72,7 @@ def distinct_choices(episodes: Sequence[Episode]) -> list[Choice]:
     for number, episode in enumerate(episodes):
         grammars = iter(episode.grammars)
         for runs in episode.sequences():
-            sequence = tuple(token for _, run in runs for token in run)
+            sequence = tuple(chain.from_iterable(run for _, run in runs))
             node, start = -1, 0
             for role, run in runs:
                 turn = Turn(sequence, start, next(grammars, None) if role == "model" else None)
