@@ -11,7 +11,7 @@ time that `auto` took with its own settings on that seed. On the other tasks all
 last step is scored greedily. The plot's lines are the scores of the training episodes, which are
 sampled.
 
-GRPO's rate (5e-4, 2e-4, 1e-3), then its temperature (1, 0.6) and then whether it has the push are
+GRPO's rate (2e-4 to 2e-3), then its temperature (1, 0.6) and then whether it has the push are
 chosen by runs of at most 75 s, on another seed and the task's validation problems. Both kinds of
 arguments share one search. A value that is given with --set is not searched. GRPO's time leaves out
 writing its snapshots and loading them into the engine, which a trainer with no ledger would not do.

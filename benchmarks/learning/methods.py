@@ -22,7 +22,7 @@ LORA_GRPO = {
 }
 # GRPO's search tries each key's values in turn, with the best so far or the first for the others.
 GRPO_SEARCH = {
-    "grpo.lora_learning_rate": ("0.0005", "0.0002", "0.001"),
+    "grpo.lora_learning_rate": ("0.0005", "0.0002", "0.001", "0.002"),
     "grpo.temperature": ("1.0", "0.6"),
     "grpo.push": ("true", "false"),
 }
