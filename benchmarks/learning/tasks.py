@@ -78,7 +78,7 @@ SIGNPOSTS = {
 def _routing(domain: str) -> Task:
     setup = partial(_example, routing, f"routing/{domain}")
     # The shared prompt is most of a GRPO step's work, so more problems cost little.
-    return Task(setup, episodes=3072, grpo_batch=16, is_one_line=True)
+    return Task(setup, episodes=3072, grpo_batch=16, tuned_on="banking", is_one_line=True)
 
 
 def _arguments(intent: str) -> Task:
