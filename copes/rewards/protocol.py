@@ -1,6 +1,5 @@
 """What the trainer needs of a task, and what it makes of an episode that gets no reward."""
 
-import ast
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ from copes.chat.messages import Message
 from copes.data.example import Example
 from copes.errors import CopesError
 from copes.rewards.transcripts import literal
+from copes.utils.syntax import python_literal
 
 LEVEL = 0.5
 """What a relative reward gives an episode that is no better and no worse than the others."""
@@ -122,10 +122,10 @@ class Evidence:
         return _ClosedInstance() if self.had_instance else None
 
     def prompt_messages(self) -> list[Message]:
-        return list(ast.literal_eval(self.messages)[0])
+        return list(python_literal(self.messages)[0])
 
     def completion_messages(self) -> list[Message]:
-        return list(ast.literal_eval(self.messages)[1])
+        return list(python_literal(self.messages)[1])
 
     def completion_ids(self) -> list[int]:
         return list(self.ids)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from copes.chat.template import Message, Turn
+from copes.utils.syntax import parse_python
 
 ANSWER, ANSWER_END = "<answer>", "</answer>"
 THINK_END = "</think>"
@@ -148,7 +149,7 @@ def literal(text: str) -> Any:
 def python_syntax(text: str, mode: str) -> Any:
     """Return the text's syntax tree, or None. Nothing is run."""
     with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
-        return ast.parse(text, _SOURCE, mode)
+        return parse_python(text, mode, _SOURCE)
     return None
 
 

@@ -5,6 +5,7 @@ import re
 import warnings
 
 from copes.rewards.math.notation import cut
+from copes.utils.syntax import parse_python
 
 _MODULE = re.compile(r"\b(?:math|cmath|np|numpy|sp|sympy|fractions)\.(?=[a-zA-Z])")
 _NAMES = {"E": "e", "I": "i", "oo": r"\infty", "inf": r"\infty", "EmptySet": r"\{\}"}
@@ -71,7 +72,7 @@ def python_as_latex(text: str) -> str | None:
     code = code.removeprefix(name).replace("^", "**")
     try:
         with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(code, mode="eval").body
+            tree = parse_python(code, "eval").body
         latex = _latex(tree, code)
     except (SyntaxError, ValueError, LookupError, RecursionError):
         return None
