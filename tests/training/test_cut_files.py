@@ -8,7 +8,7 @@ import copes
 from copes.errors import UserError
 from copes.runs.folder import Run
 from copes.runs.metrics import Metrics
-from copes.training.controller import Controller
+from copes.training.feedback.rule import Feedback
 from tests.support import hashed_task
 from tests.training.test_auto import ROWS, letters
 
@@ -28,7 +28,7 @@ def runs(tiny_model, questions, tmp_path_factory):
     copes.train("auto", folder / "whole", **keys)
     copes.train("auto", folder / "stopped", **keys | {"steps": 2})
     with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Controller, "sizes", lambda *_: 1 / 0)
+        patch.setattr(Feedback, "update", lambda *_: 1 / 0)
         copes.train("auto", folder / "stopped", **keys)
     return folder
 
