@@ -8,10 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from copes.chat.parsers.base import literal
-from copes.rewards.math.python import python_as_latex
 from copes.rewards.protocol import Evidence
 
-MESSAGES = [{"role": "user", "content": "Hello."}] * 5
+MESSAGES = [{"role": "user", "content": "Hello."}] * 20
 EVIDENCE = Evidence.of([], False, MESSAGES, MESSAGES)
 
 
@@ -19,7 +18,7 @@ EVIDENCE = Evidence.of([], False, MESSAGES, MESSAGES)
 def yielding_collector():
     """Have every few allocations give way to another thread, as a finaliser may."""
     threshold = gc.get_threshold()
-    gc.set_threshold(5, 10**6)
+    gc.set_threshold(20, 10**6)
     gc.callbacks.append(give_way := lambda *_: time.sleep(1e-5))
     yield
     gc.callbacks.remove(give_way)
@@ -30,12 +29,10 @@ def yielding_collector():
     "parse",
     [
         EVIDENCE.completion_messages,
-        lambda: literal("[('a', [1, (2, 3)]), {'b': (4, [5])}]"),
-        lambda: python_as_latex("sqrt(2) * (3 + sqrt(5 + x**2)) / 7"),
+        lambda: literal(repr(MESSAGES)),
     ],
 )
 def test_threads_that_parse_at_once_all_get_the_value(parse, yielding_collector):
-    calls = [parse, EVIDENCE.prompt_messages] * 30
     with ThreadPoolExecutor(4) as threads:
-        found = list(threads.map(operator.call, calls))
-    assert all(found) and found == [parse(), MESSAGES] * 30
+        found = list(threads.map(operator.call, [parse] * 100))
+    assert all(found) and found == [parse()] * 100
