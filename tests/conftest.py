@@ -2,6 +2,7 @@ import importlib.util
 import json
 import logging
 import os
+import runpy
 import signal
 import sys
 from pathlib import Path
@@ -15,6 +16,13 @@ os.environ.setdefault("OPENAI_AGENTS_DISABLE_TRACING", "1")
 os.environ.setdefault("RAY_ENABLE_AUTO_CONNECT", "0")
 # A shell's background job ignores Ctrl-C, and so would the children that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+FEWER_COLLECTIONS = str(Path(__file__).parent / "support" / "fewer_collections")
+runpy.run_path(f"{FEWER_COLLECTIONS}/sitecustomize.py")
+sys.path.append(FEWER_COLLECTIONS)  # vLLM's and Ray's processes get this process's path.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [os.environ.get("PYTHONPATH"), FEWER_COLLECTIONS])
+)
 
 settings.register_profile(
     "seeded",

@@ -4,6 +4,7 @@ import runpy
 import subprocess
 import sys
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -88,8 +89,11 @@ def test_the_secretary_example_plays_textarenas_game(tiny_model, tmp_path, monke
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", ["guess.py", "agents_sdk.py"])
-def test_an_agent_trains_through_the_endpoint(script, tiny_model, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("script", "engine"), [("guess.py", "auto"), ("agents_sdk.py", "transformers")]
+)
+def test_an_agent_trains_through_the_endpoint(script, engine, tiny_model, tmp_path, monkeypatch):
+    monkeypatch.setattr(copes, "train", partial(copes.train, engine=engine))
     run(script, tmp_path, tiny_model("qwen2"), monkeypatch=monkeypatch)
     row = Run.open(tmp_path).metrics.rows[-1]
     assert (row["step"], row["episodes"]) == (1, 8)

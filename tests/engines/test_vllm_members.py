@@ -1,6 +1,6 @@
 """Low-rank members in real vLLM's LoRA slots, against the same members written in place.
 
-COPES_VLLM_MATRIX=1 adds more architectures.
+COPES_VLLM_MATRIX=1 adds more architectures, ranks and forms of episodes.
 """
 
 import os
@@ -56,9 +56,11 @@ CASES = [
     Case("qwen2", rank=3, exclude=("*.k_proj.*",), v2=True),
     # Its weights are transposed, and vLLM does not list it among the models that take LoRA.
     Case("gpt2", rank=2, ranks=2, force_reload=True),
-    Case("qwen3_5", rank=1, ranks=2, dtype="bfloat16"),
+    Case("qwen3_5", rank=1, dtype="bfloat16"),
 ]
-if os.environ.get("COPES_VLLM_MATRIX"):
+MATRIX = bool(os.environ.get("COPES_VLLM_MATRIX"))
+if MATRIX:
+    CASES += [Case("qwen3_5", rank=1, ranks=2, dtype="bfloat16")]
     CASES += [Case("llama", rank=8, ranks=2), Case("qwen3", rank=1, force_reload=True)]
     CASES += [Case("qwen3", rank=1, force_reload=True, v2=True)]
 
@@ -226,7 +228,8 @@ def test_the_probe_names_a_tensor_whose_slots_the_model_passes_by(started, engin
         engine.on_workers(engines.bypass_lora, layer, False)
 
 
-@pytest.mark.parametrize("form", FORMS)
+# The examples' tests train a rollout on this engine, and the server's tests train every form.
+@pytest.mark.parametrize("form", FORMS if MATRIX else ["gym"])
 def test_a_users_episodes_train_and_replay_to_the_engines_checksum(form, tiny_model, tmp_path):
     options = {"engine": "vllm", "steps": 2, "context_length": 512, "speed.member_slots": SLOTS}
     options |= {"strategy.rank": 1, "strategy.population": 8, "strategy.group_size": 4}

@@ -47,8 +47,8 @@ class Server:
         self.start()
 
     def start(self):
+        # With this environment the model runs in the engine's process, as it does on one GPU.
         environment = _environment(1, debug=False) | {"TMPDIR": self._scratch.name}
-        del environment["VLLM_ENABLE_V1_MULTIPROCESSING"]
         with self._log.open("w") as log:
             self._process = psutil.Popen(
                 self._command,
