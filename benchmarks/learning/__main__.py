@@ -12,10 +12,10 @@ last step is scored greedily. The plot's lines are the scores of the training ep
 sampled.
 
 GRPO's rate (2e-4 to 2e-3), then its temperature (1, 0.6) and then whether it has the push are
-chosen by runs of at most 75 s, on another seed and the task's validation problems. The two routing
-domains share one search, as do the two kinds of arguments. A value that is given with --set is not
-searched. GRPO's time leaves out writing its snapshots and loading them into the engine, which a
-trainer with no ledger would not do.
+chosen by runs of at most 75 s, or 200 s for arguments, on another seed and the task's validation
+problems. The two routing domains share one search, as do the two kinds of arguments. A value that
+is given with --set is not searched. GRPO's time leaves out writing its snapshots and loading them
+into the engine, which a trainer with no ledger would not do.
 
 A result that is in OUT is not made again, even if the package has changed. The table shows all of
 them. GRPO's weights are not kept, so --forgetting covers only its new runs. It leaves out a

@@ -26,7 +26,7 @@ GRPO_SEARCH = {
     "grpo.temperature": ("1.0", "0.6"),
     "grpo.push": ("true", "false"),
 }
-SEARCH_SECONDS, SEARCH_SEED = 75, 20
+SEARCH_SEED = 20
 
 _OF_MEMBERS = frozenset({"batch_size", "revisits", "weights", "strategy", "adapter"})
 _OF_AUTO = _OF_MEMBERS | {"feedback"}

@@ -14,14 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.learning.exports import exported_scores
-from benchmarks.learning.methods import (
-    BASES,
-    GRPO_SEARCH,
-    METHODS,
-    SEARCH_SECONDS,
-    SEARCH_SEED,
-    key_of,
-)
+from benchmarks.learning.methods import BASES, GRPO_SEARCH, METHODS, SEARCH_SEED, key_of
 from benchmarks.learning.tasks import TASKS, Setup
 from benchmarks.learning.trial import Trial, run_trial, unrelated_loss
 from copes.runs.folder import OPTIMISER, SNAPSHOTS
@@ -66,7 +59,7 @@ class Study:
     def _tuned(self, trial: Trial) -> Trial:
         """Return the trial with the best value of each searched key that the user has not set."""
         name = TASKS[trial.task].tuned_on or trial.task
-        seconds = min(TASKS[name].seconds, SEARCH_SECONDS)
+        seconds = min(TASKS[name].seconds, TASKS[name].search_seconds)
         given = set(map(key_of, trial.changes))
         searched = {key: values for key, values in GRPO_SEARCH.items() if key not in given}
         best = {key: values[0] for key, values in searched.items()}

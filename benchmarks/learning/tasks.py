@@ -33,6 +33,8 @@ class Task:
     """The problems in a GRPO step. Where episodes are long, fewer leave time for more updates."""
     tuned_on: str | None = None
     """A task of the same kind, whose search for GRPO's settings serves this one too."""
+    search_seconds: float = 75
+    """The length of each run of that search."""
     is_one_line: bool = False
     """Whether an episode is one line of text, which `--exports` can ask other programs for."""
 
@@ -83,7 +85,8 @@ def _routing(domain: str) -> Task:
 
 def _arguments(intent: str) -> Task:
     setup = partial(_example, arguments, f"calls/{intent}")
-    return Task(setup, episodes=4096, tuned_on="get_weather", is_one_line=True)
+    # Shorter searches have too few updates to show that a rate is unstable.
+    return Task(setup, episodes=4096, tuned_on="get_weather", search_seconds=200, is_one_line=True)
 
 
 TASKS = {
