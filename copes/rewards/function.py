@@ -99,17 +99,19 @@ class _RepeatWatch:
         self._name = name
         self._lock = threading.Lock()
         self._values: dict[bytes, Value | None] = {}
-        self._calls, self._seconds = 0, 0.0
+        self._calls = self._slow_calls = 0
         self.is_watching = True
 
     def add(self, key: bytes, value: Value | None, seconds: float) -> None:
         with self._lock:
-            self._calls, self._seconds = self._calls + 1, self._seconds + seconds
+            self._calls += 1
+            self._slow_calls += seconds > SLOW_SECONDS
             if self._values.setdefault(key, value) != value or self._calls > MAX_WATCHED_EPISODES:
                 self.is_watching = False
             if self.is_watching and self._calls >= max(WATCHED_EPISODES, 2 * len(self._values) + 1):
                 self.is_watching = False
-                if self._seconds > SLOW_SECONDS * self._calls:
+                # A mean would be moved by the few calls whose thread had to wait for another.
+                if 2 * self._slow_calls > self._calls:
                     log.warning(
                         "most calls to %s repeated an earlier one: set %s.repeatable = True to "
                         "cache them",

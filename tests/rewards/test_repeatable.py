@@ -79,3 +79,16 @@ def test_repeatable_is_suggested_where_it_would_save_most_calls(texts, value, is
     with caplog.at_level(logging.WARNING):
         grade_all(judge, texts)
     assert caplog.text.count("judge.repeatable = True") == is_suggested
+
+
+def test_repeatable_is_not_suggested_for_a_quick_reward_whose_thread_once_had_to_wait(caplog):
+    waits = [0.3]
+
+    def quick(output):
+        if waits:
+            time.sleep(waits.pop())
+        return len(output)
+
+    with caplog.at_level(logging.WARNING):
+        grade_all(quick, TEXTS * 4)
+    assert "repeatable" not in caplog.text
