@@ -4,8 +4,8 @@ import ast
 import threading
 from typing import Any
 
-# Python 3.11.5 to 3.11.7, 3.12.0 and 3.12.1 count the depth of the tree that is being built once
-# for all threads. If a finaliser lets another thread parse meanwhile, they raise SystemError.
+# Before 3.11.8, Python counts the depth of the tree that is being built once for all threads. If a
+# finaliser lets another thread parse meanwhile, it raises SystemError (CPython's gh-106905).
 _parsing = threading.RLock()
 
 
