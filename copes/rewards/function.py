@@ -46,7 +46,8 @@ CACHE_CHARACTERS = 2**26
 # `repeatable` is suggested if, among this many episodes, most repeat an earlier one and its value.
 WATCHED_EPISODES = 128
 MAX_WATCHED_EPISODES = 4096
-SLOW_SECONDS = 0.001
+# A call's time includes waits for the interpreter's lock, which changes hands every 5 ms.
+SLOW_SECONDS = 0.01
 
 Verdict = tuple[Value | None, Mapping[str, str]]
 """What a function gave an episode, or None if it does not apply, and the text that it logged."""

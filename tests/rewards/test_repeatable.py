@@ -10,6 +10,7 @@ import pytest
 
 from copes.data.example import Example
 from copes.rewards.custom import RewardTask
+from copes.rewards.function import WATCHED_EPISODES, _RepeatWatch
 
 
 def grade_all(reward, texts, **columns):
@@ -73,7 +74,7 @@ def test_a_repeatable_reward_tells_rows_with_one_question_apart():
 )
 def test_repeatable_is_suggested_where_it_would_save_most_calls(texts, value, is_suggested, caplog):
     def judge(output):
-        time.sleep(0.002)
+        time.sleep(0.02)
         return value(output)
 
     with caplog.at_level(logging.WARNING):
@@ -81,14 +82,9 @@ def test_repeatable_is_suggested_where_it_would_save_most_calls(texts, value, is
     assert caplog.text.count("judge.repeatable = True") == is_suggested
 
 
-def test_repeatable_is_not_suggested_for_a_quick_reward_whose_thread_once_had_to_wait(caplog):
-    waits = [0.3]
-
-    def quick(output):
-        if waits:
-            time.sleep(waits.pop())
-        return len(output)
-
-    with caplog.at_level(logging.WARNING):
-        grade_all(quick, TEXTS * 4)
-    assert "repeatable" not in caplog.text
+@pytest.mark.parametrize(("slow_calls", "is_suggested"), [(10, False), (100, True)])
+def test_a_few_calls_that_had_to_wait_do_not_make_a_reward_slow(slow_calls, is_suggested, caplog):
+    watch = _RepeatWatch("judge")
+    for call in range(WATCHED_EPISODES):
+        watch.add(b"the same episode", None, 1.0 if call < slow_calls else 0.002)
+    assert ("judge.repeatable = True" in caplog.text) == is_suggested
