@@ -1,7 +1,6 @@
 """Rewards and tool calls are parsed on several threads at once."""
 
 import gc
-import operator
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -25,14 +24,8 @@ def yielding_collector():
     gc.set_threshold(*threshold)
 
 
-@pytest.mark.parametrize(
-    "parse",
-    [
-        EVIDENCE.completion_messages,
-        lambda: literal(repr(MESSAGES)),
-    ],
-)
+@pytest.mark.parametrize("parse", [EVIDENCE.completion_messages, lambda: literal(repr(MESSAGES))])
 def test_threads_that_parse_at_once_all_get_the_value(parse, yielding_collector):
     with ThreadPoolExecutor(4) as threads:
-        found = list(threads.map(operator.call, [parse] * 100))
-    assert all(found) and found == [parse()] * 100
+        found = list(threads.map(lambda _: parse(), range(100)))
+    assert found == [MESSAGES] * 100
